@@ -1,0 +1,180 @@
+"""The statistics of the paths, and drawing one frame's."""
+
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from afbm_torch.channels.importance import deepen
+from afbm_torch.channels.profiles import ProfileTable, fixed_profile, profile_name
+from afbm_torch.channels.standards import TDL
+from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
+from afbm_torch.waveforms.base import Waveform
+
+_LIGHT_SPEED_KMH = 299_792_458 * 3.6
+_LINE_OF_SIGHT_COSINE = 0.7  # TR 38.901, section 7.7.2
+
+
+class Draw(NamedTuple):
+    gains: np.ndarray
+    delays: np.ndarray
+    dopplers: np.ndarray
+    known_gains: np.ndarray
+    known_dopplers: np.ndarray
+    weight: float
+
+
+class ChannelModel:
+    """Paths with Rayleigh gains, whole-sample delays and Dopplers f_max·cos θ, θ uniform.
+
+    The mean powers sum to 1; single frames are not normalised.
+
+    Args:
+        profile: "random" (equal powers; the first delay 0, the others distinct), "awgn", "tdl-a"
+            to "tdl-e", "epa", "eva", "etu", a CSV file, or a table with `powers_db` and
+            `delays_ns` or `delays_samples`.
+        paths: For "random"; 3 if not given.
+        max_delay: For "random", in samples; 16 if not given.
+        max_doppler: f_max in `doppler_unit`; 2 if neither it nor `speed_kmh` is given.
+        doppler_unit: Cycles over the "frame" or over the "fft" (AFBM's N samples; 256 for other
+            waveforms), or "hz".
+        speed_kmh: Sets f_max together with `carrier_hz`.
+        delay_spread_ns: For the TDL profiles; 300 if not given.
+        gain_error: The variance of the receiver's error in a gain, over that path's mean power.
+        doppler_error: The deviation of its error in a Doppler, over f_max.
+    """
+
+    def __init__(
+        self,
+        profile: str | ProfileTable = "random",
+        *,
+        paths: int | None = None,
+        max_delay: int | None = None,
+        max_doppler: float | None = None,
+        doppler_unit: str = "frame",
+        speed_kmh: float | None = None,
+        carrier_hz: float = 4e9,
+        sample_rate_hz: float = 3.84e6,
+        delay_spread_ns: float | None = None,
+        gain_error: float = 0.0,
+        doppler_error: float = 0.0,
+    ) -> None:
+        profile = os.fspath(profile) if isinstance(profile, os.PathLike) else profile
+        self.name = profile_name(profile)
+        require_positive("carrier_hz", carrier_hz)
+        require_positive("sample_rate_hz", sample_rate_hz, 1e12)
+        require_number("gain_error", gain_error, 0, 100)
+        require_number("doppler_error", doppler_error, 0, 100)
+        for name, value, applies in (
+            ("paths", paths, self.name == "random"),
+            ("max_delay", max_delay, self.name == "random"),
+            ("delay_spread_ns", delay_spread_ns, self.name in TDL),
+            ("max_doppler", max_doppler, self.name != "awgn"),
+            ("speed_kmh", speed_kmh, self.name != "awgn"),
+        ):
+            require(
+                applies or value is None,
+                f"{name} has no meaning for the profile {self.name}. Remove it or set it to null.",
+            )
+        self.sample_rate_hz = sample_rate_hz
+        self.gain_error, self.doppler_error = gain_error, doppler_error
+        self._set_doppler(max_doppler, doppler_unit, speed_kmh, carrier_hz)
+        self.delays: np.ndarray | None = None
+        self.line_of_sight = False
+        if self.name == "random":
+            self._set_random(3 if paths is None else paths, 16 if max_delay is None else max_delay)
+        else:
+            spread = 300.0 if delay_spread_ns is None else delay_spread_ns
+            require_number("delay_spread_ns", spread, 0, 1e12)
+            table = fixed_profile(profile, sample_rate_hz, spread)
+            self.powers, self.line_of_sight = table.powers, table.line_of_sight
+            self.delays = np.floor(table.delays + 0.5).astype(np.int64)
+            self.max_delay = int(self.delays.max())
+            self._distinct_delays = len(set(table.delays))
+
+    def _set_random(self, paths: int, max_delay: int) -> None:
+        require_integer("paths", paths)
+        require_integer("max_delay", max_delay, 0)
+        require_number("max_delay", max_delay, 0, 1e7)
+        require(
+            paths <= max_delay + 1,
+            f"{paths} paths with distinct delays need a max_delay of at least {paths - 1}.",
+        )
+        self.powers, self.max_delay = np.full(paths, 1 / paths), max_delay
+
+    def _set_doppler(
+        self, max_doppler: float | None, unit: str, speed_kmh: float | None, carrier_hz: float
+    ) -> None:
+        self._unit = choose("doppler_unit", unit, ("frame", "fft", "hz"))
+        if speed_kmh is not None:
+            require(max_doppler is None, "Give speed_kmh or max_doppler; set the other to null.")
+            require_number("speed_kmh", speed_kmh, 0)
+            max_doppler, self._unit = speed_kmh / _LIGHT_SPEED_KMH * carrier_hz, "hz"
+        elif max_doppler is None:
+            require(self._unit == "frame", f"doppler_unit {unit} needs a max_doppler. Give one.")
+            max_doppler = 0.0 if self.name == "awgn" else 2.0
+        require_number("max_doppler", max_doppler, 0, 1e12)
+        self._max_doppler = max_doppler
+
+    def max_doppler(self, waveform: Waveform) -> float:
+        """f_max in cycles over the waveform's frame."""
+        spans = {"frame": waveform.samples, "fft": waveform.doppler_span, "hz": self.sample_rate_hz}
+        return self._max_doppler * waveform.samples / spans[self._unit]
+
+    def draw(self, rng: np.random.Generator, max_doppler: float, importance_sampling: bool) -> Draw:
+        """One frame's paths. Every option takes the same random numbers, so frames stay paired."""
+        count = len(self.powers)
+        gains, gain_errors = complex_normal(rng, 2 * count).reshape(2, count)
+        cosines = np.cos(2 * np.pi * rng.random(count))
+        doppler_errors, rung = rng.standard_normal(count), rng.random()
+        delays = self.delays
+        if delays is None:
+            delays = np.append(0, 1 + rng.choice(self.max_delay, count - 1, replace=False))
+        if self.name == "awgn":
+            gains[0] = 1
+        elif self.line_of_sight:
+            gains[0], cosines[0] = gains[0] / abs(gains[0]), _LINE_OF_SIGHT_COSINE
+        weight, steady = 1.0, int(self.name == "awgn" or self.line_of_sight)
+        if importance_sampling:
+            gains[steady:], weight = deepen(gains[steady:], rung)
+        return Draw(
+            np.sqrt(self.powers) * gains,
+            delays,
+            max_doppler * cosines,
+            np.sqrt(self.powers) * (gains + np.sqrt(self.gain_error) * gain_errors),
+            max_doppler * (cosines + self.doppler_error * doppler_errors),
+            weight,
+        )
+
+    def describe(self, waveform: Waveform) -> str:
+        doppler = self.max_doppler(waveform)
+        delays = f"0 to {self.max_delay}" if self.delays is None else sorted(set(self.delays.tolist()))
+        return (
+            f"{self.name} channel, {len(self.powers)} paths, delays {delays} samples, Doppler up to "
+            f"{doppler:.3g} cycles a frame ({doppler * self.sample_rate_hz / waveform.samples:.0f} "
+            f"Hz at {self.sample_rate_hz / 1e6:g} MHz)"
+        )
+
+    def concerns(self, waveform: Waveform) -> list[str]:
+        """What is legal about this channel under `waveform`, but likely not meant."""
+        found = []
+        if self.delays is not None and len(set(self.delays)) < self._distinct_delays:
+            found.append(
+                f"Paths merge: {self._distinct_delays} delays round to {len(set(self.delays))} "
+                f"whole samples at {self.sample_rate_hz / 1e6:g} MHz. Each path keeps its own gain "
+                "and Doppler; a higher sample_rate_hz resolves more."
+            )
+        doppler, guard = self.max_doppler(waveform), waveform.guard
+        needed = 2 * (doppler + guard) * (self.max_delay + 1) + self.max_delay
+        if waveform.chirp_size is not None and needed > waveform.chirp_size:
+            found.append(
+                f"The chirp condition fails: 2({doppler:.3g} + {guard:g})({self.max_delay} + 1) + "
+                f"{self.max_delay} = {needed:.4g} > {waveform.chirp_size}, so paths may overlap. "
+                "Use a larger chirp size, or less delay or Doppler."
+            )
+        return found
+
+
+def complex_normal(rng: np.random.Generator, size: int) -> np.ndarray:
+    """Samples of CN(0, 1)."""
+    return rng.standard_normal(2 * size).view(np.complex128) * np.sqrt(0.5)

@@ -1,0 +1,1 @@
+"""Detectors: `detector(y, H, noise_var)` gives LLRs."""

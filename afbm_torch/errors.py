@@ -1,0 +1,46 @@
+"""The error that bad input raises, and the checks that constructors share."""
+
+import math
+from collections.abc import Collection
+from difflib import get_close_matches
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the remedy."""
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def require_integer(name: str, value: object, minimum: int = 1) -> None:
+    valid = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum
+    require(valid, f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def require_number(
+    name: str, value: object, low: float = -math.inf, high: float = math.inf
+) -> None:
+    valid = isinstance(value, Real) and math.isfinite(value) and low <= float(value) <= high
+    limits = "" if low == -math.inf else f" of at least {low:g}"
+    limits = limits if high == math.inf else f" from {low:g} to {high:g}"
+    require(valid, f"{name} must be a finite number{limits}, not {value!r}.")
+
+
+def require_positive(name: str, value: object, high: float = math.inf) -> None:
+    require_number(name, value, 0, high)
+    require(value != 0, f"{name} must be above 0.")
+
+
+def choose(name: str, value: object, choices: Collection[str]) -> str:
+    """Return the choice that `value` spells, in any letter case."""
+    spelled = str(value).strip().lower()
+    require(spelled in choices, f"Unknown {name} {value!r}. {suggest(spelled, choices)}")
+    return spelled
+
+
+def suggest(word: str, choices: Collection[str]) -> str:
+    close = get_close_matches(word, list(choices), n=1, cutoff=0.75)
+    return f"Did you mean {close[0]!r}?" if close else f"Use one of: {', '.join(choices)}."

@@ -1,0 +1,62 @@
+"""Writes that leave either the old file or the whole new one."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from afbm_torch.errors import InputError, require
+
+PARTIAL_SUFFIX = ".partial"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a sibling path to write to. It takes the place of `path` if the block succeeds."""
+    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    except OSError as error:
+        raise _unwritable(path, error) from error
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(content)
+
+
+def write_text(path: Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def make_writable_folder(folder: Path) -> None:
+    """Create `folder` and prove that it takes a file, before any work is spent."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"0")
+    except OSError as error:
+        raise _unwritable(folder, error) from error
+
+
+def claim_file(path: Path, overwrite: bool) -> None:
+    """Make sure that `path` can be written and that nothing is lost by it."""
+    require(not path.is_dir(), f"{path} is a folder. Name a file.")
+    require(overwrite or not path.exists(), f"{path} exists. Name another, or add --overwrite.")
+    make_writable_folder(path.parent)
+
+
+def _unwritable(path: Path, error: OSError) -> InputError:
+    cause = os.strerror(error.errno) if error.errno else str(error)
+    return InputError(
+        f"Cannot write {path}: {cause}. Free some space or choose another place; "
+        "what was saved before is intact."
+    )

@@ -1,0 +1,48 @@
+"""Text and numbers as editors and spreadsheets spell them."""
+
+import codecs
+import re
+from pathlib import Path
+
+from afbm_torch.errors import InputError, require
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
+    | dict.fromkeys("\u00a0\u2009\u202f", " ")
+    | dict.fromkeys("\u200b\ufeff", "")
+)
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with Unix line ends."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("cp1252", errors="replace")
+    require("\0" not in text, f"{path} is not a text file. Save it as UTF-8 text.")
+    return re.sub(r"\r+\n?", "\n", text).removesuffix("\x1a")
+
+
+def plain(text: str) -> str:
+    """`text` with ordinary minus signs and spaces, and none around it."""
+    return text.translate(_PLAIN).strip()
+
+
+def parse_number(text: str) -> float | None:
+    """The value of a decimal number, or None if `text` is anything else."""
+    text = plain(text)
+    return float(text) if _NUMBER.fullmatch(text) else None

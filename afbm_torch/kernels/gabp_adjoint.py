@@ -1,0 +1,155 @@
+"""The adjoint of the GaBP recursion with respect to its schedule, for one frame.
+
+A name that starts with d_ is the loss's gradient with respect to that value. An edge's message
+enters the column's sum and is taken out again for the edge itself; the two uses are pulled back
+separately, so that no gradient of a message is stored.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from afbm_torch.kernels.denoiser import Levels, moments
+from afbm_torch.kernels.edges import Edges, load_pair, load_triple, store_triple
+from afbm_torch.kernels.gabp_forward import NOISE, Trace, controls, extrinsic, message, row_summary
+from afbm_torch.kernels.runtime import inlined, kernel
+from afbm_torch.kernels.simd import Vector, broadcast, total
+
+
+class Gradients(NamedTuple):
+    """Gradients in the layout of `Trace`. Those of `state` and `schedule` start at zero."""
+
+    state: np.ndarray
+    rows: np.ndarray
+    beliefs: np.ndarray
+    """Starts as the gradient from outside."""
+    misfits: np.ndarray
+    """[layers]: from outside, with respect to observed / (observed + predicted) energy."""
+    schedule: np.ndarray
+
+
+@inlined
+def _pull_message(
+    h: Vector, sent: Vector, d_sent: Vector, d_state: Vector, d_row: Vector
+) -> tuple[Vector, Vector]:
+    """Add the gradient of a message (u, p) to those of the edge's state and of its row."""
+    power, matched_real, matched_imag, weight = sent
+    d_real, d_imag = d_sent[0] * weight, d_sent[1] * weight
+    d_s = (d_real * matched_real + d_imag * matched_imag + d_sent[2] * weight * power) * weight
+    return (
+        (d_state[0] + power * d_real, d_state[1] + power * d_imag, d_state[2] + power * d_s),
+        (
+            d_row[0] + h[0] * d_real - h[1] * d_imag,
+            d_row[1] + h[0] * d_imag + h[1] * d_real,
+            d_row[2] - d_s,
+        ),
+    )
+
+
+@inlined
+def _pull_denoiser(axis: Vector, d_mean: Vector, d_variance: Vector) -> tuple[Vector, Vector]:
+    mean, variance, third, fourth = axis
+    d_z = 2 * (d_mean * variance + d_variance * third)
+    return d_z, 0.0 - (mean * d_z + d_mean * third + d_variance * fourth)
+
+
+@inlined
+def _undo_update(
+    edges: Edges,
+    row: int,
+    layer: int,
+    summary: Vector,
+    control: tuple[float, float, float],
+    levels: Levels,
+    trace: Trace,
+    d: Gradients,
+) -> None:
+    """Pull the next layer's state back through a row's damping and denoiser."""
+    mean_damping, variance_damping, alpha = control
+    states, beliefs, d_beliefs = trace.state[layer], trace.beliefs[layer], d.beliefs[layer]
+    zero = d_mean_damping = d_variance_damping = d_alpha = broadcast(0.0)
+    d_row = (zero, zero, zero)
+    for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
+        h, state = load_pair(edges.value, chunk), load_triple(states, chunk)
+        column, sent = edges.column[chunk], message(h, state, summary)
+        z_real, z_imag, q = extrinsic(load_triple(beliefs, column), sent)
+        real = moments(z_real * alpha, q * alpha, levels)
+        imag = moments(z_imag * alpha, q * alpha, levels)
+        d_real, d_imag, d_v = load_triple(d.state, chunk)
+        d_mean_damping += d_real * (real[0] - state[0]) + d_imag * (imag[0] - state[1])
+        d_variance_damping += d_v * (real[1] + imag[1] - state[2])
+        d_z_real, d_q_real = _pull_denoiser(real, d_real * mean_damping, d_v * variance_damping)
+        d_z_imag, d_q_imag = _pull_denoiser(imag, d_imag * mean_damping, d_v * variance_damping)
+        d_q = d_q_real + d_q_imag if len(levels) > 1 else zero
+        d_alpha += d_z_real * z_real + d_z_imag * z_imag + d_q * q
+        d_sent = (d_z_real * -alpha, d_z_imag * -alpha, d_q * -alpha)
+        d_u_real, d_u_imag, d_p = load_triple(d_beliefs, column)
+        store_triple(d_beliefs, column, d_u_real - d_sent[0], d_u_imag - d_sent[1], d_p - d_sent[2])
+        keep = 1 - mean_damping
+        d_state = (d_real * keep, d_imag * keep, d_v * (1 - variance_damping))
+        d_state, d_row = _pull_message(h, sent, d_sent, d_state, d_row)
+        store_triple(d.state, chunk, d_state[0], d_state[1], d_state[2])
+    d_control = (d_mean_damping, d_variance_damping, d_alpha)
+    for i in range(3):
+        d.rows[row, i] = total(d_row[i])
+        d.schedule[layer, 0, i] += total(d_control[i])
+
+
+@inlined
+def _undo_send(
+    edges: Edges,
+    row: int,
+    layer: int,
+    summary: Vector,
+    d_energies: tuple[float, float],
+    trace: Trace,
+    d: Gradients,
+) -> None:
+    """Pull the column sums and the energies back to a row's state and to the noise."""
+    states, d_beliefs = trace.state[layer], d.beliefs[layer]
+    zero = broadcast(0.0)
+    d_row = (zero, zero, zero)
+    for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
+        h = load_pair(edges.value, chunk)
+        sent = message(h, load_triple(states, chunk), summary)
+        d_sent = load_triple(d_beliefs, edges.column[chunk])
+        d_state, d_row = _pull_message(h, sent, d_sent, load_triple(d.state, chunk), d_row)
+        store_triple(d.state, chunk, d_state[0], d_state[1], d_state[2])
+    d_real = d.rows[row, 0] + total(d_row[0]) + 2 * d_energies[0] * trace.rows[layer, row, 0]
+    d_imag = d.rows[row, 1] + total(d_row[1]) + 2 * d_energies[0] * trace.rows[layer, row, 1]
+    d_variance = d.rows[row, 2] + total(d_row[2]) + d_energies[1]
+    d.schedule[layer, 0, NOISE] += d_variance
+    if layer == 0:
+        return
+    for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
+        h, d_state = load_pair(edges.value, chunk), load_triple(d.state, chunk)
+        store_triple(
+            d.state,
+            chunk,
+            d_state[0] - h[0] * d_real - h[1] * d_imag,
+            d_state[1] - h[0] * d_imag + h[1] * d_real,
+            d_state[2] + (h[0] * h[0] + h[1] * h[1]) * d_variance,
+        )
+
+
+@kernel
+def run_adjoint(
+    edges: Edges, schedule: np.ndarray, levels: Levels, trace: Trace, d: Gradients
+) -> None:
+    """Fill `d.schedule` from a trace that kept every layer. `d.rows` starts at zero."""
+    for layer in range(schedule.shape[0] - 1, -1, -1):
+        observed, predicted = trace.energies[layer, 0], trace.energies[layer, 1]
+        both = observed + predicted
+        d_misfit = d.misfits[layer]
+        for i in range(3):
+            d_misfit += d.schedule[layer, 0, i] * schedule[layer, 1, i]
+            d.schedule[layer, 1, i] = d.schedule[layer, 0, i] * observed / both
+        d_energies = (d_misfit * predicted / both**2, -d_misfit * observed / both**2)
+        before = max(layer - 1, 0)
+        control = controls(schedule[before], trace.energies[before])
+        for row in range(trace.rows.shape[1]):
+            summary = row_summary(trace.rows[layer], row, schedule[layer, 0, NOISE])
+            _undo_send(edges, row, layer, summary, d_energies, trace, d)
+            if layer > 0:
+                summary = row_summary(trace.rows[before], row, schedule[before, 0, NOISE])
+                _undo_update(edges, row, before, summary, control, levels, trace, d)

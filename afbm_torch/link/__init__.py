@@ -1,0 +1,1 @@
+"""A waveform and a channel together: the matrix that a detector sees, and keyed frames."""

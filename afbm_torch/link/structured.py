@@ -1,0 +1,109 @@
+"""A link's matrices as sparse combinations of the waveform's basis, for the CPU kernels."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from afbm_torch.channels.propagation import Taps
+from afbm_torch.kernels.edges import PAIR, Edges, chunks_for
+from afbm_torch.kernels.gram import mark_overlaps, project, scatter_rows
+from afbm_torch.kernels.runtime import Workspace, aligned_empty, for_each_frame
+from afbm_torch.kernels.simd import LANES
+from afbm_torch.kernels.terms import Geometry, Terms, add_term_energy, collect_terms, expand_terms
+from afbm_torch.link.operator import BlockMatrix, empty_edges
+from afbm_torch.waveforms.base import Waveform, Window
+
+
+class StructuredMatrices:
+    """The `time` or `filtered` matrices of a batch. No dense one is ever formed."""
+
+    def __init__(self, waveform: Waveform, taps: Taps, filtered: bool) -> None:
+        with torch.no_grad():
+            basis = waveform.basis(torch.complex64)
+            self._geometry = _geometry(waveform.window(), filtered)
+        self._width = basis.shape[1]
+        self._chunks = chunks_for(self._width)
+        self._basis = _planar(basis)
+        gains, source = taps.gains.detach().numpy(), taps.source.numpy()
+        self._terms: dict[int, Terms] = {}
+
+        def collect(frame: int, workspace: Workspace) -> None:
+            self._terms[frame] = _collect(self._geometry, gains[frame], source[frame], workspace)
+
+        for_each_frame(len(gains), collect)
+
+    def edges(self, frame: int, gain: float, workspace: Workspace) -> Edges:
+        terms = self._terms[frame]
+        edges = empty_edges(len(terms.row_start) - 1, len(terms.block) * self._chunks, workspace)
+        expand_terms(terms, self._basis, np.float32(gain), edges)
+        return edges
+
+    def column_energy(self) -> Tensor:
+        frames = len(self._terms)
+        energy = np.zeros((frames, self._geometry.blocks, self._chunks * LANES), np.float32)
+        for_each_frame(frames, lambda i, _: add_term_energy(self._terms[i], self._basis, energy[i]))
+        return torch.from_numpy(energy)[..., : self._width].flatten(1)
+
+    def gram(self) -> BlockMatrix:
+        overlaps = np.eye(self._geometry.blocks, dtype=bool)
+        for terms in self._terms.values():
+            mark_overlaps(terms, overlaps)
+        pairs = np.argwhere(overlaps).tolist()
+        pair_index = overlaps.cumsum().reshape(overlaps.shape) - 1
+        padded, rows = self._chunks * LANES, len(self._basis)
+        gram = np.empty((len(pairs), len(self._terms), padded, self._chunks, LANES), np.complex64)
+
+        def fill(frame: int, workspace: Workspace) -> None:
+            partial = workspace.array("partial", len(pairs) * rows * self._chunks * PAIR)
+            partial = partial.reshape(len(pairs), *self._basis.shape)
+            partial.fill(0)
+            scatter_rows(self._terms[frame], self.edges(frame, 1, workspace), pair_index, partial)
+            planar = workspace.array("gram", len(pairs) * padded * self._chunks * PAIR)
+            project(self._basis, partial, planar)
+            planar = planar.reshape(len(pairs), padded, self._chunks, 2, LANES)
+            gram[:, frame].real, gram[:, frame].imag = planar[..., 0, :], planar[..., 1, :]
+
+        for_each_frame(len(self._terms), fill)
+        blocks = torch.from_numpy(gram).flatten(-2)[..., : self._width, : self._width]
+        return {(i, j): block for (i, j), block in zip(pairs, blocks, strict=True)}
+
+
+def _planar(basis: Tensor) -> np.ndarray:
+    padded = pad(basis.resolve_conj(), (0, -basis.shape[1] % LANES))
+    parts = torch.view_as_real(padded).unflatten(1, (-1, LANES)).mT.numpy()
+    planar = aligned_empty(parts.size).reshape(parts.shape)
+    planar[:] = parts
+    return planar
+
+
+def _geometry(window: Window, filtered: bool) -> Geometry:
+    taps = window.taps.float().numpy()
+    sample, weight = np.arange(window.samples)[:, None], np.ones((window.samples, 1), np.float32)
+    if filtered:
+        first = (np.arange(window.period) + window.shift) % window.period
+        position = first[:, None] + np.arange(0, len(taps), window.period)
+        inside = position < len(taps)
+        position = position * inside
+        weight = np.tile(taps[position] * inside, (window.count, 1))
+        sample = (np.arange(window.count)[:, None, None] * window.hop + position).reshape(weight.shape)
+    return Geometry(taps, window.rows().numpy(), window.hop, window.count, sample, weight)
+
+
+def _collect(geometry: Geometry, gains: np.ndarray, source: np.ndarray, workspace: Workspace) -> Terms:
+    rows, summands = geometry.receive_sample.shape
+    slots = summands * len(gains)
+    most = rows * slots * min(geometry.blocks, -(-len(geometry.window) // geometry.hop))
+    terms = Terms(
+        np.empty(rows + 1, np.int32),
+        workspace.array("block", most, np.int32),
+        workspace.array("segment_start", most + 1, np.int32),
+        workspace.array("basis_row", most, np.int32),
+        workspace.array("coefficient", most, np.complex64),
+    )
+    sums = np.empty((geometry.blocks, slots), np.complex64)
+    collect_terms(geometry, gains, source, sums, np.zeros((geometry.blocks, slots + 1), np.int64), terms)
+    segments = terms.row_start[-1]
+    count = terms.segment_start[segments]
+    sizes = (rows + 1, segments, segments + 1, count, count)
+    return Terms(*(array[:size].copy() for array, size in zip(terms, sizes, strict=True)))

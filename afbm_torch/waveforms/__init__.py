@@ -1,0 +1,1 @@
+"""Waveforms as linear maps with an adjoint, and their metrics."""

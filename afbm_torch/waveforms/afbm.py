@@ -1,0 +1,133 @@
+"""Affine Filter Bank Modulation."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from afbm_torch.errors import require, require_integer
+from afbm_torch.waveforms.base import Prefix, Waveform, Window
+from afbm_torch.waveforms.daft import DAFT
+from afbm_torch.waveforms.prototypes import Prototype, prototype_name, prototype_taps
+
+
+class AFBM(Waveform):
+    """The modulator s = G·(I ⊗ Q_P·W_L·diag b̃)·Ξ·x, by FFTs and overlap-add.
+
+    It maps [..., K·L/2] symbols to [..., O·N + (K − 1)·N/2] samples. `adjoint` demodulates.
+    The parameters `taps`, `spreading.chirps` and `chirping.chirps` are frozen until you call
+    `requires_grad_()`.
+
+    Args:
+        subcarriers: L, a multiple of 4.
+        fft_size: N, even.
+        chirp_size: P, even, with L < P ≤ N.
+        symbols: K, the multicarrier symbols in a frame.
+        prototype: "hermite", "phydyas", the taps, or a .csv, .npy or .mat file of them.
+        taper: The share of a Tukey window on the prototype; 0 is none.
+        max_doppler: The f_max that the default chirps are designed for.
+        guard: Their ξ.
+        c1, c2: The chirps of size P, in place of the defaults.
+        spreading_c1, spreading_c2: Those of size L.
+    """
+
+    default_domain = "filtered"
+
+    def __init__(
+        self,
+        subcarriers: int = 128,
+        fft_size: int = 256,
+        chirp_size: int = 256,
+        symbols: int = 8,
+        prototype: Prototype = "hermite",
+        *,
+        taper: float = 0.0,
+        max_doppler: float = 2.0,
+        guard: float = 1.0,
+        c1: float | None = None,
+        c2: float | None = None,
+        spreading_c1: float | None = None,
+        spreading_c2: float | None = None,
+    ) -> None:
+        _check_sizes(subcarriers, fft_size, chirp_size, symbols)
+        taps = prototype_taps(prototype, fft_size, taper)
+        super().__init__(symbols * subcarriers // 2, len(taps) + (symbols - 1) * fft_size // 2)
+        self.subcarriers, self.fft_size, self.symbols = subcarriers, fft_size, symbols
+        self.chirp_size, self.guard = chirp_size, guard
+        self.bandwidth = chirp_size / fft_size
+        self.doppler_span = fft_size
+        self.label = f"afbm-{prototype_name(prototype)}"
+        self.taps = nn.Parameter(self._with_fixed_energy(taps), requires_grad=False)
+        self.spreading = DAFT(subcarriers, max_doppler, guard, spreading_c1, spreading_c2)
+        self.chirping = DAFT(chirp_size, max_doppler, guard, c1, c2)
+        self._kept_compensation: tuple[Tensor, Tensor] | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self._checked("x", x, self.size).unflatten(-1, (self.symbols, -1))
+        return self.window().overlap_add(self._spread(x * self._compensation().to(x.dtype)))
+
+    def adjoint(self, signal: Tensor) -> Tensor:
+        u = self.window().fold(self._checked("signal", signal, self.samples))
+        bins = _drop_middle(torch.fft.fft(u, norm="ortho"), self.chirping.size)
+        spread = self.chirping(torch.fft.ifft(bins, norm="ortho"))[..., : self.subcarriers]
+        x = _drop_middle(self.spreading.adjoint(spread), self.subcarriers // 2)
+        return (x * self._compensation().to(x.dtype)).flatten(-2)
+
+    def window(self) -> Window:
+        taps = self._with_fixed_energy(self.taps)
+        # The shift puts the filter's peak on sample 0 of u, around which the data lie.
+        return Window(taps, self.fft_size, self.fft_size // 2, self.symbols, len(taps) // 2)
+
+    def basis(self, dtype: torch.dtype) -> Tensor:
+        return self._spread(torch.diag(self._compensation()).to(dtype)).T
+
+    def prefix(self) -> Prefix:
+        return Prefix(self.samples, chirp=self.chirping.chirps[0])
+
+    def _with_fixed_energy(self, taps: Tensor) -> Tensor:
+        return taps * (self.fft_size / 2 / taps.square().sum()).sqrt()
+
+    def _spread(self, x: Tensor) -> Tensor:
+        """Q_P·W_L on the used positions: [..., L/2] to u [..., N]."""
+        spread = self.spreading(_pad_middle(x, self.subcarriers))
+        chirped = self.chirping.adjoint(pad(spread, (0, self.chirping.size - self.subcarriers)))
+        bins = _pad_middle(torch.fft.fft(chirped, norm="ortho"), self.fft_size)
+        return torch.fft.ifft(bins, norm="ortho")
+
+    def _compensation(self) -> Tensor:
+        """b̃, which gives each column of S unit energy. It is kept while the parameters stand."""
+        values = torch.cat([self.taps, self.spreading.chirps, self.chirping.chirps])
+        reusable = not values.requires_grad and not torch.is_inference_mode_enabled()
+        kept = self._kept_compensation
+        if reusable and kept and kept[0].device == values.device and torch.equal(kept[0], values):
+            return kept[1]
+        window = self.window()
+        units = torch.eye(self.subcarriers // 2, dtype=torch.complex128, device=values.device)
+        power = torch.view_as_real(self._spread(units)).square().sum(-1)
+        compensation = (power[:, window.rows()] @ window.taps.double().square()).rsqrt()
+        if reusable:
+            self._kept_compensation = values, compensation
+        return compensation
+
+
+def _pad_middle(x: Tensor, length: int) -> Tensor:
+    first, last = x.chunk(2, -1)
+    return torch.cat([first, x.new_zeros(*x.shape[:-1], length - x.shape[-1]), last], -1)
+
+
+def _drop_middle(x: Tensor, length: int) -> Tensor:
+    return torch.cat([x[..., : length // 2], x[..., -length // 2 :]], -1)
+
+
+def _check_sizes(subcarriers: int, fft_size: int, chirp_size: int, symbols: int) -> None:
+    require_integer("subcarriers", subcarriers, 4)
+    require_integer("fft_size", fft_size)
+    require_integer("chirp_size", chirp_size)
+    require_integer("symbols", symbols)
+    require(subcarriers % 4 == 0, f"subcarriers must be a multiple of 4, not {subcarriers}.")
+    require(fft_size % 2 == 0, f"fft_size must be even, not {fft_size}.")
+    require(chirp_size % 2 == 0, f"chirp_size must be even, not {chirp_size}.")
+    require(
+        subcarriers < chirp_size <= fft_size,
+        "The sizes must satisfy subcarriers < chirp_size <= fft_size, but they are "
+        f"{subcarriers}, {chirp_size} and {fft_size}.",
+    )

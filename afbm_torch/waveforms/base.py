@@ -1,0 +1,124 @@
+"""What every waveform offers, with defaults that serve a user's own class."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from afbm_torch.errors import require, require_integer
+
+
+@dataclass(frozen=True)
+class Window:
+    """The filter bank G: s[k·hop + i] += taps[i]·u[k, (i − shift) mod period].
+
+    `hop` divides `period`.
+    """
+
+    taps: Tensor
+    period: int
+    hop: int
+    count: int
+    shift: int = 0
+
+    @property
+    def samples(self) -> int:
+        return len(self.taps) + (self.count - 1) * self.hop
+
+    def rows(self) -> Tensor:
+        """The index into u under each tap."""
+        return (torch.arange(len(self.taps), device=self.taps.device) - self.shift) % self.period
+
+    def overlap_add(self, u: Tensor) -> Tensor:
+        """G: [..., count, period] to [..., samples]."""
+        pieces = self._pieces(u.dtype)
+        parts = u.roll(self.shift, -1).split(self.hop, -1)
+        signal = u.new_zeros(*u.shape[:-2], self.count + len(pieces) - 1, self.hop)
+        for i, piece in enumerate(pieces):
+            signal[..., i : i + self.count, :] += parts[i % len(parts)] * piece
+        return signal.flatten(-2)[..., : self.samples]
+
+    def fold(self, signal: Tensor) -> Tensor:
+        """Gᴴ: [..., samples] to [..., count, period]."""
+        pieces = self._pieces(signal.dtype)
+        hops = pad(signal, (0, -self.samples % self.hop)).unflatten(-1, (-1, self.hop))
+        parts = [hops[..., i : i + self.count, :] * piece for i, piece in enumerate(pieces)]
+        step = self.period // self.hop
+        folded = [sum(parts[i + step :: step], parts[i]) for i in range(step)]
+        return torch.cat(folded, -1).roll(-self.shift, -1)
+
+    def _pieces(self, dtype: torch.dtype) -> Tensor:
+        return pad(self.taps, (0, -len(self.taps) % self.hop)).reshape(-1, self.hop).to(dtype)
+
+
+@dataclass(frozen=True)
+class Prefix:
+    """A prefix before every `period` samples. It is implied: s omits it and its energy."""
+
+    period: int
+    length: int | None = None
+    """None: one prefix a frame, as long as the channel needs."""
+    chirp: Tensor | float = 0.0
+    """The c1 of a chirp-periodic prefix; 0 for a cyclic one."""
+
+
+class Waveform(nn.Module):
+    """A linear map S from `size` symbols to `samples` samples.
+
+    A subclass calls ``super().__init__(size, samples)`` and defines `forward`, which maps
+    [..., size] to [..., samples] in the precision of its input. The rest has defaults, which take S
+    as one dense block behind a cyclic prefix. Give each column of S unit energy, or the SNR is not
+    E_s/N_0.
+    """
+
+    default_domain = "time"
+    bandwidth = 1.0
+    """The occupied share of the sample rate."""
+    doppler_span = 256
+    """The samples over which the Doppler unit "fft" counts cycles."""
+    chirp_size: int | None = None
+    """The size in the chirp condition; None where there is no such condition."""
+    guard = 1.0
+    """The ξ in the chirp condition."""
+
+    def __init__(self, size: int, samples: int) -> None:
+        super().__init__()
+        require_integer("size", size)
+        require_integer("samples", samples)
+        self.size = size
+        self.samples = samples
+        self.label = type(self).__name__.lower()
+        self._anchor: Tensor
+        self.register_buffer("_anchor", torch.empty(0), persistent=False)
+
+    @property
+    def device(self) -> torch.device:
+        return self._anchor.device
+
+    def adjoint(self, signal: Tensor) -> Tensor:
+        """Demodulate with Sᴴ: [..., samples] to [..., size]."""
+        signal = self._checked("signal", signal, self.samples)
+        return (self.window().fold(signal) @ self.basis(signal.dtype).conj()).flatten(-2)
+
+    def matrix(self, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """S as a dense [samples, size] matrix."""
+        return self(torch.eye(self.size, dtype=dtype, device=self.device)).T
+
+    def window(self) -> Window:
+        """With `basis`, the structure S = G·(I ⊗ basis), from which the fast paths are built."""
+        return Window(torch.ones(self.samples, device=self.device), self.samples, self.samples, 1)
+
+    def basis(self, dtype: torch.dtype) -> Tensor:
+        """The map from one block's symbols to its u, [period, size / count]."""
+        return self.matrix(dtype)
+
+    def prefix(self) -> Prefix:
+        return Prefix(self.samples)
+
+    def _checked(self, name: str, values: Tensor, length: int) -> Tensor:
+        require(
+            isinstance(values, Tensor) and values.shape[-1:] == (length,),
+            f"{name} must be a tensor of shape [..., {length}] for this waveform.",
+        )
+        return values.to(torch.promote_types(values.dtype, torch.complex64))

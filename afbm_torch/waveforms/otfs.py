@@ -1,0 +1,27 @@
+"""Orthogonal time frequency space modulation."""
+
+import torch
+from torch import Tensor
+
+from afbm_torch.errors import require_integer
+from afbm_torch.waveforms.base import Waveform
+
+
+class OTFS(Waveform):
+    """Rectangular pulses and one cyclic prefix a frame. In x the delay index runs fastest."""
+
+    default_domain = "affine"
+
+    def __init__(self, delay_bins: int = 32, doppler_bins: int = 16) -> None:
+        require_integer("delay_bins", delay_bins)
+        require_integer("doppler_bins", doppler_bins)
+        super().__init__(delay_bins * doppler_bins, delay_bins * doppler_bins)
+        self.grid = (doppler_bins, delay_bins)
+
+    def forward(self, x: Tensor) -> Tensor:
+        grid = self._checked("x", x, self.size).unflatten(-1, self.grid)
+        return torch.fft.ifft(grid, dim=-2, norm="ortho").flatten(-2)
+
+    def adjoint(self, signal: Tensor) -> Tensor:
+        grid = self._checked("signal", signal, self.samples).unflatten(-1, self.grid)
+        return torch.fft.fft(grid, dim=-2, norm="ortho").flatten(-2)
