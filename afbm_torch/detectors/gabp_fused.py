@@ -37,6 +37,7 @@ class _Batch:
             workspace.array("rows", self.layers * self.y.shape[1] * 3).reshape(self.layers, -1, 3),
             workspace.array("beliefs", self.layers * self.belief_size).reshape(self.layers, -1),
             np.ones((self.layers, 2)),
+            workspace.array("scratch", self.belief_size),
         )
         trace.beliefs.fill(0)
         run_forward(edges, self.y[frame], self.schedule[frame], self.levels, trace)

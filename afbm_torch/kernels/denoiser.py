@@ -1,10 +1,12 @@
-"""The posterior of one amplitude axis, whose level a has the log-weight 2·a·z − a²·q.
+"""The posterior of one amplitude axis, whose level a has the log-weight α·(2·a·z − a²·q).
 
 `levels` is the tuple of positive amplitudes. Its length is part of its type, so each modulation
 compiles to its own code.
 """
 
 import math
+
+import numpy as np
 
 from afbm_torch.kernels.runtime import inlined
 from afbm_torch.kernels.simd import Vector, add_to_exponent, broadcast, copysign
@@ -34,11 +36,10 @@ def _clipped_exp2(x: Vector) -> Vector:
 
 
 @inlined
-def _two_levels(z: Vector, step: float) -> tuple[Vector, Vector, Vector, Vector]:
-    odds = _clipped_exp2(z * (-4 * _LOG2_E * step))
-    positive = 1.0 / (1.0 + odds)
-    mean = positive * (2 * step) - step
-    variance = odds * positive * positive * (4 * step * step)
+def _two_levels(z: Vector, alpha: float, step: float) -> tuple[Vector, Vector, Vector, Vector]:
+    odds = _clipped_exp2(z * (-4 * _LOG2_E * step * alpha))
+    mean = 2 * step / (1.0 + odds) - step
+    variance = broadcast(np.float32(step) ** 2) - mean * mean
     third = -2.0 * mean * variance
     return mean, variance, third, -2.0 * mean * third
 
@@ -57,16 +58,16 @@ def _add_pair(sums: tuple[Vector, ...], level: float, weight: Vector, odds: Vect
 
 
 @inlined
-def moments(z: Vector, q: Vector, levels: Levels) -> tuple[Vector, Vector, Vector, Vector]:
+def moments(z: Vector, q: Vector, alpha: float, levels: Levels) -> tuple[Vector, Vector, Vector, Vector]:
     """The mean, the variance, and the covariances of (a − mean)² with a and with itself.
 
     The last two serve the adjoint; the compiler drops them from the forward pass.
     """
     step = levels[0]
     if len(levels) == 1:
-        return _two_levels(z, step)
-    slope = copysign(z, broadcast(1.0)) * (4 * _LOG2_E * step)
-    curve = q * (8 * _LOG2_E * step * step)
+        return _two_levels(z, alpha, step)
+    slope = copysign(z, broadcast(1.0)) * (4 * _LOG2_E * step * alpha)
+    curve = q * (8 * _LOG2_E * step * step * alpha)
     odds = _exp2(max(0.0 - slope, -_LIMIT))
     squared = odds * odds
     nothing = broadcast(-0.0)

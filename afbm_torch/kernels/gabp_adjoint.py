@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from afbm_torch.kernels.denoiser import Levels, moments
-from afbm_torch.kernels.edges import Edges, load_pair, load_triple, store_triple
-from afbm_torch.kernels.gabp_forward import NOISE, Trace, controls, extrinsic, message, row_summary
+from afbm_torch.kernels.edges import PAIR, Edges, load_pair, load_triple, store_triple
+from afbm_torch.kernels.gabp_forward import NOISE, Trace, change, controls, extrinsic_row, message, prefetch_state, row_summary
 from afbm_torch.kernels.runtime import inlined, kernel
-from afbm_torch.kernels.simd import Vector, broadcast, total
+from afbm_torch.kernels.simd import LANES, Vector, broadcast, prefetch, total
 
 
 class Gradients(NamedTuple):
@@ -36,13 +36,10 @@ def _pull_message(
     power, matched_real, matched_imag, weight = sent
     d_real, d_imag = d_sent[0] * weight, d_sent[1] * weight
     d_s = (d_real * matched_real + d_imag * matched_imag + d_sent[2] * weight * power) * weight
+    d_real, d_imag = h[0] * d_real - h[1] * d_imag, h[0] * d_imag + h[1] * d_real
     return (
-        (d_state[0] + power * d_real, d_state[1] + power * d_imag, d_state[2] + power * d_s),
-        (
-            d_row[0] + h[0] * d_real - h[1] * d_imag,
-            d_row[1] + h[0] * d_imag + h[1] * d_real,
-            d_row[2] - d_s,
-        ),
+        (d_state[0] + d_real, d_state[1] + d_imag, d_state[2] + d_s),
+        (d_row[0] + d_real, d_row[1] + d_imag, d_row[2] - d_s),
     )
 
 
@@ -54,45 +51,73 @@ def _pull_denoiser(axis: Vector, d_mean: Vector, d_variance: Vector) -> tuple[Ve
 
 
 @inlined
-def _undo_update(
+def _undo_denoiser(
     edges: Edges,
     row: int,
     layer: int,
-    summary: Vector,
     control: tuple[float, float, float],
     levels: Levels,
     trace: Trace,
     d: Gradients,
 ) -> None:
-    """Pull the next layer's state back through a row's damping and denoiser."""
+    """Replace a row's extrinsic beliefs in the scratch by their gradients, before α."""
     mean_damping, variance_damping, alpha = control
-    states, beliefs, d_beliefs = trace.state[layer], trace.beliefs[layer], d.beliefs[layer]
+    first, end, states = edges.row_start[row], edges.row_start[row + 1], trace.state[layer]
     zero = d_mean_damping = d_variance_damping = d_alpha = broadcast(0.0)
-    d_row = (zero, zero, zero)
-    for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
-        h, state = load_pair(edges.value, chunk), load_triple(states, chunk)
-        column, sent = edges.column[chunk], message(h, state, summary)
-        z_real, z_imag, q = extrinsic(load_triple(beliefs, column), sent)
-        real = moments(z_real * alpha, q * alpha, levels)
-        imag = moments(z_imag * alpha, q * alpha, levels)
-        d_real, d_imag, d_v = load_triple(d.state, chunk)
-        d_mean_damping += d_real * (real[0] - state[0]) + d_imag * (imag[0] - state[1])
-        d_variance_damping += d_v * (real[1] + imag[1] - state[2])
-        d_z_real, d_q_real = _pull_denoiser(real, d_real * mean_damping, d_v * variance_damping)
-        d_z_imag, d_q_imag = _pull_denoiser(imag, d_imag * mean_damping, d_v * variance_damping)
+    for chunk in range(first, end):
+        ahead = chunk + end - first
+        prefetch(edges.value, ahead * PAIR)
+        prefetch(edges.value, ahead * PAIR + LANES)
+        prefetch_state(states, ahead)
+        prefetch_state(trace.state[layer + 1], ahead)
+        prefetch_state(d.state, ahead)
+        z_real, z_imag, q = load_triple(trace.scratch, chunk - first)
+        real, imag = moments(z_real, q, alpha, levels), moments(z_imag, q, alpha, levels)
+        h, d_state = load_pair(edges.value, chunk), load_triple(d.state, chunk)
+        step = change(h, (real[0], imag[0], real[1] + imag[1]), load_triple(states, chunk))
+        d_mean_damping += d_state[0] * step[0] + d_state[1] * step[1]
+        d_variance_damping += d_state[2] * step[2]
+        d_real = (h[0] * d_state[0] + h[1] * d_state[1]) * mean_damping
+        d_imag = (h[0] * d_state[1] - h[1] * d_state[0]) * mean_damping
+        d_v = (h[0] * h[0] + h[1] * h[1]) * d_state[2] * variance_damping
+        d_z_real, d_q_real = _pull_denoiser(real, d_real, d_v)
+        d_z_imag, d_q_imag = _pull_denoiser(imag, d_imag, d_v)
         d_q = d_q_real + d_q_imag if len(levels) > 1 else zero
         d_alpha += d_z_real * z_real + d_z_imag * z_imag + d_q * q
+        store_triple(trace.scratch, chunk - first, d_z_real, d_z_imag, d_q)
+    d_control = (d_mean_damping, d_variance_damping, d_alpha)
+    for i in range(3):
+        d.schedule[layer, 0, i] += total(d_control[i])
+
+
+@inlined
+def _undo_extrinsic(
+    edges: Edges,
+    row: int,
+    layer: int,
+    summary: Vector,
+    control: tuple[float, float, float],
+    trace: Trace,
+    d: Gradients,
+) -> None:
+    """Pull the gradients in the scratch back to the column sums and to a row's state."""
+    keep_mean, keep_variance, alpha = 1 - control[0], 1 - control[1], control[2]
+    first, states, d_beliefs = edges.row_start[row], trace.state[layer], d.beliefs[layer]
+    zero = broadcast(0.0)
+    d_row = (zero, zero, zero)
+    for chunk in range(first, edges.row_start[row + 1]):
+        h, column = load_pair(edges.value, chunk), edges.column[chunk]
+        d_z_real, d_z_imag, d_q = load_triple(trace.scratch, chunk - first)
         d_sent = (d_z_real * -alpha, d_z_imag * -alpha, d_q * -alpha)
         d_u_real, d_u_imag, d_p = load_triple(d_beliefs, column)
         store_triple(d_beliefs, column, d_u_real - d_sent[0], d_u_imag - d_sent[1], d_p - d_sent[2])
-        keep = 1 - mean_damping
-        d_state = (d_real * keep, d_imag * keep, d_v * (1 - variance_damping))
+        d_real, d_imag, d_v = load_triple(d.state, chunk)
+        d_state = (d_real * keep_mean, d_imag * keep_mean, d_v * keep_variance)
+        sent = message(h, load_triple(states, chunk), summary)
         d_state, d_row = _pull_message(h, sent, d_sent, d_state, d_row)
         store_triple(d.state, chunk, d_state[0], d_state[1], d_state[2])
-    d_control = (d_mean_damping, d_variance_damping, d_alpha)
     for i in range(3):
         d.rows[row, i] = total(d_row[i])
-        d.schedule[layer, 0, i] += total(d_control[i])
 
 
 @inlined
@@ -122,14 +147,8 @@ def _undo_send(
     if layer == 0:
         return
     for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
-        h, d_state = load_pair(edges.value, chunk), load_triple(d.state, chunk)
-        store_triple(
-            d.state,
-            chunk,
-            d_state[0] - h[0] * d_real - h[1] * d_imag,
-            d_state[1] - h[0] * d_imag + h[1] * d_real,
-            d_state[2] + (h[0] * h[0] + h[1] * h[1]) * d_variance,
-        )
+        d_state = load_triple(d.state, chunk)
+        store_triple(d.state, chunk, d_state[0] - d_real, d_state[1] - d_imag, d_state[2] + d_variance)
 
 
 @kernel
@@ -152,4 +171,7 @@ def run_adjoint(
             _undo_send(edges, row, layer, summary, d_energies, trace, d)
             if layer > 0:
                 summary = row_summary(trace.rows[before], row, schedule[before, 0, NOISE])
-                _undo_update(edges, row, before, summary, control, levels, trace, d)
+                states, beliefs = trace.state[before], trace.beliefs[before]
+                extrinsic_row(edges, row, summary, states, beliefs, levels, trace.scratch)
+                _undo_denoiser(edges, row, before, control, levels, trace, d)
+                _undo_extrinsic(edges, row, before, summary, control, trace, d)

@@ -1,8 +1,10 @@
 """The GaBP recursion for one frame.
 
 One sweep over the rows finishes a layer (denoise and damp) and starts the next (sum the beliefs),
-so each edge passes through the cache once a layer. An edge keeps x̂ and v; its message (u, p) is
-cheaper to recompute than to fetch.
+so each edge passes through the cache once a layer. An edge's state is h·x̂ and |h|²·v, which takes
+fewer multiplications than x̂ and v; its message (u, p) is cheaper to recompute than to fetch. A row
+goes through several short loops, as the processor can overlap only short chains of operations.
+QPSK has no use for the precisions, so they stay 0.
 """
 
 from typing import NamedTuple
@@ -10,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from afbm_torch.kernels.denoiser import Levels, moments
-from afbm_torch.kernels.edges import Edges, load_pair, load_triple, store_triple
+from afbm_torch.kernels.edges import PAIR, TRIPLE, Edges, load_pair, load_triple, store_triple
 from afbm_torch.kernels.runtime import inlined, kernel
-from afbm_torch.kernels.simd import Vector, broadcast, total
+from afbm_torch.kernels.simd import LANES, Vector, broadcast, prefetch, total
 
 MEAN_DAMPING, VARIANCE_DAMPING, ALPHA, NOISE = range(4)
 
@@ -21,13 +23,15 @@ class Trace(NamedTuple):
     """What the recursion leaves behind."""
 
     state: np.ndarray
-    """[kept layers, chunks · 3 · LANES]: x̂ and v. One layer is overwritten in place."""
+    """[kept layers, chunks · 3 · LANES]. A single layer is overwritten in place."""
     rows: np.ndarray
     """[layers, rows, 3]: each row's residual (real, imaginary) and interference variance."""
     beliefs: np.ndarray
     """[layers, column chunks · 3 · LANES]: U (real, imaginary) and P, before α."""
     energies: np.ndarray
     """[layers, 2]: the residual's energy, and the energy that the variances predict."""
+    scratch: np.ndarray
+    """[column chunks · 3 · LANES]: what one row hands from loop to loop."""
 
 
 @inlined
@@ -43,19 +47,29 @@ def row_summary(rows: np.ndarray, row: int, noise: float) -> tuple[Vector, ...]:
 @inlined
 def message(h: Vector, state: Vector, summary: Vector) -> tuple[Vector, ...]:
     """|h|², h*·r̃ (real, imaginary) and 1/s for a chunk of edges."""
-    residual_real, residual_imag, variance, noise = summary
-    power = h[0] * h[0] + h[1] * h[1]
-    matched_real = power * state[0] + h[0] * residual_real + h[1] * residual_imag
-    matched_imag = power * state[1] + h[0] * residual_imag - h[1] * residual_real
+    real, imag = summary[0] + state[0], summary[1] + state[1]
     # Taking one term out of a float32 sum can leave less than nothing.
-    return power, matched_real, matched_imag, 1.0 / max(variance - power * state[2], noise)
+    weight = 1.0 / max(summary[2] - state[2], summary[3])
+    return h[0] * h[0] + h[1] * h[1], h[0] * real + h[1] * imag, h[0] * imag - h[1] * real, weight
 
 
 @inlined
-def extrinsic(belief: Vector, sent: Vector) -> tuple[Vector, Vector, Vector]:
-    power, matched_real, matched_imag, weight = sent
-    precision = max(belief[2] - power * weight, 0.0)
-    return belief[0] - matched_real * weight, belief[1] - matched_imag * weight, precision
+def extrinsic_row(
+    edges: Edges,
+    row: int,
+    summary: Vector,
+    state: np.ndarray,
+    beliefs: np.ndarray,
+    levels: Levels,
+    scratch: np.ndarray,
+) -> None:
+    """Put U − u and P − p of a row's edges in `scratch`."""
+    first = edges.row_start[row]
+    for chunk in range(first, edges.row_start[row + 1]):
+        h, belief = load_pair(edges.value, chunk), load_triple(beliefs, edges.column[chunk])
+        power, real, imag, weight = message(h, load_triple(state, chunk), summary)
+        q = max(belief[2] - power * weight, 0.0) if len(levels) > 1 else broadcast(0.0)
+        store_triple(scratch, chunk - first, belief[0] - real * weight, belief[1] - imag * weight, q)
 
 
 @inlined
@@ -70,55 +84,82 @@ def controls(schedule: np.ndarray, energies: np.ndarray) -> tuple[float, float, 
 
 
 @inlined
+def change(h: Vector, posterior: Vector, state: Vector) -> tuple[Vector, Vector, Vector]:
+    """How far an undamped step to `posterior` (x′ real, x′ imaginary, v′) moves the state."""
+    return (
+        h[0] * posterior[0] - h[1] * posterior[1] - state[0],
+        h[0] * posterior[1] + h[1] * posterior[0] - state[1],
+        (h[0] * h[0] + h[1] * h[1]) * posterior[2] - state[2],
+    )
+
+
+@inlined
+def prefetch_state(state: np.ndarray, chunk: int) -> None:
+    for line in range(0, TRIPLE, LANES):
+        prefetch(state, chunk * TRIPLE + line)
+
+
+@inlined
 def _start_row(edges: Edges, row: int, state: np.ndarray) -> tuple[float, float, float]:
     zero = variance = broadcast(0.0)
     for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
         h = load_pair(edges.value, chunk)
-        variance += h[0] * h[0] + h[1] * h[1]
-        store_triple(state, chunk, zero, zero, broadcast(1.0))
+        power = h[0] * h[0] + h[1] * h[1]
+        store_triple(state, chunk, zero, zero, power)
+        variance += power
     return np.float32(0), np.float32(0), total(variance)
 
 
 @inlined
-def _update_row(
+def _denoise_row(
+    edges: Edges, row: int, alpha: float, levels: Levels, state: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Replace the extrinsic beliefs in `scratch` by the posterior means and variances."""
+    end = edges.row_start[row + 1]
+    for chunk in range(end - edges.row_start[row]):
+        # This loop leaves the memory idle, so it fetches the next row.
+        prefetch(edges.value, (end + chunk) * PAIR)
+        prefetch(edges.value, (end + chunk) * PAIR + LANES)
+        prefetch_state(state, end + chunk)
+        z_real, z_imag, q = load_triple(scratch, chunk)
+        real, imag = moments(z_real, q, alpha, levels), moments(z_imag, q, alpha, levels)
+        store_triple(scratch, chunk, real[0], imag[0], real[1] + imag[1])
+
+
+@inlined
+def _damp_row(
     edges: Edges,
     row: int,
-    summary: Vector,
-    beliefs: np.ndarray,
     control: tuple[float, float, float],
-    levels: Levels,
+    posterior: np.ndarray,
     source: np.ndarray,
     target: np.ndarray,
 ) -> tuple[float, float, float]:
-    """Denoise and damp a row's edges. Returns Σ h·x̂ (real, imaginary) and Σ |h|²·v."""
-    mean_damping, variance_damping, alpha = control
+    """Write a row's new state, and return its sums."""
+    first = edges.row_start[row]
     sum_real = sum_imag = sum_variance = broadcast(0.0)
-    for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
-        h, state = load_pair(edges.value, chunk), load_triple(source, chunk)
-        sent = message(h, state, summary)
-        z_real, z_imag, q = extrinsic(load_triple(beliefs, edges.column[chunk]), sent)
-        real = moments(z_real * alpha, q * alpha, levels)
-        imag = moments(z_imag * alpha, q * alpha, levels)
-        x_real = state[0] + (real[0] - state[0]) * mean_damping
-        x_imag = state[1] + (imag[0] - state[1]) * mean_damping
-        v = state[2] + (real[1] + imag[1] - state[2]) * variance_damping
-        store_triple(target, chunk, x_real, x_imag, v)
-        sum_real = sum_real + h[0] * x_real - h[1] * x_imag
-        sum_imag = sum_imag + h[0] * x_imag + h[1] * x_real
-        sum_variance += sent[0] * v
+    for chunk in range(first, edges.row_start[row + 1]):
+        state = load_triple(source, chunk)
+        step = change(load_pair(edges.value, chunk), load_triple(posterior, chunk - first), state)
+        real = state[0] + step[0] * control[MEAN_DAMPING]
+        imag = state[1] + step[1] * control[MEAN_DAMPING]
+        variance = state[2] + step[2] * control[VARIANCE_DAMPING]
+        store_triple(target, chunk, real, imag, variance)
+        sum_real, sum_imag, sum_variance = sum_real + real, sum_imag + imag, sum_variance + variance
     return total(sum_real), total(sum_imag), total(sum_variance)
 
 
 @inlined
 def _send_row(
-    edges: Edges, row: int, summary: Vector, state: np.ndarray, beliefs: np.ndarray
+    edges: Edges, row: int, summary: Vector, state: np.ndarray, levels: Levels, beliefs: np.ndarray
 ) -> None:
     for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
         h, column = load_pair(edges.value, chunk), edges.column[chunk]
         power, real, imag, weight = message(h, load_triple(state, chunk), summary)
         u_real, u_imag, p = load_triple(beliefs, column)
-        u_real, u_imag, p = u_real + real * weight, u_imag + imag * weight, p + power * weight
-        store_triple(beliefs, column, u_real, u_imag, p)
+        if len(levels) > 1:
+            p += power * weight
+        store_triple(beliefs, column, u_real + real * weight, u_imag + imag * weight, p)
 
 
 @kernel
@@ -126,11 +167,11 @@ def run_forward(
     edges: Edges, y: np.ndarray, schedule: np.ndarray, levels: Levels, trace: Trace
 ) -> None:
     """Fill `trace`, whose beliefs start at zero. y is [rows, 2], the schedule [layers, 2, 4]."""
-    kept = trace.state.shape[0]
+    kept, scratch = trace.state.shape[0], trace.scratch
     for layer in range(schedule.shape[0]):
         before = max(layer - 1, 0)
         source, target = trace.state[before % kept], trace.state[layer % kept]
-        rows, noise = trace.rows[layer], schedule[layer, 0, NOISE]
+        rows, beliefs, noise = trace.rows[layer], trace.beliefs[layer], schedule[layer, 0, NOISE]
         control = controls(schedule[before], trace.energies[before])
         observed = predicted = 0.0
         for row in range(y.shape[0]):
@@ -138,11 +179,12 @@ def run_forward(
                 sums = _start_row(edges, row, target)
             else:
                 summary = row_summary(trace.rows[before], row, schedule[before, 0, NOISE])
-                beliefs = trace.beliefs[before]
-                sums = _update_row(edges, row, summary, beliefs, control, levels, source, target)
+                extrinsic_row(edges, row, summary, source, trace.beliefs[before], levels, scratch)
+                _denoise_row(edges, row, control[ALPHA], levels, source, scratch)
+                sums = _damp_row(edges, row, control, scratch, source, target)
             real, imag = y[row, 0] - sums[0], y[row, 1] - sums[1]
             rows[row, 0], rows[row, 1], rows[row, 2] = real, imag, sums[2]
-            observed += real * real + imag * imag
+            observed += np.float64(real) ** 2 + np.float64(imag) ** 2
             predicted += sums[2] + noise
-            _send_row(edges, row, row_summary(rows, row, noise), target, trace.beliefs[layer])
+            _send_row(edges, row, row_summary(rows, row, noise), target, levels, beliefs)
         trace.energies[layer, 0], trace.energies[layer, 1] = observed, predicted

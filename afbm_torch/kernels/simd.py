@@ -155,3 +155,17 @@ def add_to_exponent(typing: Any, value: Any, low_bits: Any) -> Any:
         return builder.bitcast(builder.add(bits, shifted), _FLOATS)
 
     return _vector(_vector, _vector), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, offset: Any) -> Any:
+    """Ask for the cache line at `offset`. It may lie beyond the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        byte_pointer, integer = ir.IntType(8).as_pointer(), ir.IntType(32)
+        function_type = ir.FunctionType(ir.VoidType(), [byte_pointer, integer, integer, integer])
+        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
+        address = builder.bitcast(_address(context, builder, signature, values), byte_pointer)
+        builder.call(function, [address, integer(0), integer(2), integer(1)])
+
+    return types.void(array, types.intp), emit
