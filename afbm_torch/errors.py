@@ -1,7 +1,8 @@
 """The error that bad input raises, and the checks that constructors share."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral, Real
 
@@ -10,14 +11,32 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
 
 
+class Interrupted(BaseException):
+    """Ctrl-C or SIGTERM. Not a KeyboardInterrupt, which Lightning would turn into an exit."""
+
+    def __init__(self, signal: int) -> None:
+        super().__init__(signal)
+        self.signal = signal
+
+
+@contextmanager
+def when_interrupted(advice: str) -> Iterator[None]:
+    try:
+        yield
+    except Interrupted as stop:
+        stop.add_note(advice)
+        raise
+
+
 def require(condition: object, message: str) -> None:
     if not condition:
         raise InputError(message)
 
 
-def require_integer(name: str, value: object, minimum: int = 1) -> None:
-    valid = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= minimum
-    require(valid, f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+def require_integer(name: str, value: object, low: int = 1, high: int = 2**64 - 1) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < low:
+        raise InputError(f"{name} must be a whole number of at least {low}, not {value!r}.")
+    require(int(value) <= high, f"{name} must be at most {high:,}, not {value!r}.")
 
 
 def require_number(

@@ -1,12 +1,14 @@
 """The statistics of the paths, and drawing one frame's."""
 
-import os
-from typing import NamedTuple
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from afbm_torch.arguments import RemembersArguments
 from afbm_torch.channels.importance import deepen
-from afbm_torch.channels.profiles import ProfileTable, fixed_profile, profile_name
+from afbm_torch.channels.profiles import ProfileTable, read_profile, fixed_profile, profile_name
 from afbm_torch.channels.standards import TDL
 from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
 from afbm_torch.waveforms.base import Waveform
@@ -24,7 +26,7 @@ class Draw(NamedTuple):
     weight: float
 
 
-class ChannelModel:
+class ChannelModel(RemembersArguments):
     """Paths with Rayleigh gains, whole-sample delays and Dopplers f_max·cos θ, θ uniform.
 
     The mean powers sum to 1; single frames are not normalised.
@@ -59,8 +61,10 @@ class ChannelModel:
         gain_error: float = 0.0,
         doppler_error: float = 0.0,
     ) -> None:
-        profile = os.fspath(profile) if isinstance(profile, os.PathLike) else profile
         self.name = profile_name(profile)
+        if self.name == "table" and not isinstance(profile, Mapping):
+            profile = read_profile(Path(profile))
+        self._resolved: dict[str, Any] = {"profile": profile if self.name == "table" else self.name}
         require_positive("carrier_hz", carrier_hz)
         require_positive("sample_rate_hz", sample_rate_hz, 1e12)
         require_number("gain_error", gain_error, 0, 100)
@@ -86,6 +90,7 @@ class ChannelModel:
         else:
             spread = 300.0 if delay_spread_ns is None else delay_spread_ns
             require_number("delay_spread_ns", spread, 0, 1e12)
+            self._resolved["delay_spread_ns"] = spread if self.name in TDL else None
             table = fixed_profile(profile, sample_rate_hz, spread)
             self.powers, self.line_of_sight = table.powers, table.line_of_sight
             self.delays = np.floor(table.delays + 0.5).astype(np.int64)
@@ -94,13 +99,13 @@ class ChannelModel:
 
     def _set_random(self, paths: int, max_delay: int) -> None:
         require_integer("paths", paths)
-        require_integer("max_delay", max_delay, 0)
-        require_number("max_delay", max_delay, 0, 1e7)
+        require_integer("max_delay", max_delay, 0, 10**7)
         require(
             paths <= max_delay + 1,
             f"{paths} paths with distinct delays need a max_delay of at least {paths - 1}.",
         )
         self.powers, self.max_delay = np.full(paths, 1 / paths), max_delay
+        self._resolved |= {"paths": paths, "max_delay": max_delay}
 
     def _set_doppler(
         self, max_doppler: float | None, unit: str, speed_kmh: float | None, carrier_hz: float
@@ -113,8 +118,12 @@ class ChannelModel:
         elif max_doppler is None:
             require(self._unit == "frame", f"doppler_unit {unit} needs a max_doppler. Give one.")
             max_doppler = 0.0 if self.name == "awgn" else 2.0
+            self._resolved["max_doppler"] = max_doppler or None
         require_number("max_doppler", max_doppler, 0, 1e12)
         self._max_doppler = max_doppler
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | self._resolved
 
     def max_doppler(self, waveform: Waveform) -> float:
         """f_max in cycles over the waveform's frame."""
@@ -148,7 +157,9 @@ class ChannelModel:
 
     def describe(self, waveform: Waveform) -> str:
         doppler = self.max_doppler(waveform)
-        delays = f"0 to {self.max_delay}" if self.delays is None else sorted(set(self.delays.tolist()))
+        delays = (
+            f"0 to {self.max_delay}" if self.delays is None else sorted(set(self.delays.tolist()))
+        )
         return (
             f"{self.name} channel, {len(self.powers)} paths, delays {delays} samples, Doppler up to "
             f"{doppler:.3g} cycles a frame ({doppler * self.sample_rate_hz / waveform.samples:.0f} "

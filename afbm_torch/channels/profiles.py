@@ -38,9 +38,8 @@ def fixed_profile(profile: str | ProfileTable, sample_rate_hz: float, spread_ns:
     per_ns = sample_rate_hz * 1e-9
     if name == "awgn":
         return Profile(np.zeros(1), np.ones(1))
-    if name == "table":
-        table = profile if isinstance(profile, Mapping) else read_profile(Path(profile))
-        delays, powers_db = _checked(table, per_ns)
+    if isinstance(profile, Mapping):
+        delays, powers_db = _checked(profile, per_ns)
     else:
         delays, powers_db = (np.array(row.split(), float) for row in (TDL | LTE)[name])
         delays *= per_ns * (spread_ns if name in TDL else 1)

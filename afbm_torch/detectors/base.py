@@ -6,9 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from afbm_torch.arguments import RemembersArguments
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.operator import DenseOperator, Operator
 from afbm_torch.modulation import constellation
+
+MAX_LAYERS = 10_000
 
 
 class Beliefs(NamedTuple):
@@ -39,7 +42,7 @@ class Problem:
         return self.H.normal(x) * self.gain.square()[:, None, None]
 
 
-class Detector(nn.Module):
+class Detector(RemembersArguments, nn.Module):
     """Soft detection of x in y = H·x + w, for unit-energy QAM and w ~ CN(0, noise_var·I)."""
 
     label = "detector"

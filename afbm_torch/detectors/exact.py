@@ -5,7 +5,7 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from afbm_torch.detectors.base import Beliefs, Detector, Problem
+from afbm_torch.detectors.base import MAX_LAYERS, Beliefs, Detector, Problem
 from afbm_torch.detectors.block_cholesky import multiply, solve
 from afbm_torch.errors import require_integer, require_positive
 from afbm_torch.link.operator import BlockMatrix, DenseOperator
@@ -67,9 +67,11 @@ class EP(_ExactDetector):
 
     label = "ep"
 
-    def __init__(self, iterations: int = 10, damping: float = 0.2, modulation: str = "qpsk") -> None:
+    def __init__(
+        self, iterations: int = 10, damping: float = 0.2, modulation: str = "qpsk"
+    ) -> None:
         super().__init__(modulation)
-        require_integer("iterations", iterations)
+        require_integer("iterations", iterations, 1, MAX_LAYERS)
         require_positive("damping", damping, 1)
         self.iterations, self.damping = iterations, damping
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from afbm_torch.detectors import gabp_torch
-from afbm_torch.detectors.base import Beliefs, Detector, Problem
+from afbm_torch.detectors.base import MAX_LAYERS, Beliefs, Detector, Problem
 from afbm_torch.detectors.gabp_fused import FusedRecursion
 from afbm_torch.errors import choose, require, require_integer, require_positive
 
@@ -23,6 +23,8 @@ RealNormal = Callable[[Tensor], Tensor]
 class ScheduledGaBP(Detector):
     """The exact per-edge recursion under a schedule that a subclass supplies."""
 
+    feature_count = 0
+
     def __init__(self, layers: int, modulation: str, backend: str) -> None:
         super().__init__(modulation)
         self.layers = layers
@@ -31,6 +33,19 @@ class ScheduledGaBP(Detector):
     @abstractmethod
     def controls(self, features: Tensor) -> Tensor:
         """[B, layers, 2, 4]: the two dampings, α and the scale on σ², at misfit 0 and misfit 1."""
+
+    def schedule(self) -> dict[str, Tensor]:
+        """Each control's value by layer, for a typical frame. The last layer damps nothing."""
+        typical = torch.zeros(
+            1, self.feature_count, device=next(self.parameters(), torch.zeros(0)).device
+        )
+        mean_damping, variance_damping, alpha, noise_scale = self.controls(typical)[0].mean(1).T
+        return {
+            "mean_damping": mean_damping[:-1],
+            "variance_damping": variance_damping[:-1],
+            "alpha": alpha,
+            "noise_scale": noise_scale,
+        }
 
     def features(self, noise: Tensor, normal: RealNormal, index: Tensor) -> Tensor:
         """[B, features]: what `controls` knows of each frame."""
@@ -92,7 +107,7 @@ class GaBP(ScheduledGaBP):
         *,
         backend: str = "auto",
     ) -> None:
-        require_integer("iterations", iterations)
+        require_integer("iterations", iterations, 1, MAX_LAYERS)
         require_positive("damping", damping, 1)
         super().__init__(iterations, modulation, backend)
         self.iterations, self.damping = iterations, damping

@@ -78,7 +78,9 @@ def _index(part: Slice | None) -> tuple[slice, ...]:
     return () if part is None else (slice(None),) * part[0] + (slice(*part[1:]),)
 
 
-def _loaded_once(path: Path, name: str, shape: tuple[int, ...], load: Callable[[], Any]) -> StoredArray:
+def _loaded_once(
+    path: Path, name: str, shape: tuple[int, ...], load: Callable[[], Any]
+) -> StoredArray:
     @cache
     def whole() -> Any:
         require_memory(

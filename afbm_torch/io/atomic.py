@@ -60,3 +60,10 @@ def _unwritable(path: Path, error: OSError) -> InputError:
         f"Cannot write {path}: {cause}. Free some space or choose another place; "
         "what was saved before is intact."
     )
+
+
+def is_unused(folder: Path) -> bool:
+    """Whether `folder` is absent, or holds at most the remains of an interrupted write."""
+    if not folder.is_dir():
+        return not folder.exists()
+    return all(path.name.endswith(PARTIAL_SUFFIX) for path in folder.iterdir())

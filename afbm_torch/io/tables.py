@@ -120,13 +120,13 @@ def _cells(line: str, delimiter: str | None, path: Path) -> list[str]:
     return [plain(cell) for cell in cells]
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:
+def write_csv(path: Path, rows: Sequence[Mapping[str, object]], digits: int = 9) -> None:
     """Write rows that share their keys. Text that a spreadsheet would run is quoted with '."""
 
     def inert(value: object) -> object:
         if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
             return f"'{value}"
-        return f"{value:.9g}" if isinstance(value, float) else value
+        return f"{value:.{digits}g}" if isinstance(value, float) else value
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

@@ -10,7 +10,9 @@ from afbm_torch.io.tables import read_table
 
 
 def read_vector(path: Path) -> np.ndarray:
-    values = _from_arrays(path) if path.suffix.lower() in (".npy", ".npz", ".mat") else _from_table(path)
+    values = (
+        _from_arrays(path) if path.suffix.lower() in (".npy", ".npz", ".mat") else _from_table(path)
+    )
     require(not np.iscomplexobj(values) or not values.imag.any(), f"{path} must hold real numbers.")
     return values.real.astype(np.float64).ravel()
 

@@ -58,7 +58,9 @@ def _add_pair(sums: tuple[Vector, ...], level: float, weight: Vector, odds: Vect
 
 
 @inlined
-def moments(z: Vector, q: Vector, alpha: float, levels: Levels) -> tuple[Vector, Vector, Vector, Vector]:
+def moments(
+    z: Vector, q: Vector, alpha: float, levels: Levels
+) -> tuple[Vector, Vector, Vector, Vector]:
     """The mean, the variance, and the covariances of (a − mean)² with a and with itself.
 
     The last two serve the adjoint; the compiler drops them from the forward pass.

@@ -11,7 +11,16 @@ import numpy as np
 
 from afbm_torch.kernels.denoiser import Levels, moments
 from afbm_torch.kernels.edges import PAIR, Edges, load_pair, load_triple, store_triple
-from afbm_torch.kernels.gabp_forward import NOISE, Trace, change, controls, extrinsic_row, message, prefetch_state, row_summary
+from afbm_torch.kernels.gabp_forward import (
+    NOISE,
+    Trace,
+    change,
+    controls,
+    extrinsic_row,
+    message,
+    prefetch_state,
+    row_summary,
+)
 from afbm_torch.kernels.runtime import inlined, kernel
 from afbm_torch.kernels.simd import LANES, Vector, broadcast, prefetch, total
 
@@ -148,7 +157,9 @@ def _undo_send(
         return
     for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
         d_state = load_triple(d.state, chunk)
-        store_triple(d.state, chunk, d_state[0] - d_real, d_state[1] - d_imag, d_state[2] + d_variance)
+        store_triple(
+            d.state, chunk, d_state[0] - d_real, d_state[1] - d_imag, d_state[2] + d_variance
+        )
 
 
 @kernel

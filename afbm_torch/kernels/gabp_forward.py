@@ -69,7 +69,9 @@ def extrinsic_row(
         h, belief = load_pair(edges.value, chunk), load_triple(beliefs, edges.column[chunk])
         power, real, imag, weight = message(h, load_triple(state, chunk), summary)
         q = max(belief[2] - power * weight, 0.0) if len(levels) > 1 else broadcast(0.0)
-        store_triple(scratch, chunk - first, belief[0] - real * weight, belief[1] - imag * weight, q)
+        store_triple(
+            scratch, chunk - first, belief[0] - real * weight, belief[1] - imag * weight, q
+        )
 
 
 @inlined

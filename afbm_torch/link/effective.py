@@ -1,6 +1,7 @@
 """The matrix from symbols to observations, as an operator."""
 
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +20,19 @@ def observation_count(waveform: Waveform, domain: str) -> int:
     window = waveform.window()
     sizes = {"filtered": window.count * window.period, "time": waveform.samples}
     return sizes.get(domain, waveform.size)
+
+
+class _Normal(torch.autograd.Function):
+    """HᴴH is its own adjoint."""
+
+    @staticmethod
+    def forward(context: Any, structure: StructuredMatrices, x: Tensor) -> Tensor:
+        context.structure = structure
+        return structure.normal(x.detach())
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        return None, _Normal.apply(context.structure, gradient)
 
 
 class EffectiveChannel(Operator):
@@ -52,6 +66,9 @@ class EffectiveChannel(Operator):
         elif self._domain == "affine":
             y = self._waveform(y)
         return self._waveform.adjoint(self._taps.adjoint(y))
+
+    def normal(self, x: Tensor) -> Tensor:
+        return _Normal.apply(self._structure, x) if self._structure else super().normal(x)
 
     def dense(self) -> Tensor:
         return self._plain.dense()
@@ -91,5 +108,7 @@ class EffectiveChannel(Operator):
         index = torch.arange(size, device=self.device)
         pulses = self._waveform((index[block * width :][:width, None] == index).to(self.dtype))
         # Frame by frame, the temporaries stay in the cache.
-        single = (Taps(self._taps.gains[i, None], self._taps.source[i, None]) for i in range(frames))
+        single = (
+            Taps(self._taps.gains[i, None], self._taps.source[i, None]) for i in range(frames)
+        )
         return torch.cat([self.observe(taps.apply(pulses[None])) for taps in single])

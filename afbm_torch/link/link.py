@@ -81,7 +81,9 @@ class Link(nn.Module):
     def effective_channel(self, paths: Paths, domain: str | None = None) -> EffectiveChannel:
         """The operator for given paths, in the precision of their gains."""
         taps = self.propagation.taps(paths, torch.promote_types(paths.gains.dtype, torch.complex64))
-        return EffectiveChannel(self.waveform, taps, choose("domain", domain or self.domain, DOMAINS))
+        return EffectiveChannel(
+            self.waveform, taps, choose("domain", domain or self.domain, DOMAINS)
+        )
 
     def frames(
         self,
@@ -106,9 +108,13 @@ class Link(nn.Module):
 
         max_doppler = self.channel.max_doppler(waveform)
         draws = [self.channel.draw(rng, max_doppler, importance_sampling) for rng in generators]
-        gains, delays, dopplers, known_gains, known_dopplers, weight = map(stacked, zip(*draws, strict=True))
+        gains, delays, dopplers, known_gains, known_dopplers, weight = map(
+            stacked, zip(*draws, strict=True)
+        )
         uniform = stacked(rng.random() for rng in generators)
-        bits = stacked(rng.integers(2, size=(waveform.size, points.bits), dtype=np.uint8) for rng in generators)
+        bits = stacked(
+            rng.integers(2, size=(waveform.size, points.bits), dtype=np.uint8) for rng in generators
+        )
         noise = stacked(complex_normal(rng, waveform.samples) for rng in generators)
         paths = Paths(gains, delays, dopplers)
         known = true = self.effective_channel(paths)
@@ -121,7 +127,6 @@ class Link(nn.Module):
 def _generator(seed: int, stream: str, index: int) -> np.random.Generator:
     require_integer("seed", seed, 0)
     require_integer("A frame's index", index, 0)
-    require(max(seed, index) < 2**64, "seed and a frame's index must be below 2**64.")
     # A key of fixed length: SeedSequence would give (1,) and (1, 0) the same state.
     key = np.array([seed, STREAMS.index(choose("stream", stream, STREAMS)), index], "<u8")
     return np.random.default_rng(np.random.SeedSequence(key.view("<u4").tolist()))

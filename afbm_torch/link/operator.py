@@ -58,7 +58,9 @@ class Operator(ABC):
 
     @property
     def fits_kernels(self) -> bool:
-        return self.device.type == "cpu" and self.dtype == torch.complex64 and not self.requires_grad
+        return (
+            self.device.type == "cpu" and self.dtype == torch.complex64 and not self.requires_grad
+        )
 
 
 def empty_edges(rows: int, chunks: int, workspace: Workspace) -> Edges:

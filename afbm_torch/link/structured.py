@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 from afbm_torch.channels.propagation import Taps
 from afbm_torch.kernels.edges import PAIR, Edges, chunks_for
 from afbm_torch.kernels.gram import mark_overlaps, project, scatter_rows
+from afbm_torch.kernels.round_trip import round_trip
 from afbm_torch.kernels.runtime import Workspace, aligned_empty, for_each_frame
 from afbm_torch.kernels.simd import LANES
 from afbm_torch.kernels.terms import Geometry, Terms, add_term_energy, collect_terms, expand_terms
@@ -20,18 +21,29 @@ class StructuredMatrices:
 
     def __init__(self, waveform: Waveform, taps: Taps, filtered: bool) -> None:
         with torch.no_grad():
-            basis = waveform.basis(torch.complex64)
-            self._geometry = _geometry(waveform.window(), filtered)
+            self._window, basis = waveform.window(), waveform.basis(torch.complex64)
+        self._filtered = filtered
+        self._geometry = _geometry(self._window, filtered)
         self._width = basis.shape[1]
         self._chunks = chunks_for(self._width)
         self._basis = _planar(basis)
-        gains, source = taps.gains.detach().numpy(), taps.source.numpy()
+        rolled = basis.roll(self._window.shift, 0)
+        self._synthesis, self._analysis = rolled.T.contiguous(), rolled.conj().resolve_conj()
+        self._gains, self._source = taps.gains.detach().numpy(), taps.source.numpy()
         self._terms: dict[int, Terms] = {}
+        for_each_frame(len(self._gains), self._collect)
 
-        def collect(frame: int, workspace: Workspace) -> None:
-            self._terms[frame] = _collect(self._geometry, gains[frame], source[frame], workspace)
-
-        for_each_frame(len(gains), collect)
+    def normal(self, x: Tensor) -> Tensor:
+        """HᴴH·x for x [B, ..., m], without a gradient."""
+        u = x.reshape(len(x), -1, self._window.count, self._width) @ self._synthesis
+        floats = torch.view_as_real(u).flatten(-2).numpy()
+        window, hop = self._geometry.window.repeat(2), 2 * self._window.hop
+        signals = np.empty((2, self._window.samples), np.complex64)
+        scratch = signals, signals.view(np.float32)
+        # Too short a job to hand to other threads.
+        for frame, channel in zip(floats, zip(self._gains, self._source, strict=True), strict=True):
+            round_trip(frame, window, hop, self._filtered, *channel, *scratch)
+        return (u @ self._analysis).reshape(x.shape)
 
     def edges(self, frame: int, gain: float, workspace: Workspace) -> Edges:
         terms = self._terms[frame]
@@ -68,6 +80,26 @@ class StructuredMatrices:
         blocks = torch.from_numpy(gram).flatten(-2)[..., : self._width, : self._width]
         return {(i, j): block for (i, j), block in zip(pairs, blocks, strict=True)}
 
+    def _collect(self, frame: int, workspace: Workspace) -> None:
+        geometry, gains = self._geometry, self._gains[frame]
+        rows, summands = geometry.receive_sample.shape
+        slots = summands * len(gains)
+        most = rows * slots * min(geometry.blocks, -(-len(geometry.window) // geometry.hop))
+        terms = Terms(
+            np.empty(rows + 1, np.int32),
+            workspace.array("block", most, np.int32),
+            workspace.array("segment_start", most + 1, np.int32),
+            workspace.array("basis_row", most, np.int32),
+            workspace.array("coefficient", most, np.complex64),
+        )
+        sums = np.empty((geometry.blocks, slots), np.complex64)
+        taken = np.zeros((geometry.blocks, slots + 1), np.int64)
+        collect_terms(geometry, gains, self._source[frame], sums, taken, terms)
+        segments = terms.row_start[-1]
+        count = terms.segment_start[segments]
+        sizes = (rows + 1, segments, segments + 1, count, count)
+        self._terms[frame] = Terms(*(a[:size].copy() for a, size in zip(terms, sizes, strict=True)))
+
 
 def _planar(basis: Tensor) -> np.ndarray:
     padded = pad(basis.resolve_conj(), (0, -basis.shape[1] % LANES))
@@ -86,24 +118,7 @@ def _geometry(window: Window, filtered: bool) -> Geometry:
         inside = position < len(taps)
         position = position * inside
         weight = np.tile(taps[position] * inside, (window.count, 1))
-        sample = (np.arange(window.count)[:, None, None] * window.hop + position).reshape(weight.shape)
+        sample = (np.arange(window.count)[:, None, None] * window.hop + position).reshape(
+            weight.shape
+        )
     return Geometry(taps, window.rows().numpy(), window.hop, window.count, sample, weight)
-
-
-def _collect(geometry: Geometry, gains: np.ndarray, source: np.ndarray, workspace: Workspace) -> Terms:
-    rows, summands = geometry.receive_sample.shape
-    slots = summands * len(gains)
-    most = rows * slots * min(geometry.blocks, -(-len(geometry.window) // geometry.hop))
-    terms = Terms(
-        np.empty(rows + 1, np.int32),
-        workspace.array("block", most, np.int32),
-        workspace.array("segment_start", most + 1, np.int32),
-        workspace.array("basis_row", most, np.int32),
-        workspace.array("coefficient", most, np.complex64),
-    )
-    sums = np.empty((geometry.blocks, slots), np.complex64)
-    collect_terms(geometry, gains, source, sums, np.zeros((geometry.blocks, slots + 1), np.int64), terms)
-    segments = terms.row_start[-1]
-    count = terms.segment_start[segments]
-    sizes = (rows + 1, segments, segments + 1, count, count)
-    return Terms(*(array[:size].copy() for array, size in zip(terms, sizes, strict=True)))

@@ -1,13 +1,16 @@
 """Affine Filter Bank Modulation."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from afbm_torch.errors import require, require_integer
+from afbm_torch.resources import require_memory
 from afbm_torch.waveforms.base import Prefix, Waveform, Window
 from afbm_torch.waveforms.daft import DAFT
-from afbm_torch.waveforms.prototypes import Prototype, prototype_name, prototype_taps
+from afbm_torch.waveforms.prototypes import Prototype, prototype_name, prototype_taps, tapered
 
 
 class AFBM(Waveform):
@@ -49,14 +52,16 @@ class AFBM(Waveform):
         spreading_c2: float | None = None,
     ) -> None:
         _check_sizes(subcarriers, fft_size, chirp_size, symbols)
-        taps = prototype_taps(prototype, fft_size, taper)
+        untapered = prototype_taps(prototype, fft_size)
+        taps = tapered(untapered, taper)
         super().__init__(symbols * subcarriers // 2, len(taps) + (symbols - 1) * fft_size // 2)
         self.subcarriers, self.fft_size, self.symbols = subcarriers, fft_size, symbols
         self.chirp_size, self.guard = chirp_size, guard
         self.bandwidth = chirp_size / fft_size
         self.doppler_span = fft_size
         self.label = f"afbm-{prototype_name(prototype)}"
-        self.taps = nn.Parameter(self._with_fixed_energy(taps), requires_grad=False)
+        self._untapered, self._first_taps = untapered.tolist(), self._with_fixed_energy(taps)
+        self.taps = nn.Parameter(self._first_taps.clone(), requires_grad=False)
         self.spreading = DAFT(subcarriers, max_doppler, guard, spreading_c1, spreading_c2)
         self.chirping = DAFT(chirp_size, max_doppler, guard, c1, c2)
         self._kept_compensation: tuple[Tensor, Tensor] | None = None
@@ -82,6 +87,16 @@ class AFBM(Waveform):
 
     def prefix(self) -> Prefix:
         return Prefix(self.samples, chirp=self.chirping.chirps[0])
+
+    def arguments(self) -> dict[str, Any]:
+        arguments = super().arguments()
+        name, taps = prototype_name(arguments["prototype"]), self.taps.detach().cpu()
+        arguments["prototype"] = name
+        if not torch.equal(taps, self._first_taps):
+            arguments |= {"prototype": self._with_fixed_energy(taps).tolist(), "taper": 0.0}
+        elif name == "custom":
+            arguments["prototype"] = self._untapered
+        return arguments | self.chirping.changes("") | self.spreading.changes("spreading_")
 
     def _with_fixed_energy(self, taps: Tensor) -> Tensor:
         return taps * (self.fft_size / 2 / taps.square().sum()).sqrt()
@@ -131,3 +146,4 @@ def _check_sizes(subcarriers: int, fft_size: int, chirp_size: int, symbols: int)
         "The sizes must satisfy subcarriers < chirp_size <= fft_size, but they are "
         f"{subcarriers}, {chirp_size} and {fft_size}.",
     )
+    require_memory(100 * subcarriers * fft_size, "This waveform", "Reduce subcarriers or fft_size.")

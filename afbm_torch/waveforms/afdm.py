@@ -1,5 +1,7 @@
 """Affine frequency division multiplexing."""
 
+from typing import Any
+
 from torch import Tensor
 
 from afbm_torch.waveforms.base import Prefix, Waveform
@@ -32,3 +34,6 @@ class AFDM(Waveform):
 
     def prefix(self) -> Prefix:
         return Prefix(self.samples, chirp=self.transform.chirps[0])
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | self.transform.changes("")

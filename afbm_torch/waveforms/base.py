@@ -6,7 +6,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from afbm_torch.arguments import RemembersArguments
 from afbm_torch.errors import require, require_integer
+from afbm_torch.resources import require_memory
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Prefix:
     """The c1 of a chirp-periodic prefix; 0 for a cyclic one."""
 
 
-class Waveform(nn.Module):
+class Waveform(RemembersArguments, nn.Module):
     """A linear map S from `size` symbols to `samples` samples.
 
     A subclass calls ``super().__init__(size, samples)`` and defines `forward`, which maps
@@ -86,6 +88,7 @@ class Waveform(nn.Module):
         super().__init__()
         require_integer("size", size)
         require_integer("samples", samples)
+        require_memory(256 * max(size, samples), "One frame", "Make the waveform smaller.")
         self.size = size
         self.samples = samples
         self.label = type(self).__name__.lower()

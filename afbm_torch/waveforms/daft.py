@@ -27,7 +27,7 @@ class DAFT(nn.Module):
         c2 = 1 / (math.pi * size**2) if c2 is None else c2
         require_number("c1", c1)
         require_number("c2", c2)
-        self.size = size
+        self.size, self._first_chirps = size, [c1, c2]
         self.chirps = nn.Parameter(torch.tensor([c1, c2], dtype=torch.float64), requires_grad=False)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -37,6 +37,11 @@ class DAFT(nn.Module):
     def adjoint(self, x: Tensor) -> Tensor:
         first, second = self._diagonals(x.dtype).conj().resolve_conj()
         return first * torch.fft.ifft(second * x, norm="ortho")
+
+    def changes(self, prefix: str) -> dict[str, float]:
+        """The chirps as a waveform's arguments, if they have moved since it was built."""
+        c1, c2 = chirps = self.chirps.tolist()
+        return {} if chirps == self._first_chirps else {f"{prefix}c1": c1, f"{prefix}c2": c2}
 
     def _diagonals(self, dtype: torch.dtype) -> Tensor:
         index = torch.arange(self.size, dtype=torch.float64, device=self.chirps.device)

@@ -19,7 +19,9 @@ def sir_db(waveform: Waveform) -> Tensor:
     return 10 * torch.log10(wanted / (power.sum() - wanted).clamp(min=0))
 
 
-def papr_db(waveform: Waveform, frames: int = 1000, seed: int = 0, modulation: str = "qpsk") -> Tensor:
+def papr_db(
+    waveform: Waveform, frames: int = 1000, seed: int = 0, modulation: str = "qpsk"
+) -> Tensor:
     """Each random frame's peak power over its mean, [frames], without oversampling.
 
     The mean spreads the energy over the symbols' own time, so a filter's tails do not dilute it.

@@ -24,18 +24,23 @@ def prototype_name(prototype: Prototype) -> str:
     return name if name in OVERLAPS else "custom"
 
 
-def prototype_taps(prototype: Prototype, fft_size: int, taper: float = 0.0) -> Tensor:
-    """The O·N taps in float64, times a Tukey window whose slopes take the share `taper`."""
-    require_number("taper", taper, 0, 1)
+def prototype_taps(prototype: Prototype, fft_size: int) -> Tensor:
+    """The O·N taps in float64, not yet scaled."""
     name = prototype_name(prototype)
     taps = _custom(prototype, fft_size) if name == "custom" else _built_in(name, fft_size)
-    if taper:
-        from_edge = 0.5 - np.abs(np.arange(len(taps)) / len(taps) - 0.5)
-        taps = taps * np.sin(np.pi * np.minimum(from_edge / taper, 0.5)) ** 2
     return torch.tensor(taps, dtype=torch.float64)
 
 
-def read_prototype(path: str | os.PathLike[str]) -> np.ndarray:
+def tapered(taps: Tensor, taper: float) -> Tensor:
+    """`taps` times a Tukey window whose two slopes take the share `taper` of its length."""
+    require_number("taper", taper, 0, 1)
+    if not taper:
+        return taps
+    from_edge = 0.5 - (torch.arange(len(taps), dtype=taps.dtype) / len(taps) - 0.5).abs()
+    return taps * (torch.pi * (from_edge / taper).clamp(max=0.5)).sin().square()
+
+
+def _read(path: str | os.PathLike[str]) -> np.ndarray:
     if not Path(path).is_file():
         raise InputError(
             f"The prototype {str(path)!r} is neither a built-in filter nor a .csv, .npy or .mat "
@@ -55,7 +60,9 @@ def _built_in(name: str, fft_size: int) -> np.ndarray:
     t = np.arange(length) / fft_size - overlap / 2
     if name == "phydyas":
         harmonics = enumerate(_PHYDYAS_WEIGHTS, start=1)
-        return np.asarray(1 + 2 * sum(b * np.cos(2 * np.pi * k * t / overlap) for k, b in harmonics))
+        return np.asarray(
+            1 + 2 * sum(b * np.cos(2 * np.pi * k * t / overlap) for k, b in harmonics)
+        )
     series = np.zeros(4 * len(_HERMITE_WEIGHTS))
     series[::4] = _HERMITE_WEIGHTS
     return np.exp(-2 * np.pi * t**2) * np.polynomial.hermite.hermval(2 * np.sqrt(np.pi) * t, series)
@@ -63,7 +70,7 @@ def _built_in(name: str, fft_size: int) -> np.ndarray:
 
 def _custom(prototype: Prototype, fft_size: int) -> np.ndarray:
     if isinstance(prototype, str | os.PathLike):
-        prototype = read_prototype(prototype)
+        prototype = _read(prototype)
     taps = np.asarray(prototype.detach().cpu() if isinstance(prototype, Tensor) else prototype)
     require(
         taps.ndim == 1 and taps.dtype.kind in "fiu" and np.isfinite(taps).all() and taps.any(),

@@ -1,0 +1,78 @@
+"""The `afbm` command. Only the chosen subcommand is imported, so help is immediate."""
+
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any
+
+from afbm_torch import __version__
+from afbm_torch.errors import InputError, Interrupted, suggest
+
+COMMANDS = {
+    "train": "train a detector, test it against the baselines and store it",
+    "evaluate": "measure BER curves of detectors and baselines",
+    "reproduce": "make the paper's figures",
+    "waveform": "plot a waveform's spectrum, ambiguity and PAPR",
+    "export": "write a detector as .onnx, .mat or .json",
+    "detect": "run a detector on your own frames",
+    "generate": "write frames to .npz or .mat",
+}
+_HELP = "\n".join(
+    [
+        "usage: afbm COMMAND [options]    (afbm COMMAND --help lists them)",
+        "",
+        "Deep-unfolded detection of Affine Filter Bank Modulation.",
+        "",
+        *(f"  {name:<10} {summary}" for name, summary in COMMANDS.items()),
+    ]
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "--version"):
+        print(f"afbm_torch {__version__}" if command == "--version" else _HELP)
+        return 0
+    if command not in COMMANDS:
+        return _fail(f"error: Unknown command {command!r}. {suggest(command, COMMANDS)}", 2)
+    handlers = {n: signal.signal(n, _interrupt) for n in (signal.SIGINT, signal.SIGTERM)}
+    hook, threading.excepthook = threading.excepthook, _report_thread_error
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            import_module(f"afbm_torch.cli.{command}").run(rest)
+    except InputError as error:
+        return _fail(f"error: {error}", 2)
+    except Interrupted as stop:
+        return _fail(" ".join(["\nStopped.", *getattr(stop, "__notes__", [])]), 128 + stop.signal)
+    except MemoryError:
+        return _fail("error: Out of memory. Reduce the batch size or the frame's size.", 1)
+    except OSError as error:
+        return _fail(f"error: {error}. Check the path, its permissions and the free space.", 1)
+    finally:
+        threading.excepthook = hook
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    return 0
+
+
+def _interrupt(number: int, _: object) -> None:
+    raise Interrupted(number)
+
+
+def _report_thread_error(failure: threading.ExceptHookArgs) -> None:
+    # TensorBoard's writer raises a full disk again in the main thread, which reports it.
+    if not issubclass(failure.exc_type, OSError):
+        threading.__excepthook__(failure)
+
+
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, status: int) -> int:
+    print(message, file=sys.stderr)
+    return status

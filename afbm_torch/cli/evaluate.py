@@ -1,0 +1,69 @@
+"""afbm evaluate"""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from afbm_torch import processes
+from afbm_torch.cli.launch import launched
+from afbm_torch.cli.options import LINK_FLAGS, SWEEP_FLAGS, Parser, output_folder
+from afbm_torch.detectors.base import Detector
+from afbm_torch.errors import require, when_interrupted
+from afbm_torch.evaluation.api import labelled, load_detectors, run_sweep
+from afbm_torch.evaluation.case import Case
+from afbm_torch.settings.config import build_config, lookup
+
+DETECTOR_HELP = "a detector file, a run's folder or a shipped name such as hermite-qpsk"
+
+
+def run(arguments: list[str]) -> None:
+    parser = Parser("evaluate")
+    parser.add_argument(
+        "stored",
+        nargs="*",
+        metavar="DETECTOR",
+        help=f"{DETECTOR_HELP}; without one, the baselines run alone",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="the results' folder (default: a new one under runs/); a sweep in it is resumed",
+    )
+    parser.add_argument("--resume", action="store_true", help="implied by --out")
+    flags = {"--detector": "detector.type"} | SWEEP_FLAGS | LINK_FLAGS
+    options, layers = parser.parse_with_settings(
+        arguments, flags, ("link", "detector", "evaluation", "trainer")
+    )
+    require(options.out or not options.resume, "--resume needs the sweep's folder. Add --out DIR.")
+    detectors, link = load_detectors(options.stored, options.allow_class)
+    modulation = getattr(next(iter(detectors.values()), None), "modulation", "qpsk")
+    config = build_config(
+        [{"link": link or {"modulation": modulation}}, *layers], options.allow_class
+    )
+    # A training config's detector is only a starting point, and must not pass for a trained one.
+    untrained = isinstance(config.detector, Detector) and any(
+        True for _ in config.detector.parameters()
+    )
+    asked = not untrained and any(lookup(layer, "detector", "type") for layer in layers)
+    if "detector" in layers[-1] or (asked and not detectors):
+        extra: Any = (
+            {f"{config.detector.label}_untrained": config.detector}
+            if untrained
+            else config.detector
+        )
+        detectors |= load_detectors(extra, (), taken=detectors)[0]
+    links = labelled(config.links)
+    cases = [Case(label, one, detectors, config.evaluation) for label, one in links.items()]
+    with launched(config.trainer, ["evaluate", *arguments]):
+        for part in (*config.links, *detectors.values()):
+            part.to(processes.device(config.trainer.accelerator))  # type: ignore[union-attr]
+        for one in config.links:
+            processes.say(one.describe())
+        folder = output_folder(options.out, "evaluate")
+        again = shlex.join(
+            ["afbm", "evaluate", *arguments, *([] if options.out else ["--out", str(folder)])]
+        )
+        with when_interrupted(f"Resume with: {again}"):
+            results = run_sweep(cases, config.seed, folder)
+        processes.say(f"\n{results}\n\nThe tables and figures are in {folder}")

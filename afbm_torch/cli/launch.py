@@ -1,0 +1,101 @@
+"""Starting or joining the processes of a distributed command."""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+
+from afbm_torch import processes
+from afbm_torch.errors import require
+from afbm_torch.settings.sections import Trainer
+
+_STORE = "AFBM_TORCH_STORE"
+_GRACE_SECONDS = 20
+
+
+@contextmanager
+def launched(trainer: Trainer, command: Sequence[str]) -> Iterator[None]:
+    """Join the job that torchrun or SLURM started, or start `trainer.devices` processes here."""
+    on_gpu = trainer.accelerator != "cpu"
+    require(
+        not on_gpu or torch.cuda.device_count() >= trainer.devices,
+        f"trainer asks for {trainer.devices} GPUs, and torch sees {torch.cuda.device_count()}.",
+    )
+    with ExitStack() as stack:
+        place = _place_in_job()
+        if place is None:
+            require(
+                trainer.num_nodes == 1, "Several nodes need torchrun or SLURM. See docs/scaling.md."
+            )
+            if trainer.devices > 1:
+                stack.enter_context(_siblings(trainer.devices, command))
+                place = 0, trainer.devices
+        if place:
+            store = os.environ.get(_STORE, "env://")
+            dist.init_process_group(
+                "nccl" if on_gpu else "gloo", store, rank=place[0], world_size=place[1]
+            )
+            stack.callback(lambda: dist.is_initialized() and dist.destroy_process_group())
+            if on_gpu:
+                torch.cuda.set_device(processes.device(trainer.accelerator))
+        stack.callback(torch.set_num_threads, torch.get_num_threads())
+        sharing = processes.local_count() if _STORE in os.environ else 1
+        torch.set_num_threads(trainer.threads or max(torch.get_num_threads() // sharing, 1))
+        yield
+
+
+def _place_in_job() -> tuple[int, int] | None:
+    """The rank and the number of processes, if something else has started them."""
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ:
+        return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
+        from lightning.fabric.plugins.environments import SLURMEnvironment
+
+        slurm = SLURMEnvironment()
+        os.environ.update(
+            MASTER_ADDR=slurm.main_address,
+            MASTER_PORT=str(slurm.main_port),
+            LOCAL_RANK=str(slurm.local_rank()),
+            LOCAL_WORLD_SIZE=str(slurm.world_size() // int(os.environ["SLURM_NNODES"])),
+        )
+        return slurm.global_rank(), slurm.world_size()
+    return None
+
+
+@contextmanager
+def _siblings(count: int, command: Sequence[str]) -> Iterator[None]:
+    """Run the same command in more processes. A file and loopback keep them off the network."""
+    before = dict(os.environ)
+    with tempfile.TemporaryDirectory(prefix="afbm-") as folder:
+        loopback = next((name for _, name in socket.if_nameindex() if name in ("lo", "lo0")), None)
+        if loopback:
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", loopback)
+        os.environ[_STORE] = Path(folder, "store").as_uri()
+        # Lightning looks for a free port unless it is given one; nothing listens on it.
+        os.environ.update(WORLD_SIZE=str(count), LOCAL_WORLD_SIZE=str(count), MASTER_PORT="0")
+        os.environ.update(RANK="0", LOCAL_RANK="0")
+        children = [
+            subprocess.Popen(
+                [sys.executable, "-m", "afbm_torch", *command],
+                env=os.environ | {"RANK": str(rank), "LOCAL_RANK": str(rank)},
+            )
+            for rank in range(1, count)
+        ]
+        try:
+            yield
+            for child in children:
+                with suppress(subprocess.TimeoutExpired):
+                    child.wait(_GRACE_SECONDS)
+        finally:
+            for child in children:
+                child.kill()
+                child.wait()
+            os.environ.clear()
+            os.environ.update(before)

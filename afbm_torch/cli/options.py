@@ -1,0 +1,138 @@
+"""The options that commands share: config files, and a flag for every key."""
+
+import argparse
+import itertools
+import time
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from afbm_torch import processes
+from afbm_torch.cli import COMMANDS
+from afbm_torch.errors import InputError
+from afbm_torch.io.atomic import make_writable_folder
+from afbm_torch.io.yaml_files import parse_scalar, parse_yaml
+from afbm_torch.settings.config import Layer, assign, named_classes, read_config
+
+LINK_FLAGS = {
+    "--seed": "seed",
+    "--waveform": "link.waveform.type",
+    "--prototype": "link.waveform.prototype",
+    "--chirp-size": "link.waveform.chirp_size",
+    "--modulation": "link.modulation",
+    "--domain": "link.domain",
+    "--profile": "link.channel.profile",
+    "--paths": "link.channel.paths",
+    "--doppler": "link.channel.max_doppler",
+    "--speed": "link.channel.speed_kmh",
+}
+SWEEP_FLAGS = {
+    "--snr": "evaluation.snr_db",
+    "--frames": "evaluation.frames",
+    "--precision": "evaluation.precision",
+    "--importance-sampling": "evaluation.importance_sampling",
+    "--baselines": "evaluation.baselines",
+    "--target-ber": "evaluation.target_ber",
+}
+_LISTS = ("snr_db", "baselines", "prototype")
+_SWITCHES = ("importance_sampling", "learn_prototype")
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, command: str) -> None:
+        summary = COMMANDS[command]
+        super().__init__(
+            f"afbm {command}", description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
+        )
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+    def add_allow_class(self) -> None:
+        self.add_argument(
+            "--allow-class",
+            action="append",
+            default=[],
+            metavar="MODULE.CLASS",
+            help="a class of your own that a stored detector or run may name",
+        )
+
+    def parse_with_settings(
+        self, arguments: Sequence[str], flags: dict[str, str], sections: Collection[str]
+    ) -> tuple[argparse.Namespace, list[Layer]]:
+        """The options, and the config files' layers followed by that of the flags, which wins."""
+        self.add_argument(
+            "--config",
+            action="append",
+            default=[],
+            metavar="FILE",
+            help="a YAML file or a shipped config's name; may be repeated",
+        )
+        self.add_allow_class()
+        self.epilog = (
+            f"Every key under {', '.join(sections)} in docs/configuration.md is a flag too, as in "
+            "--link.channel.max_delay 8. A flag wins over a config file."
+        )
+        spelled = {argument.partition("=")[0] for argument in arguments}
+        dotted = {
+            flag: key
+            for flag in sorted(spelled)
+            if flag.startswith("--")
+            and (key := flag[2:].lower().replace("-", "_")).split(".")[0] in sections
+            and "." in key
+        }
+        for flag, key in (flags | dotted).items():
+            leaf = key.rpartition(".")[2]
+            self.add_argument(
+                flag,
+                dest=f"={key}",
+                default=argparse.SUPPRESS,
+                metavar=leaf.upper(),
+                nargs="*" if leaf in _LISTS else "?" if leaf in _SWITCHES else None,
+                const="true" if leaf in _SWITCHES else None,
+                help=f"sets {key}",
+            )
+        options = self.parse_intermixed_args(arguments)
+        overrides: Layer = {}
+        for name, text in vars(options).items():
+            if name.startswith("="):
+                assign(overrides, name[1:], _value(name[1:], text))
+        layers = [*map(read_config, options.config), overrides]
+        options.allow_class += named_classes(layers)
+        return options, layers
+
+
+def _value(key: str, text: str | list[str]) -> Any:
+    joined = text if isinstance(text, str) else " ".join(text)
+    if joined.startswith(("[", "{")):
+        return parse_yaml(joined, f"--{key}")
+    if isinstance(text, str):
+        return parse_scalar(text)
+    if any("," in item and not Path(item).exists() for item in text):
+        raise InputError(
+            f"{key}: separate values with spaces and write decimal points, not {joined!r}."
+        )
+    values = [parse_scalar(item) for item in text]
+    return (
+        values[0]
+        if len(values) == 1 and values[0] is not None
+        else [v for v in values if v is not None]
+    )
+
+
+def output_folder(chosen: Path | None, command: str) -> Path:
+    """`chosen`, or a new folder under runs/."""
+
+    def fresh() -> Path:
+        make_writable_folder(Path("runs"))
+        stem = f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
+        for number in itertools.count(1):
+            folder = Path("runs", stem if number == 1 else f"{stem}-{number}")
+            try:
+                folder.mkdir()
+            except FileExistsError:
+                continue
+            break
+        return folder
+
+    return chosen or processes.from_first(fresh)

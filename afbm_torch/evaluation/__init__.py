@@ -1,0 +1,1 @@
+"""BER sweeps, their statistics, tables and figures."""

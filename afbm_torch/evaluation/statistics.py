@@ -1,0 +1,86 @@
+"""95 % intervals over frames. Errors come in bursts, so bits are not independent trials."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaincinv
+
+_TAIL = 0.025
+_RESAMPLES = 1000
+
+
+class Estimate(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+
+def ber_interval(rates: np.ndarray, max_weight: float = 1.0) -> Estimate:
+    """The mean of the frames' (weighted) error rates, with a gamma interval.
+
+    The upper limit allows for one more burst than was seen, after Fay and Feuer. That burst is the
+    largest seen or, while few frames have errors, a share of a frame of pure guessing. With no
+    errors the limit is 3.69/frames frames of guessing, which holds for any burst size.
+    """
+    frames, total = len(rates), float(rates.sum())
+    hit = np.count_nonzero(rates)
+    spread = frames * float(rates.var(ddof=1)) if frames > 1 else total**2
+    burst = max(float(rates.max()), 0.5 * max_weight / (1 + hit) ** 2)
+
+    def quantile(probability: float, mean: float, variance: float) -> float:
+        if mean == 0 or variance <= (1e-9 * mean) ** 2:
+            return mean / frames
+        return float(gammaincinv(mean**2 / variance, probability)) * variance / mean / frames
+
+    high = quantile(1 - _TAIL, total + burst, spread + burst**2)
+    return Estimate(
+        total / frames, quantile(_TAIL, total, spread), min(high, max(1, total / frames))
+    )
+
+
+def resampled_means(points: list[np.ndarray]) -> np.ndarray:
+    """Means of each point's [frames, curves] rates: [1 + resamples, points, curves].
+
+    Row 0 is the data; the others are a Poisson bootstrap. A frame's count depends only on its
+    index, so resamples stay paired across points, detectors and waveforms.
+    """
+    sums = np.zeros((1 + _RESAMPLES, len(points), points[0].shape[1]))
+    sizes = np.zeros((1 + _RESAMPLES, len(points), 1))
+    chunk = 1024
+    for start in range(0, max(map(len, points)), chunk):
+        counts = np.random.default_rng(start).poisson(size=(1 + _RESAMPLES, chunk)).astype(float)
+        counts[0] = 1
+        for index, rates in enumerate(points):
+            part = rates[start : start + chunk]
+            sums[:, index] += counts[:, : len(part)] @ part
+            sizes[:, index, 0] += counts[:, : len(part)].sum(1)
+    return sums / np.maximum(sizes, 1)
+
+
+def snr_at(snr_db: np.ndarray, ber: np.ndarray, target: float) -> np.ndarray:
+    """Where each resampled curve [resamples, points] first falls through `target`, or NaN.
+
+    log BER is interpolated linearly. The data's own curve (row 0) is never extrapolated.
+    """
+    if len(snr_db) < 2 or not ber[0, 0] >= target > ber[0].min():
+        return np.full(len(ber), np.nan)
+    below = ber < target
+    after = np.where(below.any(1), below.argmax(1), len(snr_db) - 1).clip(min=1)
+    rows = np.arange(len(ber))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        upper, lower = np.log(ber[rows, after - 1]), np.log(ber[rows, after])
+        share = (upper - np.log(target)) / (upper - lower)
+    share[~np.isfinite(lower) | (upper <= lower)] = np.nan
+    return np.asarray(snr_db[after - 1] + share * (snr_db[after] - snr_db[after - 1]))
+
+
+def percentile_interval(values: np.ndarray) -> Estimate:
+    """Row 0 with the resamples' interval. A resample without a value counts against both limits."""
+    if not np.isfinite(values[0]):
+        return Estimate(np.nan, np.nan, np.nan)
+    rest, cut = values[1:], int(_TAIL * (len(values) - 1))
+    low = np.sort(np.where(np.isnan(rest), -np.inf, rest))[cut]
+    high = np.sort(np.where(np.isnan(rest), np.inf, rest))[-1 - cut]
+    return Estimate(
+        float(values[0]), *(float(x) if np.isfinite(x) else np.nan for x in (low, high))
+    )

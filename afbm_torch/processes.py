@@ -1,0 +1,59 @@
+"""The processes of a distributed job, and the little that they say to each other."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from afbm_torch.errors import InputError
+
+T = TypeVar("T")
+
+
+def rank() -> int:
+    return dist.get_rank() if dist.is_initialized() else 0
+
+
+def count() -> int:
+    return dist.get_world_size() if dist.is_initialized() else 1
+
+
+def local_count() -> int:
+    """The processes on this machine."""
+    return int(os.environ.get("LOCAL_WORLD_SIZE", count())) if count() > 1 else 1
+
+
+def device(accelerator: str) -> torch.device:
+    local_rank = int(os.environ.get("LOCAL_RANK", 0))
+    return torch.device("cpu") if accelerator == "cpu" else torch.device("cuda", local_rank)
+
+
+def gather(value: T) -> list[T]:
+    """Every process's `value`, by rank. All processes must call it."""
+    if count() == 1:
+        return [value]
+    values: list[Any] = [None] * count()
+    dist.all_gather_object(values, value)
+    return values
+
+
+def from_first(action: Callable[[], T]) -> T:
+    """Run `action` in the first process, and give its result or its refusal to all."""
+    outcome: Any = None
+    if rank() == 0:
+        try:
+            outcome = action()
+        except InputError as error:
+            outcome = error
+    outcome = gather(outcome)[0]
+    if isinstance(outcome, InputError):
+        raise outcome
+    return outcome
+
+
+def say(text: str) -> None:
+    """Print once, however many processes there are."""
+    if rank() == 0:
+        print(text, flush=True)

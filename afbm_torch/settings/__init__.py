@@ -1,0 +1,1 @@
+"""Links, detectors and runs to and from plain settings."""

@@ -1,0 +1,123 @@
+"""The sections of a config that are not a link or a detector. docs/configuration.md explains them."""
+
+import re
+from dataclasses import dataclass, field
+
+from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
+
+BASELINES = ("gabp_tuned", "gabp", "lmmse", "ep", "mf_bound")
+_SNR_LIMITS = (-100, 200)
+
+
+@dataclass
+class Training:
+    steps: int = 300
+    batch_size: int = 16
+    snr_db: list[float] = field(default_factory=lambda: [6.0, 16.0])
+    snr_weight: float = 1.0
+    loss_exponent: float = 1.0
+    importance_sampling: bool = True
+    learning_rate: float = 0.03
+    learning_rate_half_life: float = 80.0
+    gradient_clip: float = 0.05
+    validate_every: int = 50
+    validation_frames: int = 128
+    validation_snr_db: float | None = None
+    checkpoint_every: int = 10
+    learn_prototype: bool = False
+    prototype_learning_rate: float = 0.003
+    emission_beyond_bins: float = 112.0
+    emission_weight: float = 0.0
+    papr_weight: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in (
+            "steps",
+            "batch_size",
+            "validate_every",
+            "validation_frames",
+            "checkpoint_every",
+        ):
+            require_integer(name, getattr(self, name))
+        for name in (
+            "learning_rate",
+            "learning_rate_half_life",
+            "gradient_clip",
+            "prototype_learning_rate",
+        ):
+            require_positive(name, getattr(self, name))
+        for name in ("emission_beyond_bins", "emission_weight", "papr_weight"):
+            require_number(name, getattr(self, name), 0)
+        require_positive("loss_exponent", self.loss_exponent, 1)
+        require_number("snr_weight", self.snr_weight, 0, 4)
+        require(
+            len(self.snr_db) in (1, 2) and self.snr_db[0] <= self.snr_db[-1],
+            f"snr_db must be one value or [lowest, highest], not {self.snr_db}.",
+        )
+        for snr in (*self.snr_db, self.validation_snr_db or 0):
+            require_number("An SNR", snr, *_SNR_LIMITS)
+        require(
+            self.learn_prototype or not (self.emission_weight or self.papr_weight),
+            "emission_weight and papr_weight act only with learn_prototype: true.",
+        )
+
+
+@dataclass
+class Evaluation:
+    snr_db: list[float] = field(default_factory=lambda: [4.0, 8.0, 12.0, 14.0, 16.0])
+    frames: int = 512
+    precision: float | None = None
+    min_frames: int = 256
+    importance_sampling: bool = False
+    target_ber: float = 1e-3
+    baselines: list[str] = field(
+        default_factory=lambda: ["gabp_tuned", "gabp", "lmmse", "mf_bound"]
+    )
+    gabp_iterations: int = 20
+    gabp_damping: float = 0.5
+    ep_iterations: int = 10
+    ep_damping: float = 0.2
+    tuning_frames: int = 128
+    batch_size: int = 16
+
+    def __post_init__(self) -> None:
+        for name in (
+            "frames",
+            "min_frames",
+            "tuning_frames",
+            "batch_size",
+            "gabp_iterations",
+            "ep_iterations",
+        ):
+            require_integer(name, getattr(self, name))
+        require_positive("gabp_damping", self.gabp_damping, 1)
+        require_positive("ep_damping", self.ep_damping, 1)
+        require_positive("target_ber", self.target_ber, 0.5)
+        if self.precision is not None:
+            require_positive("precision", self.precision, 1)
+        require(self.snr_db, "snr_db is empty. Give at least one SNR.")
+        for snr in self.snr_db:
+            require_number("An SNR", snr, *_SNR_LIMITS)
+        self.snr_db = sorted(set(self.snr_db))
+        names = (name.lower() for name in self.baselines)
+        self.baselines = [
+            name
+            if re.fullmatch(r"gabp_tuned_[1-9]\d{0,2}", name)
+            else choose("baseline", name, BASELINES)
+            for name in dict.fromkeys(names)
+        ]
+
+
+@dataclass
+class Trainer:
+    accelerator: str = "cpu"
+    devices: int = 1
+    num_nodes: int = 1
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        self.accelerator = choose("accelerator", self.accelerator, ("cpu", "cuda", "gpu"))
+        require_integer("devices", self.devices, 1, 256)
+        require_integer("num_nodes", self.num_nodes)
+        if self.threads is not None:
+            require_integer("threads", self.threads, 1, 1024)

@@ -1,0 +1,9 @@
+# What a bare `python train.py` runs. Every other config, and every flag, is laid over this one.
+# docs/configuration.md lists all keys with their defaults.
+link:
+  waveform:
+    type: afbm
+    prototype: [hermite, phydyas]
+  modulation: qpsk
+detector:
+  type: unfolded_gabp

@@ -1,0 +1,3 @@
+# The default run on the Hermite filter alone.
+link:
+  waveform: {prototype: hermite}

@@ -1,0 +1,5 @@
+# Makes checkpoints/phydyas-qpsk.safetensors.
+link:
+  waveform: {prototype: phydyas}
+detector: {layers: 5, damping: 0.7}
+training: {steps: 400, snr_db: [12, 18], learning_rate_half_life: 100, validate_every: 200}

@@ -1,0 +1,3 @@
+# The default run on the PHYDYAS filter alone.
+link:
+  waveform: {prototype: phydyas}
