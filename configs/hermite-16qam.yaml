@@ -6,7 +6,6 @@ detector:
   layers: 8
   damping: 0.7
   split_damping: true
-  scale_noise: true
   frame_adaptive: true
   residual_adaptive: true
 training:

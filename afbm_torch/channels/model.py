@@ -8,7 +8,7 @@ import numpy as np
 
 from afbm_torch.arguments import RemembersArguments
 from afbm_torch.channels.importance import deepen
-from afbm_torch.channels.profiles import ProfileTable, read_profile, fixed_profile, profile_name
+from afbm_torch.channels.profiles import ProfileTable, fixed_profile, profile_name, read_profile
 from afbm_torch.channels.standards import TDL
 from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
 from afbm_torch.waveforms.base import Waveform

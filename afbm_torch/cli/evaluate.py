@@ -6,14 +6,12 @@ from typing import Any
 
 from afbm_torch import processes
 from afbm_torch.cli.launch import launched
-from afbm_torch.cli.options import LINK_FLAGS, SWEEP_FLAGS, Parser, output_folder
+from afbm_torch.cli.options import DETECTOR_HELP, LINK_FLAGS, SWEEP_FLAGS, Parser, output_folder
 from afbm_torch.detectors.base import Detector
 from afbm_torch.errors import require, when_interrupted
 from afbm_torch.evaluation.api import labelled, load_detectors, run_sweep
 from afbm_torch.evaluation.case import Case
 from afbm_torch.settings.config import build_config, lookup
-
-DETECTOR_HELP = "a detector file, a run's folder or a shipped name such as hermite-qpsk"
 
 
 def run(arguments: list[str]) -> None:

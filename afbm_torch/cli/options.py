@@ -34,6 +34,7 @@ SWEEP_FLAGS = {
     "--baselines": "evaluation.baselines",
     "--target-ber": "evaluation.target_ber",
 }
+DETECTOR_HELP = "a detector file, a run's folder or a shipped name such as hermite-qpsk"
 _LISTS = ("snr_db", "baselines", "prototype")
 _SWITCHES = ("importance_sampling", "learn_prototype")
 
@@ -47,6 +48,10 @@ class Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+    def add_output_file(self, content: str) -> None:
+        self.add_argument("--out", type=Path, required=True, metavar="FILE", help=content)
+        self.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
 
     def add_allow_class(self) -> None:
         self.add_argument(

@@ -6,7 +6,6 @@ from functools import partial
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from afbm_torch.detectors import gabp_torch
 from afbm_torch.detectors.base import MAX_LAYERS, Beliefs, Detector, Problem
@@ -32,39 +31,37 @@ class ScheduledGaBP(Detector):
 
     @abstractmethod
     def controls(self, features: Tensor) -> Tensor:
-        """[B, layers, 2, 4]: the two dampings, α and the scale on σ², at misfit 0 and misfit 1."""
+        """[B, layers, 2, 3]: the two dampings and α, at misfit 0 and misfit 1."""
 
     def schedule(self) -> dict[str, Tensor]:
         """Each control's value by layer, for a typical frame. The last layer damps nothing."""
         typical = torch.zeros(
             1, self.feature_count, device=next(self.parameters(), torch.zeros(0)).device
         )
-        mean_damping, variance_damping, alpha, noise_scale = self.controls(typical)[0].mean(1).T
+        mean_damping, variance_damping, alpha = self.controls(typical)[0].mean(1).T
         return {
             "mean_damping": mean_damping[:-1],
             "variance_damping": variance_damping[:-1],
             "alpha": alpha,
-            "noise_scale": noise_scale,
         }
 
     def features(self, noise: Tensor, normal: RealNormal, index: Tensor) -> Tensor:
         """[B, features]: what `controls` knows of each frame."""
-        return noise[:, None][:, :0]
+        return noise.new_zeros(noise.shape[0], 0)
 
     def unroll(
         self,
         noise: Tensor,
         normal: RealNormal,
         index: Tensor,
-        recursion: Callable[[Tensor], tuple[Tensor, Tensor]],
+        recursion: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
     ) -> Beliefs:
         """Run a back end's `recursion` under this detector's schedule. `index` is 0 … m − 1."""
         noise = noise.clamp(min=NOISE_FLOOR[noise.dtype])
         at_zero, at_one = self.controls(self.features(noise, normal, index)).unbind(2)
-        values = torch.cat([at_zero[..., :3], at_zero[..., 3:] * noise[:, None, None]], -1)
-        slopes = pad((at_one - at_zero)[..., :3], (0, 1))
-        sums, misfit = recursion(torch.stack([values, slopes], 2))
-        alpha = values[..., 2] + misfit * slopes[..., 2]
+        slopes = at_one - at_zero
+        sums, misfit = recursion(noise, torch.stack([at_zero, slopes], 2))
+        alpha = at_zero[..., 2] + misfit * slopes[..., 2]
         beliefs = (sums * alpha[..., None, None]).transpose(0, 1)
         return Beliefs(beliefs[..., :2], beliefs[..., 2])
 
@@ -76,7 +73,9 @@ class ScheduledGaBP(Detector):
         index = torch.arange(problem.H.shape[2], device=problem.y.device)
         return self.unroll(problem.noise, normal, index, partial(self._recursion, problem))
 
-    def _recursion(self, problem: Problem, schedule: Tensor) -> tuple[Tensor, Tensor]:
+    def _recursion(
+        self, problem: Problem, noise: Tensor, schedule: Tensor
+    ) -> tuple[Tensor, Tensor]:
         needs_gradient = problem.y.requires_grad or problem.noise.requires_grad
         fusable = problem.H.fits_kernels and not needs_gradient
         require(
@@ -85,10 +84,12 @@ class ScheduledGaBP(Detector):
             "noise_var. Use backend='auto'.",
         )
         if fusable and self.backend != "torch":
-            sums, misfit = FusedRecursion.apply(problem, schedule, self.constellation)
+            sums, misfit = FusedRecursion.apply(problem, noise, schedule, self.constellation)
             return sums, misfit
         H = torch.view_as_real(problem.H.dense() * problem.gain[:, None, None])
-        return gabp_torch.recursion(torch.view_as_real(problem.y), H, schedule, self.constellation)
+        return gabp_torch.recursion(
+            torch.view_as_real(problem.y), H, noise, schedule, self.constellation
+        )
 
 
 class GaBP(ScheduledGaBP):
@@ -113,5 +114,5 @@ class GaBP(ScheduledGaBP):
         self.iterations, self.damping = iterations, damping
 
     def controls(self, features: Tensor) -> Tensor:
-        constant = features.new_tensor([self.damping, self.damping, 1, 1])
-        return constant.expand(features.shape[0], self.iterations, 2, 4)
+        constant = features.new_tensor([self.damping, self.damping, 1])
+        return constant.expand(features.shape[0], self.iterations, 2, 3)

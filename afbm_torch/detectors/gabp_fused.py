@@ -20,8 +20,10 @@ from afbm_torch.modulation import Constellation
 class _Batch:
     """A problem and its schedule as the arrays that the kernels take."""
 
-    def __init__(self, problem: Problem, schedule: Tensor, points: Constellation) -> None:
-        self.H, self.gain = problem.H, problem.gain.tolist()
+    def __init__(
+        self, problem: Problem, noise: Tensor, schedule: Tensor, points: Constellation
+    ) -> None:
+        self.H, self.gain, self.noise = problem.H, problem.gain.tolist(), noise.detach().numpy()
         self.y = torch.view_as_real(problem.y.detach().contiguous()).numpy()
         self.schedule = schedule.detach().contiguous().numpy()
         self.levels = tuple(sorted(level for level in points.levels if level > 0))
@@ -40,7 +42,9 @@ class _Batch:
             workspace.array("scratch", self.belief_size),
         )
         trace.beliefs.fill(0)
-        run_forward(edges, self.y[frame], self.schedule[frame], self.levels, trace)
+        run_forward(
+            edges, self.y[frame], self.noise[frame], self.schedule[frame], self.levels, trace
+        )
         return edges, trace
 
     def from_chunks(self, beliefs: np.ndarray) -> Tensor:
@@ -57,9 +61,9 @@ class FusedRecursion(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        context: Any, problem: Problem, schedule: Tensor, points: Constellation
+        context: Any, problem: Problem, noise: Tensor, schedule: Tensor, points: Constellation
     ) -> tuple[Tensor, Tensor]:
-        batch = context.batch = _Batch(problem, schedule, points)
+        batch = context.batch = _Batch(problem, noise, schedule, points)
         beliefs = np.empty((batch.frames, batch.layers, batch.belief_size), np.float32)
         misfits = np.empty((batch.frames, batch.layers), np.float32)
 
@@ -84,7 +88,7 @@ class FusedRecursion(torch.autograd.Function):
             d_state.fill(0)
             d_rows = np.zeros_like(trace.rows[0])
             d = Gradients(d_state, d_rows, d_beliefs[frame], d_misfits[frame], d_schedule[frame])
-            run_adjoint(edges, batch.schedule[frame], batch.levels, trace, d)
+            run_adjoint(edges, batch.noise[frame], batch.schedule[frame], batch.levels, trace, d)
 
         for_each_frame(batch.frames, differentiate)
-        return None, torch.from_numpy(d_schedule).float(), None
+        return None, None, torch.from_numpy(d_schedule).float(), None

@@ -1,8 +1,8 @@
 """The GaBP recursion in real-valued torch: for any device, float64, export and all gradients.
 
-A schedule is [B, layers, 2, 4]. Its last axis is the damping of the mean, that of the variance, α
-and the noise variance. Row 0 holds their values; row 1 how far the first three move with the
-layer's misfit, observed / (observed + predicted) residual energy, which is 1/2 when calibrated.
+A schedule is [B, layers, 2, 3]. Its last axis is the damping of the mean, that of the variance, and
+α. Each is row 0 plus row 1 times the layer's misfit, observed / (observed + predicted) residual
+energy, which is 1/2 when the variances are right.
 """
 
 import torch
@@ -13,18 +13,17 @@ from afbm_torch.modulation import Constellation
 
 
 def recursion(
-    y: Tensor, H: Tensor, schedule: Tensor, points: Constellation
+    y: Tensor, H: Tensor, noise_var: Tensor, schedule: Tensor, points: Constellation
 ) -> tuple[Tensor, Tensor]:
     """Each layer's (Re U, Im U, P) before α, [B, layers, m, 3], and misfit, [B, layers].
 
-    y is [B, n, 2] and H [B, n, m, 2]. The backward pass recomputes each layer from its input.
+    y is [B, n, 2], H [B, n, m, 2] and noise_var [B]. The backward pass recomputes each layer.
     """
     h_real, h_imag = (part.contiguous() for part in H.unbind(-1))
-    power = h_real.square() + h_imag.square()
+    power, noise = h_real.square() + h_imag.square(), noise_var[:, None, None]
 
     def layer(values: Tensor, last: bool, *state: Tensor) -> tuple[Tensor, ...]:
         x_real, x_imag, v = state
-        noise = values[:, 0, 3, None, None]
         e_real = y[..., :1] - (h_real * x_real - h_imag * x_imag).sum(2, keepdim=True)
         e_imag = y[..., 1:] - (h_real * x_imag + h_imag * x_real).sum(2, keepdim=True)
         own = power * v
@@ -42,7 +41,7 @@ def recursion(
         if last:
             return belief, misfit
         controls = (values[:, 0] + misfit[:, None] * values[:, 1])[:, None, None]
-        mean_damping, variance_damping, alpha, _ = controls.unbind(-1)
+        mean_damping, variance_damping, alpha = controls.unbind(-1)
         z_real, z_imag, q = (alpha * (s - m) for s, m in zip(sums, messages, strict=True))
         mean, variance = points.denoise(torch.stack([z_real, z_imag], -1), q.clamp(min=0))
         return (
@@ -54,7 +53,7 @@ def recursion(
         )
 
     state = [H.new_zeros(()), H.new_zeros(()), H.new_ones(())]
-    recompute = torch.is_grad_enabled() and any(t.requires_grad for t in (y, H, schedule))
+    recompute = torch.is_grad_enabled() and any(t.requires_grad for t in (y, H, noise, schedule))
     beliefs, misfits = [], []
     for index, values in enumerate(schedule.unbind(1)):
         inputs = (values, index == schedule.shape[1] - 1, *state)

@@ -13,7 +13,8 @@ from afbm_torch.errors import require_integer
 # Each layer's controls start here. Shares are learned through a sigmoid, scales through exp.
 _BELIEF_SCALES = {"alpha": 1.0, "residual_weight": 10.0, "last_step": 0.5}
 _PRIOR_SCALES = {"prior_scale": 1.0}
-_PRIOR_SHARES = {"mean_damping": 0.8, "variance_damping": 0.8, "own_share": 0.5}
+_PRIOR_SHARES = {"own_share": 0.5}
+_DAMPINGS = {"mean_damping": 0.8, "variance_damping": 0.8}
 
 
 class UnfoldedEP(Detector):
@@ -41,19 +42,18 @@ class UnfoldedEP(Detector):
         require_integer("steps", steps, 1, MAX_LAYERS)
         require_integer("group_size", group_size)
         self.layers, self.steps, self.group_size = layers, steps, group_size
-        weights = {name: torch.zeros(layers) for name in _BELIEF_SCALES}
-        if layers > 1:
-            weights |= {name: torch.zeros(layers - 1) for name in _PRIOR_SCALES | _PRIOR_SHARES}
-        self.weights = nn.ParameterDict(weights)
+        sizes = dict.fromkeys(_BELIEF_SCALES, layers) | dict.fromkeys(_DAMPINGS, layers - 2)
+        sizes |= dict.fromkeys(_PRIOR_SCALES | _PRIOR_SHARES, layers - 1)
+        self.weights = nn.ParameterDict({k: torch.zeros(n) for k, n in sizes.items() if n > 0})
 
     def schedule(self) -> dict[str, Tensor]:
-        """Each control's value by layer. The last layer makes no prior."""
+        """Each control's value by layer. The last makes no prior; dampings start at layer 2."""
         scales, values = _BELIEF_SCALES | _PRIOR_SCALES, {}
         for name, weights in self.weights.items():
             if name in scales:
                 values[name] = scales[name] * weights.exp()
             else:
-                start = _PRIOR_SHARES[name]
+                start = (_PRIOR_SHARES | _DAMPINGS)[name]
                 values[name] = (math.log(start / (1 - start)) + 2 * weights).sigmoid()
         return values
 
@@ -84,12 +84,12 @@ class UnfoldedEP(Detector):
             layers.append((torch.view_as_real(weighted_mean * trust), precision * trust))
             if layer < self.layers - 1:
                 new_mean, new_variance = self._next_prior(*layers[-1], control)
-                new_mean = mean + control["mean_damping"] * (new_mean - mean) if layer else new_mean
-                variance = (
-                    variance.lerp(new_variance, control["variance_damping"])
-                    if layer
-                    else new_variance
-                )
+                if layer > 0:
+                    new_mean = mean + schedule["mean_damping"][layer - 1] * (new_mean - mean)
+                    new_variance = variance.lerp(
+                        new_variance, schedule["variance_damping"][layer - 1]
+                    )
+                variance = new_variance
                 kept = step[:, 1] * (variance.sqrt() / deviation)
                 step, mean = torch.stack([step[:, 0] + mean - new_mean, kept], 1), new_mean
         return Beliefs(*map(torch.stack, zip(*layers, strict=True)))

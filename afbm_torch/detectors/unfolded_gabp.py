@@ -13,7 +13,17 @@ from afbm_torch.errors import require, require_integer, require_positive
 
 
 class UnfoldedGaBP(ScheduledGaBP):
-    """EXPERIMENT"""
+    """GaBP with a learnable damping β and variance scale α in each layer.
+
+    Before training it equals classic GaBP with `layers` iterations and this `damping`.
+
+    Args:
+        split_damping: Damp the mean (by up to 2) and the variance separately.
+        frame_adaptive: Let the dampings and α depend on the frame's SNR and its columns' correlation.
+        residual_adaptive: Let them depend on how far the layer's residual exceeds
+            what its variances predict, which is the sign of a frame that diverges.
+        backend: As for `GaBP`.
+    """
 
     label = "unfolded_gabp"
 
@@ -24,7 +34,6 @@ class UnfoldedGaBP(ScheduledGaBP):
         modulation: str = "qpsk",
         *,
         split_damping: bool = False,
-        scale_noise: bool = False,
         frame_adaptive: bool = False,
         residual_adaptive: bool = False,
         backend: str = "auto",
@@ -34,54 +43,74 @@ class UnfoldedGaBP(ScheduledGaBP):
         require(damping < 1, "A learnable damping must start below 1.")
         super().__init__(layers, modulation, backend)
         self.damping = damping
-        self.split_damping, self.scale_noise = split_damping, scale_noise
+        self.split_damping = split_damping
         self.frame_adaptive, self.residual_adaptive = frame_adaptive, residual_adaptive
         self.feature_count = 3 * frame_adaptive
-        inputs = 1 + self.feature_count
+        inputs = 1 + self.feature_count + residual_adaptive
         # The last layer's damping would have no effect, so it has none.
-        shapes = {
-            "mean_damping": (layers - 1, inputs + residual_adaptive),
-            "variance_damping": ((layers - 1) * split_damping, inputs + residual_adaptive),
-            "alpha": (layers, inputs + residual_adaptive),
-            "noise_scale": (layers * scale_noise, inputs),
+        counts = {
+            "mean_damping": layers - 1,
+            "variance_damping": (layers - 1) * split_damping,
+            "alpha": layers,
         }
         self.weights = nn.ParameterDict(
-            {name: torch.zeros(shape) for name, shape in shapes.items() if shape[0]}
+            {name: torch.zeros(count, inputs) for name, count in counts.items() if count}
         )
 
+    @property
+    def is_adaptive(self) -> bool:
+        return self.frame_adaptive or self.residual_adaptive
+
+    @property
+    def mean_damping_limit(self) -> float:
+        return 2.0 if self.split_damping else 1.0
+
     def features(self, noise: Tensor, normal: RealNormal, index: Tensor) -> Tensor:
+        """The SNR, and the second and fourth moments of the eigenvalues of HᴴH.
+
+        The constants centre and scale them for the paper's link. The clamps keep a far-off link
+        near the schedules that training saw.
+        """
         if not self.frame_adaptive:
             return super().features(noise, normal, index)
         angles = probe_angles(index, 4, noise.dtype)
         once = normal(torch.stack([angles.cos(), angles.sin()], -1))
         second, fourth = (
-            x.square().sum(-1).mean((1, 2)).clamp(min=1) for x in (once, normal(once))
+            x.square().sum(-1).mean((1, 2)).clamp(min=1.0).log() for x in (once, normal(once))
         )
-        snr = (-2 * noise.log10() - 4.5).clamp(-3, 2.5)
-        correlation = (second.log() - 0.28) * 8
-        tail = (fourth.log() - 3.6 * second.log() - 0.25) * 8
-        return torch.stack([snr, correlation.clamp(max=3), tail.clamp(-3, 3)], -1)
+        snr = (-2 * noise.log10() - 4.5).clamp(-3.0, 2.5)
+        correlation = (8 * (second - 0.28)).clamp(max=3.0)
+        tail = (8 * (fourth - 3.6 * second - 0.25)).clamp(-3.0, 3.0)
+        return torch.stack([snr, correlation, tail], -1)
+
+    def coefficients(self, dtype: torch.dtype = torch.float64) -> Tensor:
+        """[layers, 3, 5]: each control's logit or log as a linear function.
+
+        Its inputs are 1, the three features, and −1 or +1 for a misfit of 0 or 1.
+        """
+
+        def padded(name: str) -> Tensor:
+            if name not in self.weights:
+                return self.weights["alpha"].new_zeros(self.layers, 5, dtype=dtype)
+            weights, inputs = self.weights[name].to(dtype), 1 + self.feature_count
+            misfit = pad(2 * weights[:, inputs:], (0, inputs + 1 - weights.shape[1]))
+            full = torch.cat([pad(weights[:, :inputs], (0, 4 - inputs)), misfit], 1)
+            return pad(full, (0, 0, 0, self.layers - len(full)))
+
+        # The factors give all controls about the same relative change for a step of the optimiser.
+        variance = 2 * padded("variance_damping" if self.split_damping else "mean_damping")
+        mean = padded("mean_damping") if self.split_damping else variance
+        learned = torch.stack([mean, variance, padded("alpha")], 1)
+        starts = [
+            math.log(self.damping / (limit - self.damping))
+            for limit in (self.mean_damping_limit, 1)
+        ]
+        return learned + pad(learned.new_tensor(starts)[:, None], (0, 4, 0, 1))
 
     def controls(self, features: Tensor) -> Tensor:
-        inputs = pad(features, (1, 0), value=1.0)
-        start = math.log(self.damping / (1 - self.damping))
-        if self.split_damping:
-            mean_start = math.log(self.damping / (2 - self.damping))
-            mean_damping = 2 * (mean_start + self._offset("mean_damping", inputs)).sigmoid()
-            variance_damping = (start + 2 * self._offset("variance_damping", inputs)).sigmoid()
-        else:
-            mean_damping = variance_damping = (
-                start + 2 * self._offset("mean_damping", inputs)
-            ).sigmoid()
-        alpha, noise_scale = (self._offset(name, inputs).exp() for name in ("alpha", "noise_scale"))
-        return torch.stack([mean_damping, variance_damping, alpha, noise_scale], -1)
-
-    def _offset(self, name: str, inputs: Tensor) -> Tensor:
-        """A control's learned distance from its start, [B, layers, 2], at misfit 0 and 1."""
-        count = inputs.shape[1]
-        weights = (
-            self.weights[name].to(inputs) if name in self.weights else inputs.new_zeros(1, count)
-        )
-        weights = pad(weights, (0, count + 1 - weights.shape[1], 0, self.layers - len(weights)))
-        offset = inputs @ weights[:, :count].T
-        return torch.stack([offset - 2 * weights[:, count], offset + 2 * weights[:, count]], -1)
+        coefficients = self.coefficients(features.dtype).to(features.device)
+        inputs = pad(features, (1, 0), value=1.0)[:, None, None]
+        centre = (inputs * coefficients[..., : 1 + self.feature_count]).sum(-1)
+        ends = torch.stack([centre - coefficients[..., 4], centre + coefficients[..., 4]], 2)
+        dampings = ends[..., :2].sigmoid() * ends.new_tensor([self.mean_damping_limit, 1])
+        return torch.cat([dampings, ends[..., 2:].exp()], -1)

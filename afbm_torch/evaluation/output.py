@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.io
 import torch
 
 from afbm_torch import __version__, processes
 from afbm_torch.evaluation.figures import ber_figure, save_figure
 from afbm_torch.evaluation.results import Results, Row
-from afbm_torch.io.atomic import replacing, write_text
+from afbm_torch.io.array_writer import write_mat
+from afbm_torch.io.atomic import write_text
 from afbm_torch.io.tables import write_csv
 
 FORMAT_VERSION = 1
@@ -28,7 +28,7 @@ def write_results(results: Results, identity: dict[str, Any], folder: Path) -> N
             write_csv(path, rows)
         else:
             path.unlink(missing_ok=True)
-    _write_mat(folder / "results.mat", results.rows)
+    _write_columns(folder / "results.mat", results.rows)
     write_text(folder / "results.dat", _pgfplots_table(results.rows))
     versions = {name: version(name) for name in ("torch", "numpy", "scipy", "numba", "lightning")}
     about = {
@@ -59,14 +59,13 @@ def _layers_near_target(results: Results) -> list[Row]:
     ]
 
 
-def _write_mat(path: Path, rows: list[Row]) -> None:
+def _write_columns(path: Path, rows: list[Row]) -> None:
     columns: dict[str, Any] = {"format_version": float(FORMAT_VERSION)}
     for key, first in rows[0].items():
         columns[key] = np.array(
             [row[key] for row in rows], object if isinstance(first, str) else float
         )
-    with replacing(path) as partial:
-        scipy.io.savemat(str(partial), columns, appendmat=False, oned_as="column")
+    write_mat(path, columns)
 
 
 def _pgfplots_table(rows: list[Row]) -> str:

@@ -12,7 +12,6 @@ import numpy as np
 from afbm_torch.kernels.denoiser import Levels, moments
 from afbm_torch.kernels.edges import PAIR, Edges, load_pair, load_triple, store_triple
 from afbm_torch.kernels.gabp_forward import (
-    NOISE,
     Trace,
     change,
     controls,
@@ -139,7 +138,7 @@ def _undo_send(
     trace: Trace,
     d: Gradients,
 ) -> None:
-    """Pull the column sums and the energies back to a row's state and to the noise."""
+    """Pull the column sums and the energies back to a row's state."""
     states, d_beliefs = trace.state[layer], d.beliefs[layer]
     zero = broadcast(0.0)
     d_row = (zero, zero, zero)
@@ -152,9 +151,6 @@ def _undo_send(
     d_real = d.rows[row, 0] + total(d_row[0]) + 2 * d_energies[0] * trace.rows[layer, row, 0]
     d_imag = d.rows[row, 1] + total(d_row[1]) + 2 * d_energies[0] * trace.rows[layer, row, 1]
     d_variance = d.rows[row, 2] + total(d_row[2]) + d_energies[1]
-    d.schedule[layer, 0, NOISE] += d_variance
-    if layer == 0:
-        return
     for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
         d_state = load_triple(d.state, chunk)
         store_triple(
@@ -164,7 +160,7 @@ def _undo_send(
 
 @kernel
 def run_adjoint(
-    edges: Edges, schedule: np.ndarray, levels: Levels, trace: Trace, d: Gradients
+    edges: Edges, noise: float, schedule: np.ndarray, levels: Levels, trace: Trace, d: Gradients
 ) -> None:
     """Fill `d.schedule` from a trace that kept every layer. `d.rows` starts at zero."""
     for layer in range(schedule.shape[0] - 1, -1, -1):
@@ -174,15 +170,16 @@ def run_adjoint(
         for i in range(3):
             d_misfit += d.schedule[layer, 0, i] * schedule[layer, 1, i]
             d.schedule[layer, 1, i] = d.schedule[layer, 0, i] * observed / both
+        if layer == 0:
+            break  # The first state is fixed.
         d_energies = (d_misfit * predicted / both**2, -d_misfit * observed / both**2)
-        before = max(layer - 1, 0)
+        before = layer - 1
         control = controls(schedule[before], trace.energies[before])
+        states, beliefs = trace.state[before], trace.beliefs[before]
         for row in range(trace.rows.shape[1]):
-            summary = row_summary(trace.rows[layer], row, schedule[layer, 0, NOISE])
+            summary = row_summary(trace.rows[layer], row, noise)
             _undo_send(edges, row, layer, summary, d_energies, trace, d)
-            if layer > 0:
-                summary = row_summary(trace.rows[before], row, schedule[before, 0, NOISE])
-                states, beliefs = trace.state[before], trace.beliefs[before]
-                extrinsic_row(edges, row, summary, states, beliefs, levels, trace.scratch)
-                _undo_denoiser(edges, row, before, control, levels, trace, d)
-                _undo_extrinsic(edges, row, before, summary, control, trace, d)
+            summary = row_summary(trace.rows[before], row, noise)
+            extrinsic_row(edges, row, summary, states, beliefs, levels, trace.scratch)
+            _undo_denoiser(edges, row, before, control, levels, trace, d)
+            _undo_extrinsic(edges, row, before, summary, control, trace, d)

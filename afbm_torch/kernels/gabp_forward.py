@@ -16,7 +16,7 @@ from afbm_torch.kernels.edges import PAIR, TRIPLE, Edges, load_pair, load_triple
 from afbm_torch.kernels.runtime import inlined, kernel
 from afbm_torch.kernels.simd import LANES, Vector, broadcast, prefetch, total
 
-MEAN_DAMPING, VARIANCE_DAMPING, ALPHA, NOISE = range(4)
+MEAN_DAMPING, VARIANCE_DAMPING, ALPHA = range(3)
 
 
 class Trace(NamedTuple):
@@ -76,7 +76,7 @@ def extrinsic_row(
 
 @inlined
 def controls(schedule: np.ndarray, energies: np.ndarray) -> tuple[float, float, float]:
-    """A layer's two dampings and α. `schedule` is [2, 4]: the values, and their slopes."""
+    """A layer's two dampings and α. `schedule` is [2, 3]: the values, and their slopes."""
     misfit = np.float32(energies[0] / (energies[0] + energies[1]))
     return (
         schedule[0, MEAN_DAMPING] + misfit * schedule[1, MEAN_DAMPING],
@@ -166,21 +166,21 @@ def _send_row(
 
 @kernel
 def run_forward(
-    edges: Edges, y: np.ndarray, schedule: np.ndarray, levels: Levels, trace: Trace
+    edges: Edges, y: np.ndarray, noise: float, schedule: np.ndarray, levels: Levels, trace: Trace
 ) -> None:
-    """Fill `trace`, whose beliefs start at zero. y is [rows, 2], the schedule [layers, 2, 4]."""
+    """Fill `trace`, whose beliefs start at zero. y is [rows, 2], the schedule [layers, 2, 3]."""
     kept, scratch = trace.state.shape[0], trace.scratch
     for layer in range(schedule.shape[0]):
         before = max(layer - 1, 0)
         source, target = trace.state[before % kept], trace.state[layer % kept]
-        rows, beliefs, noise = trace.rows[layer], trace.beliefs[layer], schedule[layer, 0, NOISE]
+        rows, beliefs = trace.rows[layer], trace.beliefs[layer]
         control = controls(schedule[before], trace.energies[before])
         observed = predicted = 0.0
         for row in range(y.shape[0]):
             if layer == 0:
                 sums = _start_row(edges, row, target)
             else:
-                summary = row_summary(trace.rows[before], row, schedule[before, 0, NOISE])
+                summary = row_summary(trace.rows[before], row, noise)
                 extrinsic_row(edges, row, summary, source, trace.beliefs[before], levels, scratch)
                 _denoise_row(edges, row, control[ALPHA], levels, source, scratch)
                 sums = _damp_row(edges, row, control, scratch, source, target)

@@ -25,8 +25,8 @@ from afbm_torch.io.tables import write_csv
 from afbm_torch.io.yaml_files import write_yaml
 from afbm_torch.settings import detector_file
 from afbm_torch.settings.budget import require_fit
-from afbm_torch.settings.config import Config, Layer, build_config, differences, read_config
 from afbm_torch.settings.components import Allowed
+from afbm_torch.settings.config import Config, Layer, build_config, differences, read_config
 from afbm_torch.training import checkpoints
 from afbm_torch.training.module import DetectorTraining
 from afbm_torch.training.monitor import Monitor

@@ -1,0 +1,36 @@
+"""The DETECTOR argument of `detect` and `export`: a stored detector, or a baseline by name."""
+
+import argparse
+
+from torch import nn
+
+from afbm_torch.cli.options import DETECTOR_HELP, Parser
+from afbm_torch.errors import require
+from afbm_torch.modulation import constellation
+from afbm_torch.settings.components import build_detector
+from afbm_torch.settings.detector_file import load_detector
+
+_BASELINES = ("gabp", "lmmse", "ep")
+
+
+def add_detector_options(parser: Parser) -> None:
+    parser.add_argument("detector", metavar="DETECTOR", help=f"{DETECTOR_HELP}; or gabp, lmmse, ep")
+    parser.add_argument("--modulation", help="of a baseline: qpsk (default), 16qam or 64qam")
+    parser.add_argument("--iterations", type=int, help="of gabp or ep")
+    parser.add_argument("--damping", type=float, help="of gabp or ep")
+    parser.add_allow_class()
+
+
+def chosen_detector(options: argparse.Namespace, default_modulation: str = "qpsk") -> nn.Module:
+    given = {k: v for k in ("iterations", "damping") if (v := getattr(options, k)) is not None}
+    modulation = constellation(options.modulation or default_modulation).name
+    if options.detector.lower() in _BASELINES:
+        return build_detector({"type": options.detector} | given, modulation, ())
+    detector = load_detector(options.detector, classes=options.allow_class)
+    require(not given, "--iterations and --damping apply only to gabp and ep. Remove them.")
+    own = getattr(detector, "modulation", modulation)
+    require(
+        options.modulation is None or own == modulation,
+        f"{options.detector} detects {own}, not {modulation}. Remove --modulation.",
+    )
+    return detector

@@ -1,0 +1,50 @@
+"""afbm generate"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from afbm_torch.cli.options import LINK_FLAGS, Parser
+from afbm_torch.errors import require, require_integer, require_number
+from afbm_torch.io.array_writer import claim_array_file, write_batches
+from afbm_torch.io.frames import FORMAT_VERSION
+from afbm_torch.link.effective import observation_count
+from afbm_torch.link.link import STREAMS
+from afbm_torch.resources import require_memory
+from afbm_torch.settings.config import build_config, lookup
+
+_BATCH = 4
+
+
+def run(arguments: list[str]) -> None:
+    parser = Parser("generate")
+    parser.add_output_file("y, H, noise_var and bits, frames first, as .npz or .mat")
+    parser.add_argument("--frames", type=int, default=16, help="default: 16")
+    parser.add_argument("--snr", type=float, default=14.0, help="Es/N0 in dB (default: 14)")
+    parser.add_argument("--stream", choices=STREAMS, default="test")
+    options, layers = parser.parse_with_settings(arguments, LINK_FLAGS, ("link",))
+    require_integer("--frames", options.frames)
+    require_number("--snr", options.snr, -100, 200)
+    config = build_config(layers, options.allow_class)
+    chosen = any(lookup(layer, "link", "waveform", "prototype") for layer in layers)
+    require(len(config.links) == 1 or not chosen, "A file holds one link. Choose a --prototype.")
+    link = config.links[0]
+    entries = observation_count(link.waveform, link.domain) * link.waveform.size
+    require_memory(32 * _BATCH * entries, "Making dense matrices", "Use a smaller waveform.")
+    claim_array_file(options.out, options.overwrite)
+    print(link.describe())
+
+    @torch.no_grad()
+    def batches() -> Iterator[dict[str, np.ndarray]]:
+        for start in tqdm(range(0, options.frames, _BATCH), unit="batch", delay=2, leave=False):
+            indices = range(start, min(start + _BATCH, options.frames))
+            frames = link.frames(indices, seed=config.seed, stream=options.stream)
+            y, noise_var = frames.observe(options.snr)
+            tensors = {"y": y, "H": frames.H.dense(), "noise_var": noise_var, "bits": frames.bits}
+            yield {name: tensor.numpy() for name, tensor in tensors.items()}
+
+    marks = {"afbm_torch_format": FORMAT_VERSION, "bits_per_symbol": link.constellation.bits}
+    write_batches(options.out, options.frames, batches(), marks)
+    print(f"Wrote {options.frames} frames at {options.snr:g} dB to {options.out}")

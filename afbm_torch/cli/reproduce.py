@@ -1,0 +1,45 @@
+"""afbm reproduce"""
+
+from pathlib import Path
+
+from afbm_torch import processes
+from afbm_torch.cli.launch import launched
+from afbm_torch.cli.options import Parser, output_folder
+from afbm_torch.errors import choose, when_interrupted
+from afbm_torch.evaluation.paper import FIGURES
+from afbm_torch.io.atomic import make_writable_folder
+from afbm_torch.settings.sections import Trainer
+
+_NUMBERS = {"1": "ber", "2": "chirp-size", "3": "waveforms"}
+
+
+def run(arguments: list[str]) -> None:
+    parser = Parser("reproduce")
+    parser.add_argument(
+        "figures",
+        nargs="*",
+        metavar="FIGURE",
+        help="ber (1), chirp-size (2), waveforms (3) or claim; default: all",
+    )
+    setting = parser.add_mutually_exclusive_group()
+    setting.add_argument("--quick", action="store_true", help="a rough look, in minutes (default)")
+    setting.add_argument("--full", action="store_true", help="about 15 %% precision at BER 1e-3")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="default: a new folder under runs/; sweeps in it are resumed",
+    )
+    parser.add_argument("--trainer.devices", dest="devices", type=int, default=1, help="processes")
+    options = parser.parse_intermixed_args(arguments)
+    names = [
+        choose("figure", _NUMBERS.get(name, name), [*FIGURES, "all"]) for name in options.figures
+    ]
+    with launched(Trainer(devices=options.devices), ["reproduce", *arguments]):
+        folder = output_folder(options.out, "reproduce")
+        make_writable_folder(folder)
+        with when_interrupted(f"Resume by running the same command with --out {folder}"):
+            for name in FIGURES if not names or "all" in names else names:
+                target = folder / (name if options.full else f"{name}-quick")
+                FIGURES[name](target, options.full)
+                processes.say(f"Wrote {target}")

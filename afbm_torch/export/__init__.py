@@ -1,0 +1,1 @@
+"""Detectors in other tools' formats."""

@@ -1,0 +1,72 @@
+"""A detector's schedule and a test vector, for MATLAB or as JSON."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from afbm_torch.detectors.gabp import GaBP, ScheduledGaBP
+from afbm_torch.detectors.unfolded_ep import UnfoldedEP
+from afbm_torch.detectors.unfolded_gabp import UnfoldedGaBP
+from afbm_torch.errors import InputError, require
+from afbm_torch.export.vectors import example_frames
+from afbm_torch.io.array_writer import write_mat
+from afbm_torch.io.atomic import write_bytes, write_text
+
+FORMAT_VERSION = 1
+_FUNCTION = Path(__file__).with_name("afbm_detect.m")
+
+
+def write_json(detector: nn.Module, path: Path) -> str:
+    def listed(values: np.ndarray) -> Any:
+        return (
+            np.stack([values.real, values.imag], -1) if np.iscomplexobj(values) else values
+        ).tolist()
+
+    write_text(path, json.dumps(_contents(detector), default=listed))
+    return f"Wrote {path}"
+
+
+def write_matlab(detector: nn.Module, path: Path) -> str:
+    contents, function = _contents(detector), path.with_name(_FUNCTION.name)
+    require(
+        not function.exists() or function.read_bytes() == _FUNCTION.read_bytes(),
+        f"{function} exists and differs from ours. Move it, or export to another folder.",
+    )
+    write_bytes(function, _FUNCTION.read_bytes())
+    # MATLAB would round any arithmetic with an integer type.
+    write_mat(path, {k: float(v) if isinstance(v, int) else v for k, v in contents.items()})
+    return (
+        f"Wrote {path} and {function}. In MATLAB or Octave:\n"
+        f"  d = load('{path.name}'); llr = afbm_detect(d, d.test_y, d.test_H, d.test_noise_var);"
+    )
+
+
+@torch.no_grad()
+def _contents(detector: nn.Module) -> dict[str, Any]:
+    known = type(detector) in (GaBP, UnfoldedGaBP, UnfoldedEP)
+    if not known or not isinstance(detector, ScheduledGaBP | UnfoldedEP):
+        raise InputError(
+            f"{type(detector).__name__} has no schedule that this format can hold. Export GaBP, "
+            "UnfoldedGaBP or UnfoldedEP, or run it with `afbm detect`."
+        )
+    contents: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
+        "algorithm": "ep" if isinstance(detector, UnfoldedEP) else "gabp",
+        "modulation": detector.modulation,
+        "levels": np.array(detector.constellation.levels),
+        "layers": detector.layers,
+    }
+    tensors = detector.schedule()
+    if isinstance(detector, UnfoldedEP):
+        contents |= {"steps": detector.steps, "group_size": detector.group_size}
+    elif isinstance(detector, UnfoldedGaBP) and detector.is_adaptive:
+        contents["mean_damping_limit"] = detector.mean_damping_limit
+        tensors["coefficients"] = detector.coefficients()
+    y, H, noise_var = example_frames(detector, 1, 32, 16)
+    tensors |= {"test_noise_var": noise_var[0], "test_llr": detector(y, H, noise_var)[0]}
+    contents |= {name: values.double().numpy() for name, values in tensors.items()}
+    return contents | {"test_y": y[0].numpy(), "test_H": H[0].numpy()}

@@ -1,0 +1,141 @@
+"""A user's y, H, noise_var and bits, in whichever layout they were saved."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from afbm_torch.errors import InputError, require
+from afbm_torch.io.arrays import StoredArray
+
+FORMAT_VERSION = 1
+AXES = ("first", "last")
+
+
+def find_variable(arrays: Mapping[str, StoredArray], name: str) -> StoredArray | None:
+    """The variable `name`, or the only one that differs from it in letter case."""
+    alike = [array for key, array in arrays.items() if key.lower() == name.lower()]
+    return arrays.get(name) or (alike[0] if len(alike) == 1 else None)
+
+
+def required_variable(
+    path: Path, arrays: Mapping[str, StoredArray], name: str, remedy: str
+) -> StoredArray:
+    found = find_variable(arrays, name)
+    if found is None:
+        raise InputError(
+            f"{path} has no numeric variable {name!r}; it has {', '.join(arrays) or 'none'}. {remedy}"
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class FrameFile:
+    y: StoredArray
+    H: StoredArray
+    noise_var: StoredArray | float
+    bits: StoredArray | None
+    axis: str
+    frames: int
+    rows: int
+    columns: int
+
+    @property
+    def has_one_channel(self) -> bool:
+        return math.prod(self.H.shape) == self.rows * self.columns
+
+    def observations(self, start: int, stop: int) -> np.ndarray:
+        return self._slice(self.y, start, stop).reshape(-1, self.rows)
+
+    def channels(self, start: int, stop: int) -> np.ndarray:
+        """[frames, n, m], or [1, n, m] if all frames share it."""
+        values = self.H.read() if self.has_one_channel else self._slice(self.H, start, stop)
+        return values.reshape(-1, self.rows, self.columns)
+
+    def noise(self) -> np.ndarray:
+        stored = (
+            self.noise_var.read() if isinstance(self.noise_var, StoredArray) else self.noise_var
+        )
+        values = np.ravel(stored)
+        require(not values.imag.any(), "noise_var must be real.")
+        return np.broadcast_to(values.real.astype(float), self.frames)
+
+    def sent_bits(self, start: int, stop: int, per_symbol: int) -> np.ndarray | None:
+        if self.bits is None:
+            return None
+        values = self._slice(self.bits, start, stop)
+        shape = [size for size in values.shape[1:] if size > 1]
+        if shape == [per_symbol, self.columns] and per_symbol != self.columns:
+            values = values.reshape(-1, *shape).swapaxes(1, 2)
+        require(
+            values[0].size == self.columns * per_symbol
+            and (len(shape) == 1 or per_symbol in shape),
+            f"{self.bits.name} has the shape {list(self.bits.shape)}, but a frame has "
+            f"{self.columns} x {per_symbol} bits. Check the detector, --modulation and --bits-name.",
+        )
+        require(np.isin(values, (0, 1)).all(), f"{self.bits.name} must hold only 0 and 1.")
+        return values.reshape(-1, self.columns, per_symbol)
+
+    def _slice(self, array: StoredArray, start: int, stop: int) -> np.ndarray:
+        if self.frames == 1:
+            return array.read()[None]
+        axis = 0 if self.axis == "first" else len(array.shape) - 1
+        return np.moveaxis(array.read((axis, start, stop)), axis, 0)
+
+
+def frame_file(
+    y: StoredArray,
+    H: StoredArray,
+    noise_var: StoredArray | float,
+    bits: StoredArray | None,
+    axis: str | None,
+) -> FrameFile:
+    """Find the one layout that all the shapes agree with, or say why there is none."""
+    fits = {}
+    for candidate in [axis] if axis else AXES:
+        sizes = _sizes(y.shape, H.shape, candidate)
+        if sizes and _fits(sizes[0], candidate, noise_var, bits):
+            # With one frame, both readings are the same.
+            fits[sizes if sizes[0] == 1 else candidate] = FrameFile(
+                y, H, noise_var, bits, candidate, *sizes
+            )
+    given = [a for a in (y, H, noise_var, bits) if isinstance(a, StoredArray)]
+    shapes = ", ".join(f"{array.name} {list(array.shape)}" for array in given)
+    require(
+        fits,
+        f"The shapes in {y.path} do not fit together: {shapes}. Save y as [frames, n] and H as "
+        "[frames, n, m], or both with the frames last; noise_var has one value, or one a frame.",
+    )
+    require(
+        len(fits) == 1,
+        f"In {y.path} the frames could be on the first axis or on the last: {shapes}. "
+        "Say which with --frames-axis first or --frames-axis last.",
+    )
+    return fits.popitem()[1]
+
+
+def _sizes(y: tuple[int, ...], H: tuple[int, ...], axis: str) -> tuple[int, int, int] | None:
+    """The frames, n and m, if the shapes can be read with the frames on `axis`."""
+    if len(H) not in (2, 3) or not y or 0 in (*y, *H):
+        return None
+    if len(H) == 2:
+        H = (1, *H) if axis == "first" else (*H, 1)
+    channels, rows, columns = H if axis == "first" else (H[2], *H[:2])
+    if math.prod(y) == rows == max(y):
+        frames = 1
+    else:
+        frames, rest = (y[0], y[1:]) if axis == "first" else (y[-1], y[:-1])
+        if not math.prod(rest) == rows == max(rest, default=1):
+            return None
+    return (frames, rows, columns) if channels in (1, frames) else None
+
+
+def _fits(frames: int, axis: str, noise_var: StoredArray | float, bits: StoredArray | None) -> bool:
+    shape = noise_var.shape if isinstance(noise_var, StoredArray) else ()
+    if math.prod(shape) not in (1, frames) or math.prod(shape) != max(shape, default=1):
+        return False
+    if bits is None or frames == 1:
+        return True
+    return bits.shape[:1] == (frames,) if axis == "first" else bits.shape[-1:] == (frames,)

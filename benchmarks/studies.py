@@ -1,0 +1,173 @@
+"""The BER studies behind docs/results.md: `python benchmarks/studies.py STUDY... --out DIR`.
+
+Each study has a folder of its own under DIR, and resumes if it is run again.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import afbm_torch as at
+from afbm_torch.cli import main as afbm
+from afbm_torch.evaluation.figures import panels, save_figure, style
+from afbm_torch.evaluation.record import Record
+from afbm_torch.evaluation.results import Results
+from afbm_torch.io.tables import write_csv
+
+OPTIONS = ("split_damping", "frame_adaptive", "residual_adaptive")
+NO_TEST = ["--frames", "16", "--snr", "22", "--baselines"]
+
+
+def sweep(folder: Path, detector: Any, link: Any = None, **settings: Any) -> Results:
+    results = at.evaluate(detector, link, out=folder, **{"importance_sampling": True} | settings)
+    print(results, flush=True)
+    return results
+
+
+def ablation(folder: Path) -> None:
+    """Leave out each option of unfolded GaBP. Seed 1 keeps these frames out of every other test."""
+    variants = {"all": (), "none": OPTIONS} | {f"no_{name}": (name,) for name in OPTIONS}
+    for name, removed in variants.items():
+        flags = [word for option in removed for word in (f"--detector.{option}", "false")]
+        flags += ["--steps", "160", "--training.learning_rate_half_life", "60", *NO_TEST]
+        flags += ["--training.validation_frames", "16", "--seed", "1", "--out", str(folder / name)]
+        if afbm(["train", "--config", "hermite-16qam", "--resume", *flags]):
+            raise SystemExit(1)
+    runs = {name: folder / name for name in variants}
+    sweep(
+        folder / "sweep",
+        runs,
+        seed=1,
+        snr_db=[22, 26],
+        frames=1024,
+        baselines=[],
+        importance_sampling=False,
+    )
+
+
+def qpsk(folder: Path) -> None:
+    for name in ("hermite-qpsk", "phydyas-qpsk"):
+        sweep(folder / name, name, snr_db=[14, 15, 16, 17], frames=2000, tuning_frames=512)
+
+
+def gabp_16qam(folder: Path) -> None:
+    baselines = ["gabp_tuned", "gabp_tuned_20", "lmmse", "mf_bound"]
+    for name in ("hermite-16qam", "phydyas-16qam"):
+        sweep(
+            folder / name,
+            name,
+            snr_db=[22, 26],
+            frames=1536,
+            tuning_frames=384,
+            baselines=baselines,
+        )
+
+
+def ep_16qam(folder: Path) -> None:
+    for name in ("hermite-16qam-ep", "phydyas-16qam-ep"):
+        sweep(folder / name, name, snr_db=[21, 23], frames=768, baselines=["ep", "lmmse"])
+        sweep(
+            folder / f"{name}-lmmse",
+            name,
+            snr_db=[18, 22, 26, 30],
+            frames=2048,
+            baselines=["lmmse"],
+        )
+
+
+def robustness(folder: Path) -> None:
+    """Each shipped detector on links that it never saw, at one SNR, against LMMSE."""
+    for trained_on, other in (("hermite", "phydyas"), ("phydyas", "hermite")):
+        for modulation, snr_db, suffixes in (
+            ("qpsk", 14, ["qpsk"]),
+            ("16qam", 22, ["16qam", "16qam-ep"]),
+        ):
+            changes: dict[str, tuple[str, dict[str, Any]]] = {
+                "own link": (trained_on, {}),
+                "other filter": (other, {}),
+                "twice the Doppler": (trained_on, {"max_doppler": 4}),
+                "6 paths": (trained_on, {"paths": 6}),
+                "TDL-C": (trained_on, {"profile": "tdl-c"}),
+                "imperfect knowledge": (trained_on, {"gain_error": 0.003, "doppler_error": 0.005}),
+            }
+            for suffix in suffixes:
+                name = f"{trained_on}-{suffix}"
+                domain = at.load_link(name).domain
+                with warnings.catch_warnings(action="ignore"):
+                    links = {
+                        label: at.Link(
+                            at.AFBM(prototype=p), at.ChannelModel(**c), modulation, domain
+                        )
+                        for label, (p, c) in changes.items()
+                    }
+                sweep(folder / name, name, links, snr_db=[snr_db], frames=384, baselines=["lmmse"])
+
+
+def cost(folder: Path) -> None:
+    """BER against time a frame. Run it again on an idle machine to take only the times anew."""
+    detectors = {
+        "GaBP, 8 it., β = 0.7": at.GaBP(8, 0.7, "16qam"),
+        "GaBP, 20 it., β = 0.5": at.GaBP(20, 0.5, "16qam"),
+        "LMMSE": at.LMMSE("16qam"),
+        "Unfolded GaBP, 8 layers": "hermite-16qam",
+        "Unfolded EP, untrained, 6 × 6": at.UnfoldedEP(6, 6, "16qam"),
+        "Unfolded EP, 6 × 12": "hermite-16qam-ep",
+        "Exact EP, 10 it.": at.EP(modulation="16qam"),
+    }
+    link = at.Link(at.AFBM(), modulation="16qam")
+    results = sweep(folder, detectors, link, snr_db=[22, 26], frames=1024, baselines=[])
+    times = {row["detector"]: row["ms_per_frame"] for row in results.summary}
+    figure, axes = panels(2, sharex=True)
+    for panel, snr_db in zip(axes, (22, 26), strict=True):
+        for index, row in enumerate(r for r in results.rows if r["snr_db"] == snr_db):
+            spread = [[row["ber"] - row["ber_low"]], [row["ber_high"] - row["ber"]]]
+            look = style(index) | {"linestyle": "none", "markersize": 6, "label": row["detector"]}
+            panel.errorbar(times[row["detector"]], row["ber"], spread, **look)
+        panel.set(xscale="log", yscale="log", xlabel="Time a frame (ms)", ylabel="BER")
+        panel.set_title(f"16-QAM, Hermite, {snr_db} dB", fontsize=9)
+    figure.legend(
+        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=7
+    )
+    save_figure(figure, folder / "cost")
+
+
+def sampling(folder: Path) -> None:
+    """How many plain frames one importance-sampled frame is worth, for LMMSE near BER 1e-4."""
+    link = at.Link(at.AFBM(), domain="time")
+    results = sweep(folder, None, link, snr_db=[20], frames=6000, baselines=["lmmse"])
+    weight, errors = Record.load(folder / "sweep.npz").points[link.waveform.label][0].table().T
+    # The weighted frames estimate the plain variance too, and far better than plain frames would.
+    plain = np.mean(weight * errors**2) - np.mean(weight * errors) ** 2
+    row = {"ber": results.rows[0]["ber"], "frames_saved": float(plain / np.var(weight * errors))}
+    write_csv(folder / "saving.csv", [row])
+    print(row)
+
+
+def prototype(folder: Path) -> None:
+    """The learned filter against Hermite with and without the taper, under the same detectors."""
+    run = folder / "run"
+    if afbm(["train", "--config", "learn-prototype", "--resume", "--out", str(run), *NO_TEST]):
+        raise SystemExit(1)
+    links = {"learned": at.load_link(run)} | {
+        name: at.Link(at.AFBM(chirp_size=192, taper=taper), domain="time")
+        for name, taper in (("tapered", 0.2), ("hermite", 0.0))
+    }
+    sweep(folder / "sweep", run, links, snr_db=[14, 16, 18], frames=1024, baselines=["lmmse"])
+
+
+STUDIES: dict[str, Callable[[Path], None]] = {
+    study.__name__: study
+    for study in (ablation, qpsk, gabp_16qam, ep_16qam, robustness, cost, sampling, prototype)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=STUDIES)
+    parser.add_argument("--out", type=Path, default=Path("runs/studies"))
+    options = parser.parse_args()
+    for chosen in options.studies:
+        STUDIES[chosen](options.out / chosen)

@@ -1,0 +1,64 @@
+import csv
+from pathlib import Path
+
+import torch
+
+import afbm_torch as at
+from afbm_torch.modulation import constellation
+
+ROOT = Path(__file__).parent.parent
+MODULATIONS = ("qpsk", "16qam", "64qam")
+ALL_OPTIONS = dict.fromkeys(("split_damping", "frame_adaptive", "residual_adaptive"), True)
+# The smoke config on one filter, with a short test.
+TINY = [
+    "--config",
+    "smoke",
+    "--prototype",
+    "hermite",
+    "--snr",
+    "10",
+    "--frames",
+    "16",
+    "--baselines",
+    "lmmse",
+]
+
+
+def small_link(modulation="qpsk", domain=None, prototype="hermite", symbols=3, **channel):
+    waveform = at.AFBM(24, 48, 40, symbols, prototype)
+    return at.Link(waveform, at.ChannelModel(**{"max_delay": 3} | channel), modulation, domain)
+
+
+def random_problem(frames, n, m, modulation="qpsk", noise_var=0.1, dtype=torch.complex64, seed=0):
+    """y, H and the bits."""
+    generator, points = torch.Generator().manual_seed(seed), constellation(modulation)
+    H = torch.randn(frames, n, m, dtype=dtype, generator=generator) / n**0.5
+    bits = torch.randint(2, (frames, m, points.bits), generator=generator)
+    noise = noise_var**0.5 * torch.randn(frames, n, dtype=dtype, generator=generator)
+    return (H @ points.map(bits, dtype)[..., None])[..., 0] + noise, H, bits
+
+
+def perturbed(detector):
+    """The detector with weights that are not those it starts from."""
+    generator = torch.Generator().manual_seed(1)
+    for parameter in detector.parameters():
+        parameter.data = 0.1 * torch.randn(parameter.shape, generator=generator)
+    return detector
+
+
+def assert_near(actual, expected, tolerance):
+    """Equal to within `tolerance` of the largest expected magnitude."""
+    actual, expected = (
+        torch.as_tensor(x).detach().to(torch.complex128) for x in (actual, expected)
+    )
+    assert actual.shape == expected.shape
+    assert (actual - expected).abs().max() <= tolerance * expected.abs().max()
+
+
+def read_rows(path):
+    with Path(path).open(encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def weights(run):
+    return torch.cat([p.detach().flatten() for p in at.load_detector(run).parameters()])

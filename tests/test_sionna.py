@@ -1,0 +1,54 @@
+"""Sionna as a peer."""
+
+import json
+import re
+from importlib.resources import files
+
+import numpy as np
+import pytest
+import torch
+from helpers import MODULATIONS, ROOT, assert_near, small_link
+
+import afbm_torch as at
+
+phy = pytest.importorskip("sionna.phy")
+
+
+@pytest.mark.parametrize("modulation", MODULATIONS)
+def test_its_mapper_and_lmmse_give_our_symbols_and_llrs(modulation):
+    link = small_link(modulation, "time")
+    frames, bits = link.frames(range(2)), link.constellation.bits
+    assert_near(
+        phy.mapping.Mapper("qam", bits)(frames.bits.flatten(1).float()),
+        link.constellation.map(frames.bits),
+        1e-6,
+    )
+    y, noise_var = frames.observe(12)
+    covariance = noise_var[:, None, None] * torch.eye(y.shape[1], dtype=y.dtype)
+    theirs = phy.mimo.LinearDetector("lmmse", "bit", "app", "qam", bits)(
+        y, frames.H.dense(), covariance
+    )
+    assert_near(at.LMMSE(modulation)(y, frames.H, noise_var), theirs, 1e-4)
+
+
+@pytest.mark.parametrize("letter", "ABCDE")
+def test_tdl_tables(letter):
+    table = json.loads(
+        (files("sionna.phy.channel.tr38901") / f"models/v19_2/TDL-{letter}.json").read_text()
+    )
+    model = at.ChannelModel(f"TDL-{letter}", delay_spread_ns=10_000, sample_rate_hz=1e9)
+    powers = 10 ** (np.array(table["powers"]) / 10)
+    assert model.delays == pytest.approx(10_000 * np.array(table["delays"]))
+    assert model.powers == pytest.approx(powers / powers.sum())
+    assert model.line_of_sight == table["los"]
+
+
+def test_its_ldpc_decoder_decodes_our_llrs_in_the_docs_example():
+    page = (ROOT / "docs" / "exchange.md").read_text(encoding="utf-8")
+    (example,) = (
+        code for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "LDPC" in code
+    )
+    names = {}
+    exec(example, names)
+    assert ((names["llr"].flatten(1) > 0) != names["coded"]).sum() > 20
+    assert torch.equal(names["decoded"], names["message"])
