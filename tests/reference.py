@@ -1,4 +1,4 @@
-"""The signal model, literally: dense float64 matrices and loops. It shares no code with the package."""
+"""The signal model, literally, in dense float64. It shares no code with the package."""
 
 import itertools
 

@@ -138,10 +138,8 @@ def test_files_hold_the_same_numbers_and_names_stay_text(tmp_path):
         {name: matched_filter}, small_link(), out=tmp_path, baselines=["lmmse"], **QUICK
     )
     rows, bers = read_rows(tmp_path / "results.csv"), [row["ber"] for row in results.rows]
-    assert (
-        list(rows[0])[:9]
-        == ["waveform", "detector", "snr_db", "frames", "bits", "bit_errors", "ber", "ber_low", "ber_high"]
-    )
+    required = "waveform,detector,snr_db,frames,bits,bit_errors,ber,ber_low,ber_high,"
+    assert ",".join(rows[0]).startswith(required)
     assert [row["detector"] for row in rows[:2]] == [f"'{name}", "lmmse"]
     assert [int(r["bit_errors"]) / int(r["bits"]) for r in rows] == pytest.approx(bers)
     assert scipy.io.loadmat(tmp_path / "results.mat")["ber"].ravel() == pytest.approx(bers)

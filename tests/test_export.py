@@ -68,7 +68,8 @@ def test_the_matlab_function_gives_our_llrs(afbm, detector):
     )
     octave(
         "d = load('d.mat'); load('in.mat'); own = afbm_detect(d, y, sparse(H), s);"
-        "test = afbm_detect(d, d.test_y, d.test_H, d.test_noise_var); save('-v7', 'out.mat', 'own', 'test')"
+        "test = afbm_detect(d, d.test_y, d.test_H, d.test_noise_var);"
+        "save('-v7', 'out.mat', 'own', 'test')"
     )
     out = scipy.io.loadmat("out.mat")
     assert_near(out["own"], detector(y, frames.H, noise_var)[0], 1e-5)
@@ -78,8 +79,8 @@ def test_the_matlab_function_gives_our_llrs(afbm, detector):
 @needs_octave
 def test_frames_saved_by_octave(afbm):
     octave(
-        "bits = logical([0 1; 1 1; 1 0]); H = sparse(2i * eye(4, 3)); noise_var = 0.1; note = 'text';"
-        "y = H * (1 - 2 * bits) * [1; 1i] / sqrt(2); save('-v7', 'in.mat')"
+        "bits = logical([0 1; 1 1; 1 0]); H = sparse(2i * eye(4, 3)); noise_var = 0.1;"
+        "note = 'text'; y = H * (1 - 2 * bits) * [1; 1i] / sqrt(2); save('-v7', 'in.mat')"
     )
     assert "BER 0.0000e+00" in afbm("detect", "hermite-qpsk", "in.mat", "--out", "out.mat")
 

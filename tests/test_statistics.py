@@ -33,13 +33,14 @@ def sampled_fades():
 
 
 @pytest.mark.parametrize(
-    ("snr_db", "frames"), [(5, 30), (10, 100), (14, 30), (14, 500), (20, 100), (20, 3000)]
+    ("snr_db", "frames"),
+    [(5, 30), (10, 100), (14, 30), (14, 500), (20, 100), (17, 300), (20, 3000), (20, 10_000)],
 )
 def test_intervals_cover_bursty_errors(snr_db, frames):
     rng, snr = np.random.default_rng(0), 10 ** (snr_db / 10)
-    trials = burst_rates(rng, rng.gamma(3, 1 / 3, (1000, frames)), snr)
+    trials = burst_rates(rng, rng.gamma(3, 1 / 3, (500, frames)), snr)
     covered = [low <= combining_ber(snr) <= high for _, low, high in map(ber_interval, trials)]
-    assert np.mean(covered) >= 0.93
+    assert np.mean(covered) >= 0.94
 
 
 def test_intervals_cover_when_a_point_stops_at_its_precision(sampled_fades):

@@ -1,4 +1,4 @@
-"""The files in data/ were written by the release that introduced their format. Never rewrite them."""
+"""The files in data/ come from the release that introduced their format. Never rewrite them."""
 
 import json
 import shutil

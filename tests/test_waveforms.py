@@ -10,6 +10,9 @@ from torch.func import functional_call
 
 import afbm_torch as at
 
+# The check values hold to ±0.1 dB, and a 1 % quantile of a few thousand frames to ±0.05 dB.
+PAPR_TOLERANCE = 0.15
+
 
 class Reversal(at.Waveform):
     """A user's waveform, which defines nothing but `forward`."""
@@ -47,14 +50,16 @@ def test_check_values(prototype, size, first, second, sir, papr, emission):
     assert S[centre, 0].item() == pytest.approx(first, abs=1e-5)
     assert S[centre + 5, 3].item() == pytest.approx(second, abs=1e-5)
     assert at.sir_db(wave).item() == pytest.approx(sir, abs=0.005)
-    assert at.papr_db(wave, 4000).quantile(0.99).item() == pytest.approx(papr, abs=0.1)
+    assert at.papr_db(wave, 4000).quantile(0.99).item() == pytest.approx(papr, abs=PAPR_TOLERANCE)
     assert -at.emission_db(wave, 112 / 256).item() == pytest.approx(
         emission, abs=0.5 if emission > 1 else 0.05
     )
 
 
 def test_afdm_check_values():
-    assert at.papr_db(at.AFDM(size=512), 8000).quantile(0.99).item() == pytest.approx(10.4, abs=0.1)
+    assert at.papr_db(at.AFDM(size=512), 8000).quantile(0.99).item() == pytest.approx(
+        10.4, abs=PAPR_TOLERANCE
+    )
     assert_near(at.AFDM(30).matrix(torch.complex128), reference.daft(30).conj().T, 1e-12)
 
 
@@ -140,7 +145,9 @@ def test_ambiguity_equals_its_definition_in_closed_form():
 def test_oversampling_keeps_the_spectrum_inside_the_band():
     wave = at.AFBM(32, 64, 48, 2, "phydyas")
     (coarse_f, coarse), (fine_f, fine) = at.spectrum_db(wave), at.spectrum_db(wave, 4)
-    assert_near(fine[fine_f.abs() < 0.39], coarse[coarse_f.abs() < 0.39], 1e-3)
+    assert_near(
+        10 ** (fine[fine_f.abs() < 0.45] / 20), 10 ** (coarse[coarse_f.abs() < 0.45] / 20), 1e-5
+    )
 
 
 @pytest.mark.parametrize(

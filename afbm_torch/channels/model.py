@@ -161,9 +161,10 @@ class ChannelModel(RemembersArguments):
             f"0 to {self.max_delay}" if self.delays is None else sorted(set(self.delays.tolist()))
         )
         return (
-            f"{self.name} channel, {len(self.powers)} paths, delays {delays} samples, Doppler up to "
-            f"{doppler:.3g} cycles a frame ({doppler * self.sample_rate_hz / waveform.samples:.0f} "
-            f"Hz at {self.sample_rate_hz / 1e6:g} MHz)"
+            f"{self.name} channel, {len(self.powers)} paths, delays {delays} samples, "
+            f"Doppler up to {doppler:.3g} cycles a frame "
+            f"({doppler * self.sample_rate_hz / waveform.samples:.0f} Hz "
+            f"at {self.sample_rate_hz / 1e6:g} MHz)"
         )
 
     def concerns(self, waveform: Waveform) -> list[str]:

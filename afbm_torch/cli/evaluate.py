@@ -4,6 +4,8 @@ import shlex
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from afbm_torch import processes
 from afbm_torch.cli.launch import launched
 from afbm_torch.cli.options import DETECTOR_HELP, LINK_FLAGS, SWEEP_FLAGS, Parser, output_folder
@@ -55,7 +57,8 @@ def run(arguments: list[str]) -> None:
     cases = [Case(label, one, detectors, config.evaluation) for label, one in links.items()]
     with launched(config.trainer, ["evaluate", *arguments]):
         for part in (*config.links, *detectors.values()):
-            part.to(processes.device(config.trainer.accelerator))  # type: ignore[union-attr]
+            if isinstance(part, nn.Module):
+                part.to(processes.device(config.trainer.accelerator))
         for one in config.links:
             processes.say(one.describe())
         folder = output_folder(options.out, "evaluate")

@@ -5,6 +5,8 @@ A schedule is [B, layers, 2, 3]. Its last axis is the damping of the mean, that 
 energy, which is 1/2 when the variances are right.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -56,7 +58,7 @@ def recursion(
     recompute = torch.is_grad_enabled() and any(t.requires_grad for t in (y, H, noise, schedule))
     beliefs, misfits = [], []
     for index, values in enumerate(schedule.unbind(1)):
-        inputs = (values, index == schedule.shape[1] - 1, *state)
+        inputs: tuple[Any, ...] = (values, index == schedule.shape[1] - 1, *state)
         outputs = checkpoint(layer, *inputs, use_reentrant=False) if recompute else layer(*inputs)
         belief, misfit, *state = outputs
         beliefs.append(belief)

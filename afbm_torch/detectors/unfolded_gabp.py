@@ -19,9 +19,10 @@ class UnfoldedGaBP(ScheduledGaBP):
 
     Args:
         split_damping: Damp the mean (by up to 2) and the variance separately.
-        frame_adaptive: Let the dampings and α depend on the frame's SNR and its columns' correlation.
-        residual_adaptive: Let them depend on how far the layer's residual exceeds
-            what its variances predict, which is the sign of a frame that diverges.
+        frame_adaptive: Let the dampings and α depend on the frame's SNR and on how correlated its
+            columns are.
+        residual_adaptive: Let them depend on how far the layer's residual exceeds what its
+            variances predict, which is the sign of a frame that diverges.
         backend: As for `GaBP`.
     """
 

@@ -18,14 +18,14 @@ class Estimate(NamedTuple):
 def ber_interval(rates: np.ndarray, max_weight: float = 1.0) -> Estimate:
     """The mean of the frames' (weighted) error rates, with a gamma interval.
 
-    The upper limit allows for one more burst than was seen, after Fay and Feuer. That burst is the
-    largest seen or, while few frames have errors, a share of a frame of pure guessing. With no
-    errors the limit is 3.69/frames frames of guessing, which holds for any burst size.
+    The upper limit allows for one more burst than was seen, after Fay and Feuer. That burst is
+    twice the largest seen or, while few frames have errors, a share of a frame of pure guessing.
+    With no errors the limit is 3.69 frames of guessing, which holds for any size of burst.
     """
     frames, total = len(rates), float(rates.sum())
     hit = np.count_nonzero(rates)
     spread = frames * float(rates.var(ddof=1)) if frames > 1 else total**2
-    burst = max(float(rates.max()), 0.5 * max_weight / (1 + hit) ** 2)
+    burst = max(2 * float(rates.max()), 0.5 * max_weight / (1 + hit))
 
     def quantile(probability: float, mean: float, variance: float) -> float:
         if mean == 0 or variance <= (1e-9 * mean) ** 2:

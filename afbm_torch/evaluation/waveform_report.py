@@ -33,7 +33,7 @@ def report_waveforms(waveforms: Mapping[str, Waveform], folder: Path, frames: in
             100 * max(frames, waveform.size) + 3000 * waveform.size / waveform.window().count
         )
         require_memory(needed, f"Measuring {name}", "Use fewer symbols or frames.")
-        look = style(index, marked=False) | {"label": title(name)}
+        look = dict(style(index, marked=False), label=title(name))
         frequency, density = (x.numpy() for x in metrics.spectrum_db(waveform, _OVERSAMPLING))
         frequency = frequency / waveform.bandwidth
         axes[0].plot(*_envelope(frequency, density), **look)

@@ -26,7 +26,8 @@ def required_variable(
     found = find_variable(arrays, name)
     if found is None:
         raise InputError(
-            f"{path} has no numeric variable {name!r}; it has {', '.join(arrays) or 'none'}. {remedy}"
+            f"{path} has no numeric variable {name!r}; it has {', '.join(arrays) or 'none'}. "
+            + remedy
         )
     return found
 
@@ -73,7 +74,7 @@ class FrameFile:
             values[0].size == self.columns * per_symbol
             and (len(shape) == 1 or per_symbol in shape),
             f"{self.bits.name} has the shape {list(self.bits.shape)}, but a frame has "
-            f"{self.columns} x {per_symbol} bits. Check the detector, --modulation and --bits-name.",
+            f"{self.columns} x {per_symbol} bits. Check --modulation and --bits-name.",
         )
         require(np.isin(values, (0, 1)).all(), f"{self.bits.name} must hold only 0 and 1.")
         return values.reshape(-1, self.columns, per_symbol)

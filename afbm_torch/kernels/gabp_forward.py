@@ -102,7 +102,7 @@ def prefetch_state(state: np.ndarray, chunk: int) -> None:
 
 
 @inlined
-def _start_row(edges: Edges, row: int, state: np.ndarray) -> tuple[float, float, float]:
+def _start_row(edges: Edges, row: int, state: np.ndarray) -> tuple[np.float32, ...]:
     zero = variance = broadcast(0.0)
     for chunk in range(edges.row_start[row], edges.row_start[row + 1]):
         h = load_pair(edges.value, chunk)
@@ -136,7 +136,7 @@ def _damp_row(
     posterior: np.ndarray,
     source: np.ndarray,
     target: np.ndarray,
-) -> tuple[float, float, float]:
+) -> tuple[np.float32, ...]:
     """Write a row's new state, and return its sums."""
     first = edges.row_start[row]
     sum_real = sum_imag = sum_variance = broadcast(0.0)

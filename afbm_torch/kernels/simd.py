@@ -128,7 +128,9 @@ def deinterleave(typing: Any, first: Any, second: Any) -> Any:
     """The real and the imaginary parts of LANES complex numbers that lie in two vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = [_shuffle(builder, *values, list(range(i, 2 * LANES, 2))) for i in (0, 1)]
+        parts = [
+            _shuffle(builder, values[0], values[1], list(range(i, 2 * LANES, 2))) for i in (0, 1)
+        ]
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(_vector, 2)(_vector, _vector), emit

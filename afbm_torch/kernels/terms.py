@@ -64,7 +64,7 @@ def collect_terms(
                 if gain == 0:
                     continue
                 sent = source[path, sample]
-                block = min(np.int64(np.uint32(sent) // np.uint32(hop)), geometry.blocks - 1)
+                block = min(sent // hop, geometry.blocks - 1)
                 highest = max(highest, block)
                 position = sent - block * hop
                 while block >= 0 and position < length:

@@ -81,7 +81,8 @@ def read_config(source: str | os.PathLike[str]) -> Layer:
         name = path.name.removesuffix(".yaml")
         require(
             name in shipped and str(path.parent) in (".", "configs"),
-            f"There is no config file {source}, nor a shipped one of that name. {suggest(name, shipped)}",
+            f"There is no config file {source}, nor a shipped one of that name. "
+            + suggest(name, shipped),
         )
         path = shipped[name]
     layer = _nested(read_yaml(path))

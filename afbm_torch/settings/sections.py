@@ -1,4 +1,4 @@
-"""The sections of a config that are not a link or a detector. docs/configuration.md explains them."""
+"""A config's plain sections. docs/configuration.md explains each key."""
 
 import re
 from dataclasses import dataclass, field

@@ -64,7 +64,7 @@ class Checkpoints(Callback):
         self._signal = 0
         self._handlers: dict[int, Any] = {}
 
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A signal only raises a flag, so that the step in progress ends whole.
         def note(number: int, _: object) -> None:
             self._signal = number
@@ -73,9 +73,9 @@ class Checkpoints(Callback):
             self._handlers = {n: signal.signal(n, note) for n in (signal.SIGINT, signal.SIGTERM)}
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any, **__: Any
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        finite = all(bool(t.isfinite().all()) for t in (outputs["loss"], *module.parameters()))
+        finite = all(bool(t.isfinite().all()) for t in (outputs["loss"], *pl_module.parameters()))
         states, step = processes.gather((finite, self._signal)), trainer.global_step
         require(
             all(finite for finite, _ in states),
@@ -88,13 +88,13 @@ class Checkpoints(Callback):
         if stop:
             raise Interrupted(stop)
 
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
         if self._signal:
             raise Interrupted(self._signal)
 
     def on_save_checkpoint(
-        self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         checkpoint[_OWN_KEY] = {"format_version": FORMAT_VERSION, "settings": self._settings}

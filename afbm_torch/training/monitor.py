@@ -34,7 +34,7 @@ class Monitor(Callback):
         self._links = labelled(config.links)
         self._shown: dict[str, str] = {}
 
-    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         evaluation, modulation = self._config.evaluation, self._config.links[0].constellation.name
         classic = GaBP(evaluation.gabp_iterations, evaluation.gabp_damping, modulation)
         self._bar = tqdm(
@@ -53,7 +53,7 @@ class Monitor(Callback):
         self._log_schedule(self._first_step)
 
     def on_train_batch_end(
-        self, trainer: Trainer, module: LightningModule, outputs: Any, *_: Any, **__: Any
+        self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         step = trainer.global_step
         loss = float(np.mean(processes.gather(outputs["loss"].item())))
@@ -64,7 +64,7 @@ class Monitor(Callback):
         self._bar.set_postfix({"loss": f"{loss:.2e}"} | self._shown, refresh=False)
         self._bar.update()
 
-    def on_train_end(self, trainer: Trainer, module: LightningModule) -> None:
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._bar.close()
 
     def on_exception(self, *_: Any, **__: Any) -> None:
@@ -153,7 +153,7 @@ class Monitor(Callback):
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, Mapping):
             flat |= _flattened(value, f"{prefix}{key}.")

@@ -39,13 +39,14 @@ def train(config: Config, folder: Path, *, resume: bool, allowed: Allowed = ()) 
     settings, start = config.resolved(), copy.deepcopy(config.links[0].waveform)
     if config.training.learn_prototype:
         release_prototype(config)
+    _require_trainable(config)
     name = detector_name(config.detector)
     links = labelled(config.links)
     cases = [
         Case(label, link, {name: config.detector}, config.evaluation)
         for label, link in links.items()
     ]
-    _require_trainable(config, cases)
+    require_room(cases)
     first_step = processes.from_first(lambda: _claim(folder, settings, resume, allowed))
     for link in config.links:
         processes.say(link.describe())
@@ -75,7 +76,7 @@ def train(config: Config, folder: Path, *, resume: bool, allowed: Allowed = ()) 
     return results
 
 
-def _require_trainable(config: Config, cases: list[Case]) -> None:
+def _require_trainable(config: Config) -> None:
     parts = (config.detector, *config.links)
     require(
         any(parameter.requires_grad for part in parts for parameter in part.parameters()),
@@ -88,7 +89,6 @@ def _require_trainable(config: Config, cases: list[Case]) -> None:
     share = -(-config.training.batch_size // processes.count())
     for link in config.links:
         require_fit(link, config.detector, share, training=True)
-    require_room(cases)
 
 
 def _claim(folder: Path, settings: Layer, resume: bool, allowed: Allowed) -> int:

@@ -1,0 +1,311 @@
+"""Every speed figure in docs/performance.md: `python benchmarks/speed.py`, on an idle machine.
+
+Both sides of a ratio run on the same frames and threads, in turns, and their outputs are compared
+first. A time is the best of the turns. Our side starts from the paths or from a plain tensor and
+reuses nothing; the other side is handed its dense matrix for free.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from literal import layered_gabp, literal_gabp, real_layer
+from torch import Tensor
+from torch.nn.functional import softplus
+
+import afbm_torch as at
+from afbm_torch.kernels.runtime import Workspace
+from afbm_torch.kernels.simd import LANES
+from afbm_torch.link.link import Frames
+
+FILTERS = ("hermite", "phydyas")
+BATCH, ITERATIONS, TURNS = 4, 10, 5
+# Counted in the QPSK kernel's loops, for one edge in one iteration.
+MULTIPLIES, BYTES = 36, 32
+
+
+def best_times(*jobs: Callable[[], object], turns: int = TURNS) -> list[float]:
+    """Seconds for each job. A short job is repeated within its turn."""
+    best = [float("inf")] * len(jobs)
+    for _ in range(turns):
+        for index, job in enumerate(jobs):
+            deadline = time.perf_counter() + 0.25
+            while True:
+                start = time.perf_counter()
+                job()
+                best[index] = min(best[index], time.perf_counter() - start)
+                if time.perf_counter() > deadline:
+                    break
+    return best
+
+
+def report(what: str, ours: float, theirs: float, target: str, frames: int = BATCH) -> None:
+    times = f"{1e3 * ours / frames:.2f} | {1e3 * theirs / frames:.1f}"
+    print(f"| {what} | {times} | {theirs / ours:.3g}× | {target} |", flush=True)
+
+
+def require_agreement(ours: Tensor, theirs: Tensor, tolerance: float = 2e-3) -> None:
+    deviation = ((ours - theirs).norm() / theirs.norm()).item()
+    if not deviation < tolerance:
+        raise SystemExit(f"The outputs differ by {deviation:.1e}, so the times would mean nothing.")
+
+
+def from_paths(
+    detector: torch.nn.Module, link: at.Link, frames: Frames, snr_db: float
+) -> Callable[[], Tensor]:
+    y, noise_var = frames.observe(snr_db)
+    return lambda: detector(y, link.effective_channel(frames.paths), noise_var)
+
+
+def edge_count(frames: Frames) -> int:
+    return (
+        sum(len(frames.H.edges(i, 1, Workspace()).column) for i in range(len(frames.bits))) * LANES
+    )
+
+
+@torch.no_grad()
+def forward() -> None:
+    compiled = torch.compile(real_layer, dynamic=False)
+    for name, eager_target, compiled_target in (("hermite", 50, 10), ("phydyas", 25, 6)):
+        link = at.Link(at.AFBM(prototype=name))
+        frames, detector = link.frames(range(BATCH)), at.GaBP(ITERATIONS)
+        (y, noise_var), H = frames.observe(12), frames.H.dense()
+        schedule = torch.full((ITERATIONS - 1,), 0.5), torch.ones(ITERATIONS)
+
+        def singly(
+            run: Callable[..., Tensor], y: Tensor = y, H: Tensor = H, noise_var: Tensor = noise_var
+        ) -> Tensor:
+            return torch.cat(
+                [run(y[i, None], H[i, None], noise_var[i, None]) for i in range(BATCH)]
+            )
+
+        # The others get the better of a whole batch and one frame at a time, which fits the cache.
+        eager = partial(literal_gabp, damping=schedule[0], alpha=schedule[1])
+        fused = partial(layered_gabp, compiled, layers=ITERATIONS)
+        jobs = [from_paths(detector, link, frames, 12), partial(detector, y, H, noise_var)]
+        for other in (eager, fused):
+            jobs += [partial(singly, other), partial(other, y, H, noise_var)]
+        for job in jobs[1:]:
+            require_agreement(jobs[0](), job())
+        jobs.append(from_paths(at.GaBP(ITERATIONS, modulation="16qam"), link, frames, 12))
+        jobs[-1]()
+        linked, plain, *others, dense_qam = best_times(*jobs)
+        for source, ours in (("link", linked), ("plain `H`", plain)):
+            report(
+                f"GaBP, {name}, {source}, against eager", ours, min(others[:2]), f"{eager_target}×"
+            )
+            report(
+                f"GaBP, {name}, {source}, against `torch.compile`",
+                ours,
+                min(others[2:]),
+                f"{compiled_target}×",
+            )
+        report(f"GaBP, {name}: QPSK against our 16-QAM", linked, dense_qam, "at most 2.5×")
+
+
+def training_jobs(link: at.Link, layers: int) -> tuple[Callable[[], Tensor], Callable[[], Tensor]]:
+    """Our step and the literal one. Each returns its gradient; the learning rate is 0."""
+    detector = at.UnfoldedGaBP(layers)
+    optimizer = torch.optim.Adam(detector.parameters(), lr=0.0)
+    given = link.frames(range(BATCH))
+    H = given.H.dense()
+
+    def ours() -> None:
+        frames = link.frames(range(BATCH))
+        y, noise_var = frames.observe(12)
+        softplus(detector(y, frames.H, noise_var) * (1 - 2.0 * frames.bits)).mean().backward()
+
+    def literal() -> None:
+        y, noise_var = given.observe(12)
+        for i in range(BATCH):
+            values = detector.schedule()
+            llr = literal_gabp(
+                y[i, None], H[i, None], noise_var[i, None], values["mean_damping"], values["alpha"]
+            )
+            (softplus(llr * (1 - 2.0 * given.bits[i])).mean() / BATCH).backward()
+
+    def step(backward: Callable[[], None]) -> Tensor:
+        optimizer.zero_grad()
+        backward()
+        optimizer.step()
+        return torch.cat([p.grad.flatten() for p in detector.parameters() if p.grad is not None])
+
+    return partial(step, ours), partial(step, literal)
+
+
+def training() -> None:
+    for name, target in (("hermite", 25), ("phydyas", 12)):
+        link = at.Link(at.AFBM(prototype=name))
+        ours, literal = training_jobs(link, 5)
+        require_agreement(ours(), literal())
+
+        def make_frames(link: at.Link = link) -> Tensor:
+            return link.frames(range(BATCH)).H.column_energy
+
+        step, eager, frames = best_times(ours, literal, make_frames, turns=3)
+        report(
+            f"Training step, 5 layers, {name}, against eager autograd", step, eager, f"{target}×"
+        )
+        report(f"Making frames, {name}, against our whole step", frames, step, "at least 5×")
+
+
+@torch.no_grad()
+def peers() -> None:
+    from sionna.phy.mimo import EPDetector, LinearDetector
+
+    link = at.Link(at.AFBM(), modulation="16qam", domain="time")
+    frames = link.frames(range(BATCH))
+    y, noise_var = frames.observe(17)
+    inputs = y, frames.H.dense(), noise_var[:, None, None] * torch.eye(y.shape[1], dtype=y.dtype)
+    ours = from_paths(at.LMMSE("16qam"), link, frames, 17)
+    theirs = partial(LinearDetector("lmmse", "bit", "app", "qam", 4), *inputs)
+    require_agreement(ours(), theirs())
+    report("LMMSE, time domain, against Sionna", *best_times(ours, theirs, turns=3), "15×")
+    ours = from_paths(at.load_detector("hermite-16qam-ep"), link, frames, 17)
+    theirs = partial(EPDetector("bit", 4), *inputs)
+    # These are different algorithms: 99 % of the decisions agree. docs/results.md has the BER.
+    require_agreement(ours().sign(), theirs().sign(), 0.2)
+    report(
+        "Unfolded EP, time domain, against Sionna's EP", *best_times(ours, theirs, turns=2), "100×"
+    )
+
+
+def dense_lmmse(y: Tensor, H: Tensor, noise_var: Tensor) -> Tensor:
+    identity = torch.eye(H.shape[2], dtype=H.dtype)
+    factor = torch.linalg.cholesky(H.mH @ H + noise_var[:, None, None] * identity)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    error = noise_var[:, None] * torch.view_as_real(inverse).square().sum((1, 3))
+    estimate = torch.cholesky_solve((y.conj()[:, None] @ H).mH, factor)[..., 0]
+    return -(8**0.5) * torch.view_as_real(estimate / error)
+
+
+@torch.no_grad()
+def cholesky() -> None:
+    for name in FILTERS:
+        link = at.Link(at.AFBM(prototype=name))
+        frames = link.frames(range(BATCH))
+        y, noise_var = frames.observe(12)
+        theirs = partial(dense_lmmse, y, frames.H.dense(), noise_var)
+        require_agreement(at.LMMSE()(y, frames.H, noise_var), theirs())
+        ours = from_paths(at.load_detector(f"{name}-qpsk"), link, frames, 12)
+        report(
+            f"Unfolded GaBP, 5 layers, {name}, against dense LMMSE", *best_times(ours, theirs), "5×"
+        )
+
+
+@torch.no_grad()
+def kernel() -> None:
+    threads = torch.get_num_threads()
+
+    def on(count: int, job: Callable[[], object]) -> None:
+        torch.set_num_threads(count)
+        job()
+
+    # The multipliers' peak from a large product, and the bandwidth from an array of a frame's size.
+    matrix, state = torch.randn(1024, 1024), torch.zeros(5 * 2**20)
+    product, sweep = best_times(partial(on, 1, lambda: matrix @ matrix), partial(on, 1, state.neg_))
+    arithmetic, memory = MULTIPLIES * product / 1024**3, BYTES * sweep / (2 * state.nbytes)
+    print(f"\nBounds: {1e9 * arithmetic:.2f} ns an edge (arithmetic), {1e9 * memory:.2f} (memory)")
+    for name in FILTERS:
+        link = at.Link(at.AFBM(prototype=name))
+        frames = link.frames(range(16))
+        short, long = (from_paths(at.GaBP(n), link, frames, 12) for n in (1, 1 + ITERATIONS))
+        base, one, two = best_times(
+            partial(on, 1, short), partial(on, 1, long), partial(on, 2, long)
+        )
+        each = 1e9 * (one - base) / ITERATIONS / edge_count(frames)
+        print(
+            f"{name}: {each:.2f} ns an edge and iteration; 2 threads are {one / two:.2f}× as fast"
+        )
+    torch.set_num_threads(threads)
+
+
+def long_frame_job(kind: str, name: str, symbols: int) -> tuple[Callable[[], Tensor], int]:
+    """A detector on frames of `symbols` symbols, and the units that its cost is counted in."""
+    channel = at.ChannelModel(max_doppler=1000, doppler_unit="hz")
+    link = at.Link(
+        at.AFBM(symbols=symbols, prototype=name), channel, domain="time" if kind == "EP" else None
+    )
+    frames = link.frames(range(2))
+    detector = at.UnfoldedEP(6, 12) if kind == "EP" else at.UnfoldedGaBP(5)
+    per_edge = (kind, name) == ("GaBP", "phydyas")
+    return from_paths(detector.requires_grad_(False), link, frames, 12), edge_count(
+        frames
+    ) if per_edge else symbols
+
+
+def peak_megabytes(task: str) -> list[float]:
+    """The peak memory of a fresh process before and after `task`."""
+    command = [
+        sys.executable,
+        __file__,
+        "--threads",
+        str(torch.get_num_threads()),
+        "--memory",
+        task,
+    ]
+    return [float(x) for x in subprocess.check_output(command, text=True).split()]
+
+
+def measure_memory(task: str) -> None:
+    def show() -> None:
+        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+
+    kind, name, size = task.split(",")
+    long_frame_job("GaBP" if kind == "train" else kind, name, 1)[0]()
+    show()
+    if kind == "train":
+        frames = at.Link(at.AFBM(prototype=name)).frames(range(32))
+        y, noise_var = frames.observe(12)
+        import lightning  # noqa: F401  A real run has it loaded.
+
+        at.UnfoldedGaBP(int(size))(y, frames.H, noise_var).sum().backward()
+    else:
+        long_frame_job(kind, name, int(size))[0]()
+    show()
+
+
+def scale() -> None:
+    print("\nK = 80 over K = 8, for each symbol (PHYDYAS GaBP: each edge); target: at most 2×")
+    for kind in ("GaBP", "EP"):
+        for name in FILTERS:
+            (short, few), (long, many) = (long_frame_job(kind, name, k) for k in (8, 80))
+            before, after = best_times(short, long, turns=3)
+            small, large = (
+                b - a for a, b in (peak_megabytes(f"{kind},{name},{k}") for k in (8, 80))
+            )
+            print(
+                f"{kind}, {name}: time {after / before * few / many:.2f}×, "
+                f"memory {large / max(small, 1) * few / many:.2f}× ({small:.0f} and {large:.0f} MB)"
+            )
+    print(
+        f"Training 20 layers at batch 32, phydyas: {peak_megabytes('train,phydyas,20')[1]:.0f} MB"
+    )
+    for word in ("--help", "nonsense"):
+        run = partial(
+            subprocess.run, [sys.executable, "-m", "afbm_torch", word], capture_output=True
+        )
+        print(f"afbm {word}: {best_times(run, turns=1)[0]:.2f} s")
+
+
+PARTS = {part.__name__: part for part in (forward, training, peers, cholesky, kernel, scale)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--memory", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    torch.set_num_threads(options.threads)
+    if options.memory:
+        measure_memory(options.memory)
+    else:
+        print(f"| {options.threads} threads | ours, ms a frame | other | ratio | target |")
+        print("|---|---|---|---|---|")
+        for chosen in options.only:
+            PARTS[chosen]()
