@@ -62,6 +62,10 @@ def from_paths(
     return lambda: detector(y, link.effective_channel(frames.paths), noise_var)
 
 
+def singly(run: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+    return torch.cat([run(*(x[i, None] for x in inputs)) for i in range(BATCH)])
+
+
 def edge_count(frames: Frames) -> int:
     return (
         sum(len(frames.H.edges(i, 1, Workspace()).column) for i in range(len(frames.bits))) * LANES
@@ -77,19 +81,12 @@ def forward() -> None:
         (y, noise_var), H = frames.observe(12), frames.H.dense()
         schedule = torch.full((ITERATIONS - 1,), 0.5), torch.ones(ITERATIONS)
 
-        def singly(
-            run: Callable[..., Tensor], y: Tensor = y, H: Tensor = H, noise_var: Tensor = noise_var
-        ) -> Tensor:
-            return torch.cat(
-                [run(y[i, None], H[i, None], noise_var[i, None]) for i in range(BATCH)]
-            )
-
         # The others get the better of a whole batch and one frame at a time, which fits the cache.
         eager = partial(literal_gabp, damping=schedule[0], alpha=schedule[1])
         fused = partial(layered_gabp, compiled, layers=ITERATIONS)
         jobs = [from_paths(detector, link, frames, 12), partial(detector, y, H, noise_var)]
         for other in (eager, fused):
-            jobs += [partial(singly, other), partial(other, y, H, noise_var)]
+            jobs += [partial(singly, other, y, H, noise_var), partial(other, y, H, noise_var)]
         for job in jobs[1:]:
             require_agreement(jobs[0](), job())
         jobs.append(from_paths(at.GaBP(ITERATIONS, modulation="16qam"), link, frames, 12))
@@ -167,7 +164,8 @@ def peers() -> None:
     require_agreement(ours(), theirs())
     report("LMMSE, time domain, against Sionna", *best_times(ours, theirs, turns=3), "15×")
     ours = from_paths(at.load_detector("hermite-16qam-ep"), link, frames, 17)
-    theirs = partial(EPDetector("bit", 4), *inputs)
+    # Frame by frame, as a batched LU fails in MKL once the thread count has been set.
+    theirs = partial(singly, EPDetector("bit", 4), *inputs)
     # These are different algorithms: 99 % of the decisions agree. docs/results.md has the BER.
     require_agreement(ours().sign(), theirs().sign(), 0.2)
     report(

@@ -50,8 +50,16 @@ def ablation(folder: Path) -> None:
 
 
 def qpsk(folder: Path) -> None:
+    """Against the best constant damping. `afbm reproduce ber` has the other baselines."""
     for name in ("hermite-qpsk", "phydyas-qpsk"):
-        sweep(folder / name, name, snr_db=[14, 15, 16, 17], frames=2000, tuning_frames=512)
+        sweep(
+            folder / name,
+            name,
+            snr_db=[14, 16],
+            frames=2000,
+            tuning_frames=512,
+            baselines=["gabp_tuned"],
+        )
 
 
 def gabp_16qam(folder: Path) -> None:

@@ -28,8 +28,8 @@ def test_a_run_learns_and_leaves_its_files(afbm):
         assert f"{ber[wave, 'unfolded_gabp']:.2e}" in printed
     for folder, tag, count in [
         ("unfolded_gabp", "loss/train", 40),
-        ("unfolded_gabp", "validation_ber/afbm-phydyas at 11 dB", 5),
-        ("baseline_lmmse", "validation_ber/afbm-phydyas at 11 dB", 5),
+        ("unfolded_gabp", "ber/validation, afbm-phydyas at 11 dB", 5),
+        ("baseline_lmmse", "ber/validation, afbm-phydyas at 11 dB", 5),
         ("layer_03", "schedule/alpha", 41),
     ]:
         assert (

@@ -155,5 +155,4 @@ def _power(values: Tensor) -> Tensor:
 
 
 def _inner(first: Tensor, second: Tensor) -> Tensor:
-    products = torch.view_as_real(first) * torch.view_as_real(second)
-    return products.sum((1, 2, 3))[:, None, None]
+    return torch.linalg.vecdot(first.flatten(1), second.flatten(1)).real[:, None, None]

@@ -33,7 +33,8 @@ def report_waveforms(waveforms: Mapping[str, Waveform], folder: Path, frames: in
             100 * max(frames, waveform.size) + 3000 * waveform.size / waveform.window().count
         )
         require_memory(needed, f"Measuring {name}", "Use fewer symbols or frames.")
-        look = dict(style(index, marked=False), label=title(name))
+        look = style(index, marked=False)
+        look["label"] = title(name)
         frequency, density = (x.numpy() for x in metrics.spectrum_db(waveform, _OVERSAMPLING))
         frequency = frequency / waveform.bandwidth
         axes[0].plot(*_envelope(frequency, density), **look)
@@ -65,7 +66,7 @@ def report_waveforms(waveforms: Mapping[str, Waveform], folder: Path, frames: in
     for one, (x, y) in zip(axes, _AXES, strict=True):
         one.set_xlabel(x, fontsize=9)
         one.set_ylabel(y, fontsize=9)
-    axes[0].legend(fontsize=7, handlelength=3, loc="lower center")
+    axes[3].legend(fontsize=7, handlelength=3, loc="lower left")
     save_figure(figure, folder / "waveforms")
     write_csv(folder / "waveforms.csv", rows)
     return rows

@@ -1,60 +1,130 @@
-"""The middle of HᴴH·x for one frame: filter bank, channel and receiver, and back again."""
+"""HᴴH·x for one frame: through the transmitter, the channel and the receiver, and back again."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from afbm_torch.kernels.runtime import inlined, kernel
+from afbm_torch.kernels.simd import LANES, broadcast, load, store, times_j
+
+
+class Transceiver(NamedTuple):
+    """Complex numbers are pairs of floats here, so `window` holds each tap twice."""
+
+    synthesis: np.ndarray
+    """The basis, transposed and rolled to start under the first tap, as [panels, rows, LANES]."""
+    analysis: np.ndarray
+    """Its adjoint, in the same layout."""
+    window: np.ndarray
+    period: int
+    hop: int
+    blocks: int
+    filtered: bool
+    one_prefix: bool
 
 
 @inlined
-def _overlap_add(u: np.ndarray, window: np.ndarray, hop: int, signal: np.ndarray) -> None:
+def _multiply(left: np.ndarray, panels: np.ndarray, product: np.ndarray) -> None:
+    """A complex matrix product, two rows at a time to keep the multipliers busy."""
+    depth, last = panels.shape[1], left.shape[0] - 1
+    for panel in range(panels.shape[0]):
+        for row in range(0, last + 1, 2):
+            other = min(row + 1, last)
+            first, second = left[row], left[other]
+            a = b = c = d = broadcast(0.0)
+            for i in range(depth):
+                right = load(panels, (panel * depth + i) * LANES)
+                a, b = a + right * first[2 * i], b + right * first[2 * i + 1]
+                c, d = c + right * second[2 * i], d + right * second[2 * i + 1]
+            store(product[row], panel * LANES, a + times_j(b))
+            store(product[other], panel * LANES, c + times_j(d))
+
+
+@inlined
+def _overlap_add(u: np.ndarray, link: Transceiver, signal: np.ndarray) -> None:
     signal[:] = 0
-    for block in range(u.shape[0]):
-        for start in range(0, window.size, u.shape[1]):
-            taps, source = window[start : start + u.shape[1]], u[block]
-            target = signal[block * hop + start :]
+    for block in range(link.blocks):
+        for start in range(0, link.window.size, link.period):
+            taps, source = link.window[start : start + link.period], u[block]
+            target = signal[block * link.hop + start :]
             for i in range(taps.size):
                 target[i] += taps[i] * source[i]
 
 
 @inlined
-def _fold(signal: np.ndarray, window: np.ndarray, hop: int, u: np.ndarray) -> None:
-    for block in range(u.shape[0]):
+def _fold(signal: np.ndarray, link: Transceiver, u: np.ndarray) -> None:
+    for block in range(link.blocks):
         target = u[block]
         target[:] = 0
-        for start in range(0, window.size, u.shape[1]):
-            taps, source = window[start : start + u.shape[1]], signal[block * hop + start :]
+        for start in range(0, link.window.size, link.period):
+            taps = link.window[start : start + link.period]
+            source = signal[block * link.hop + start :]
             for i in range(taps.size):
                 target[i] += taps[i] * source[i]
+
+
+@inlined
+def _propagate(
+    gains: np.ndarray,
+    source: np.ndarray,
+    one_prefix: bool,
+    sent: np.ndarray,
+    received: np.ndarray,
+    backward: bool,
+) -> None:
+    """Add the channel's output to `received`, or its adjoint's to `sent`.
+
+    `gains` [2, 2 · samples] has the real parts twice over, then the imaginary parts. With
+    `one_prefix` a frame the source jumps only once, so a run is known by its two ends.
+    """
+    i, step = 0, LANES // 2
+    while i < source.size:
+        j = source[i]
+        if one_prefix and i + step <= source.size and source[i + step - 1] == j + step - 1:
+            real, imag = load(gains[0], 2 * i), load(gains[1], 2 * i)
+            s, r = load(sent, 2 * j), load(received, 2 * i)
+            if backward:
+                store(sent, 2 * j, s + real * r - imag * times_j(r))
+            else:
+                store(received, 2 * i, r + real * s + imag * times_j(s))
+            i += step
+            continue
+        a, b = gains[0, 2 * i], gains[1, 2 * i]
+        if backward:
+            sent[2 * j] += a * received[2 * i] + b * received[2 * i + 1]
+            sent[2 * j + 1] += a * received[2 * i + 1] - b * received[2 * i]
+        else:
+            received[2 * i] += a * sent[2 * j] - b * sent[2 * j + 1]
+            received[2 * i + 1] += a * sent[2 * j + 1] + b * sent[2 * j]
+        i += 1
 
 
 @kernel
 def round_trip(
-    u: np.ndarray,
-    window: np.ndarray,
-    hop: int,
-    filtered: bool,
+    x: np.ndarray,
+    link: Transceiver,
     gains: np.ndarray,
     source: np.ndarray,
+    u: np.ndarray,
     signals: np.ndarray,
-    floats: np.ndarray,
+    result: np.ndarray,
 ) -> None:
-    """Replace each of u [vectors, blocks, 2 · period] by Gᴴ·Hᴴ·(G·Gᴴ if filtered)·H·G·u.
+    """x, `result` and the scratch u have a row for each block of each vector.
 
-    u is rolled so that it starts under the window's first tap. It, `window` and `hop` count floats,
-    two a sample. `signals` [2, samples] is complex scratch, and `floats` the same memory.
+    The rows of the last two are as wide as their panels. `signals` [2, 2 · samples] is scratch.
     """
     sent, received = signals[0], signals[1]
-    for vector in range(u.shape[0]):
-        _overlap_add(u[vector], window, hop, floats[0])
+    _multiply(x, link.synthesis, u)
+    for first in range(0, x.shape[0], link.blocks):
+        _overlap_add(u[first:], link, sent)
         received[:] = 0
         for path in range(gains.shape[0]):
-            for i in range(received.size):
-                received[i] += gains[path, i] * sent[np.uint32(source[path, i])]
-        if filtered:
-            _fold(floats[1], window, hop, u[vector])
-            _overlap_add(u[vector], window, hop, floats[1])
+            _propagate(gains[path], source[path], link.one_prefix, sent, received, False)
+        if link.filtered:
+            _fold(received, link, u[first:])
+            _overlap_add(u[first:], link, received)
         sent[:] = 0
         for path in range(gains.shape[0]):
-            for i in range(received.size):
-                sent[np.uint32(source[path, i])] += gains[path, i].conjugate() * received[i]
-        _fold(floats[0], window, hop, u[vector])
+            _propagate(gains[path], source[path], link.one_prefix, sent, received, True)
+        _fold(sent, link, u[first:])
+    _multiply(u, link.analysis, result)

@@ -35,11 +35,17 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
-def aligned_empty(size: int, dtype: type = np.float32) -> np.ndarray:
+def _aligned_empty(size: int, dtype: type) -> np.ndarray:
     length = size * np.dtype(dtype).itemsize
     raw = np.empty(length + _CACHE_LINE, np.uint8)
     start = -raw.ctypes.data % _CACHE_LINE
     return raw[start : start + length].view(dtype)
+
+
+def aligned_copy(values: np.ndarray) -> np.ndarray:
+    copy = _aligned_empty(values.size, np.float32).reshape(values.shape)
+    copy[:] = values
+    return copy
 
 
 class Workspace:
@@ -51,7 +57,7 @@ class Workspace:
     def array(self, name: str, size: int, dtype: type = np.float32) -> np.ndarray:
         if name not in self._arrays or self._arrays[name].size < size:
             self._arrays.pop(name, None)
-            self._arrays[name] = aligned_empty(size + size // 16, dtype)
+            self._arrays[name] = _aligned_empty(size + size // 16, dtype)
         return self._arrays[name][:size]
 
     @property

@@ -137,6 +137,17 @@ def deinterleave(typing: Any, first: Any, second: Any) -> Any:
 
 
 @intrinsic
+def times_j(typing: Any, vector: Any) -> Any:
+    """j times LANES / 2 interleaved complex numbers."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes = [i - 1 if i % 2 else LANES + i + 1 for i in range(LANES)]
+        return _shuffle(builder, values[0], builder.fneg(values[0]), lanes)
+
+    return _vector(_vector), emit
+
+
+@intrinsic
 def copysign(typing: Any, magnitude: Any, sign: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         function_type = ir.FunctionType(_FLOATS, [_FLOATS] * 2)

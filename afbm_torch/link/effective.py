@@ -1,7 +1,6 @@
 """The matrix from symbols to observations, as an operator."""
 
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +8,7 @@ from torch import Tensor
 from afbm_torch.channels.propagation import Taps
 from afbm_torch.kernels.edges import Edges
 from afbm_torch.kernels.runtime import Workspace
+from afbm_torch.link.normal import NormalOperator
 from afbm_torch.link.operator import BlockMatrix, DenseOperator, Operator
 from afbm_torch.link.structured import StructuredMatrices
 from afbm_torch.waveforms.base import Waveform
@@ -20,19 +20,6 @@ def observation_count(waveform: Waveform, domain: str) -> int:
     window = waveform.window()
     sizes = {"filtered": window.count * window.period, "time": waveform.samples}
     return sizes.get(domain, waveform.size)
-
-
-class _Normal(torch.autograd.Function):
-    """HᴴH is its own adjoint."""
-
-    @staticmethod
-    def forward(context: Any, structure: StructuredMatrices, x: Tensor) -> Tensor:
-        context.structure = structure
-        return structure.normal(x.detach())
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:
-        return None, _Normal.apply(context.structure, gradient)
 
 
 class EffectiveChannel(Operator):
@@ -50,6 +37,7 @@ class EffectiveChannel(Operator):
         learning = any(parameter.requires_grad for parameter in waveform.parameters())
         self.requires_grad = taps.gains.requires_grad or (learning and torch.is_grad_enabled())
         self.blocks = 1 if domain == "affine" else self._window.count
+        self._structured = self.fits_kernels and domain != "affine"
 
     def observe(self, received: Tensor) -> Tensor:
         """The receiver's front end: samples r to observations y."""
@@ -68,7 +56,7 @@ class EffectiveChannel(Operator):
         return self._waveform.adjoint(self._taps.adjoint(y))
 
     def normal(self, x: Tensor) -> Tensor:
-        return _Normal.apply(self._structure, x) if self._structure else super().normal(x)
+        return self._normal(x) if self._structured else super().normal(x)
 
     def dense(self) -> Tensor:
         return self._plain.dense()
@@ -91,9 +79,14 @@ class EffectiveChannel(Operator):
 
     @cached_property
     def _structure(self) -> StructuredMatrices | None:
-        if not self.fits_kernels or self._domain == "affine":
-            return None
-        return StructuredMatrices(self._waveform, self._taps, self._domain == "filtered")
+        filtered = self._domain == "filtered"
+        return (
+            StructuredMatrices(self._waveform, self._taps, filtered) if self._structured else None
+        )
+
+    @cached_property
+    def _normal(self) -> NormalOperator:
+        return NormalOperator(self._waveform, self._taps, self._domain == "filtered")
 
     @cached_property
     def _plain(self) -> DenseOperator:

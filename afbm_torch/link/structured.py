@@ -8,8 +8,7 @@ from torch.nn.functional import pad
 from afbm_torch.channels.propagation import Taps
 from afbm_torch.kernels.edges import PAIR, Edges, chunks_for
 from afbm_torch.kernels.gram import mark_overlaps, project, scatter_rows
-from afbm_torch.kernels.round_trip import round_trip
-from afbm_torch.kernels.runtime import Workspace, aligned_empty, for_each_frame
+from afbm_torch.kernels.runtime import Workspace, aligned_copy, for_each_frame
 from afbm_torch.kernels.simd import LANES
 from afbm_torch.kernels.terms import Geometry, Terms, add_term_energy, collect_terms, expand_terms
 from afbm_torch.link.operator import BlockMatrix, empty_edges
@@ -21,29 +20,14 @@ class StructuredMatrices:
 
     def __init__(self, waveform: Waveform, taps: Taps, filtered: bool) -> None:
         with torch.no_grad():
-            self._window, basis = waveform.window(), waveform.basis(torch.complex64)
-        self._filtered = filtered
-        self._geometry = _geometry(self._window, filtered)
+            window, basis = waveform.window(), waveform.basis(torch.complex64)
+        self._geometry = _geometry(window, filtered)
         self._width = basis.shape[1]
         self._chunks = chunks_for(self._width)
         self._basis = _planar(basis)
-        rolled = basis.roll(self._window.shift, 0)
-        self._synthesis, self._analysis = rolled.T.contiguous(), rolled.conj().resolve_conj()
         self._gains, self._source = taps.gains.detach().numpy(), taps.source.numpy()
         self._terms: dict[int, Terms] = {}
         for_each_frame(len(self._gains), self._collect)
-
-    def normal(self, x: Tensor) -> Tensor:
-        """HᴴH·x for x [B, ..., m], without a gradient."""
-        u = x.reshape(len(x), -1, self._window.count, self._width) @ self._synthesis
-        floats = torch.view_as_real(u).flatten(-2).numpy()
-        window, hop = self._geometry.window.repeat(2), 2 * self._window.hop
-        signals = np.empty((2, self._window.samples), np.complex64)
-        scratch = signals, signals.view(np.float32)
-        # Too short a job to hand to other threads.
-        for frame, channel in zip(floats, zip(self._gains, self._source, strict=True), strict=True):
-            round_trip(frame, window, hop, self._filtered, *channel, *scratch)
-        return (u @ self._analysis).reshape(x.shape)
 
     def edges(self, frame: int, gain: float, workspace: Workspace) -> Edges:
         terms = self._terms[frame]
@@ -103,10 +87,7 @@ class StructuredMatrices:
 
 def _planar(basis: Tensor) -> np.ndarray:
     padded = pad(basis.resolve_conj(), (0, -basis.shape[1] % LANES))
-    parts = torch.view_as_real(padded).unflatten(1, (-1, LANES)).mT.numpy()
-    planar = aligned_empty(parts.size).reshape(parts.shape)
-    planar[:] = parts
-    return planar
+    return aligned_copy(torch.view_as_real(padded).unflatten(1, (-1, LANES)).mT.numpy())
 
 
 def _geometry(window: Window, filtered: bool) -> Geometry:

@@ -79,11 +79,11 @@ class Monitor(Callback):
         canvas.figure.set_dpi(150)
         canvas.draw()
         writer.add_image(
-            "test/ber", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC"
+            "test/curves", np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC"
         )
         middle = self._config.evaluation.snr_db[len(self._config.evaluation.snr_db) // 2]
         metrics = {
-            f"test_ber/{row['waveform']} at {middle:g} dB": row["ber"]
+            f"test/ber, {row['waveform']} at {middle:g} dB": row["ber"]
             for row in results.rows
             if row["detector"] == self._name and row["snr_db"] == middle
         }
@@ -99,7 +99,7 @@ class Monitor(Callback):
 
     def _validate(self, step: int) -> None:
         for label, link in self._links.items():
-            tag = f"validation_ber/{label} at {self._snr_db:g} dB"
+            tag = f"ber/validation, {label} at {self._snr_db:g} dB"
             self._config.detector.eval()
             ber = self._validation_ber(link, self._config.detector)
             self._config.detector.train()

@@ -1,0 +1,70 @@
+"""HᴴH·x of a link on the CPU kernel, with its gradient to x."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from afbm_torch.channels.propagation import Taps
+from afbm_torch.kernels.round_trip import Transceiver, round_trip
+from afbm_torch.kernels.runtime import Workspace, aligned_copy, for_each_frame
+from afbm_torch.kernels.simd import LANES
+from afbm_torch.waveforms.base import Waveform
+
+
+class NormalOperator:
+    def __init__(self, waveform: Waveform, taps: Taps, filtered: bool) -> None:
+        with torch.no_grad():
+            window = waveform.window()
+            basis = waveform.basis(torch.complex64).roll(window.shift, 0)
+            parts = torch.view_as_real(taps.gains).mT.numpy()
+        self._link = Transceiver(
+            _panels(basis.T),
+            _panels(basis.conj()),
+            window.taps.float().numpy().repeat(2),
+            2 * window.period,
+            2 * window.hop,
+            window.count,
+            filtered,
+            waveform.prefix().period == waveform.samples,
+        )
+        self._gains, self._source = parts.repeat(2, -1), taps.source.numpy()
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """x is [B, ..., m]."""
+        return _SelfAdjoint.apply(self, x)
+
+    def multiply(self, x: Tensor) -> Tensor:
+        link, width = self._link, self._link.synthesis.shape[1]
+        floats = x.detach().resolve_conj().contiguous().numpy().view(np.float32)
+        floats = floats.reshape(len(x), -1, 2 * width)
+        rows = floats.shape[1]
+        result = np.empty((len(x), rows, len(link.analysis) * LANES), np.float32)
+
+        def work(frame: int, workspace: Workspace) -> None:
+            u = workspace.array("u", rows * len(link.synthesis) * LANES).reshape(rows, -1)
+            signals = workspace.array("signals", 4 * self._source.shape[2]).reshape(2, -1)
+            channel = self._gains[frame], self._source[frame]
+            round_trip(floats[frame], link, *channel, u, signals, result[frame])
+
+        for_each_frame(len(x), work)
+        return torch.from_numpy(result.view(np.complex64)[..., :width].reshape(x.shape))
+
+
+class _SelfAdjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, operator: NormalOperator, x: Tensor) -> Tensor:
+        context.operator = operator
+        return operator.multiply(x)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        return None, context.operator(gradient)
+
+
+def _panels(matrix: Tensor) -> np.ndarray:
+    floats = torch.view_as_real(matrix.resolve_conj()).flatten(1)
+    padded = pad(floats, (0, -floats.shape[1] % LANES))
+    return aligned_copy(padded.unflatten(1, (-1, LANES)).transpose(0, 1).numpy())
