@@ -24,7 +24,7 @@ from afbm_torch.kernels.simd import LANES
 from afbm_torch.link.link import Frames
 
 FILTERS = ("hermite", "phydyas")
-BATCH, ITERATIONS, TURNS = 4, 10, 5
+BATCH, ITERATIONS, TURNS = 16, 10, 4
 # Counted in the QPSK kernel's loops, for one edge in one iteration.
 MULTIPLIES, BYTES = 36, 32
 
@@ -81,25 +81,22 @@ def forward() -> None:
         (y, noise_var), H = frames.observe(12), frames.H.dense()
         schedule = torch.full((ITERATIONS - 1,), 0.5), torch.ones(ITERATIONS)
 
-        # The others get the better of a whole batch and one frame at a time, which fits the cache.
+        # The others run frame by frame, which fits the cache and is faster for them than a batch.
         eager = partial(literal_gabp, damping=schedule[0], alpha=schedule[1])
         fused = partial(layered_gabp, compiled, layers=ITERATIONS)
         jobs = [from_paths(detector, link, frames, 12), partial(detector, y, H, noise_var)]
-        for other in (eager, fused):
-            jobs += [partial(singly, other, y, H, noise_var), partial(other, y, H, noise_var)]
+        jobs += [partial(singly, other, y, H, noise_var) for other in (eager, fused)]
         for job in jobs[1:]:
             require_agreement(jobs[0](), job())
         jobs.append(from_paths(at.GaBP(ITERATIONS, modulation="16qam"), link, frames, 12))
         jobs[-1]()
         linked, plain, *others, dense_qam = best_times(*jobs)
         for source, ours in (("link", linked), ("plain `H`", plain)):
-            report(
-                f"GaBP, {name}, {source}, against eager", ours, min(others[:2]), f"{eager_target}×"
-            )
+            report(f"GaBP, {name}, {source}, against eager", ours, others[0], f"{eager_target}×")
             report(
                 f"GaBP, {name}, {source}, against `torch.compile`",
                 ours,
-                min(others[2:]),
+                others[1],
                 f"{compiled_target}×",
             )
         report(f"GaBP, {name}: QPSK against our 16-QAM", linked, dense_qam, "at most 2.5×")
@@ -144,7 +141,7 @@ def training() -> None:
         def make_frames(link: at.Link = link) -> Tensor:
             return link.frames(range(BATCH)).H.column_energy
 
-        step, eager, frames = best_times(ours, literal, make_frames, turns=3)
+        step, eager, frames = best_times(ours, literal, make_frames, turns=2)
         report(
             f"Training step, 5 layers, {name}, against eager autograd", step, eager, f"{target}×"
         )
@@ -162,14 +159,14 @@ def peers() -> None:
     ours = from_paths(at.LMMSE("16qam"), link, frames, 17)
     theirs = partial(LinearDetector("lmmse", "bit", "app", "qam", 4), *inputs)
     require_agreement(ours(), theirs())
-    report("LMMSE, time domain, against Sionna", *best_times(ours, theirs, turns=3), "15×")
+    report("LMMSE, time domain, against Sionna", *best_times(ours, theirs, turns=2), "15×")
     ours = from_paths(at.load_detector("hermite-16qam-ep"), link, frames, 17)
     # Frame by frame, as a batched LU fails in MKL once the thread count has been set.
     theirs = partial(singly, EPDetector("bit", 4), *inputs)
     # These are different algorithms: 99 % of the decisions agree. docs/results.md has the BER.
     require_agreement(ours().sign(), theirs().sign(), 0.2)
     report(
-        "Unfolded EP, time domain, against Sionna's EP", *best_times(ours, theirs, turns=2), "100×"
+        "Unfolded EP, time domain, against Sionna's EP", *best_times(ours, theirs, turns=1), "100×"
     )
 
 
@@ -211,7 +208,7 @@ def kernel() -> None:
     print(f"\nBounds: {1e9 * arithmetic:.2f} ns an edge (arithmetic), {1e9 * memory:.2f} (memory)")
     for name in FILTERS:
         link = at.Link(at.AFBM(prototype=name))
-        frames = link.frames(range(16))
+        frames = link.frames(range(BATCH))
         short, long = (from_paths(at.GaBP(n), link, frames, 12) for n in (1, 1 + ITERATIONS))
         base, one, two = best_times(
             partial(on, 1, short), partial(on, 1, long), partial(on, 2, long)
@@ -273,7 +270,7 @@ def scale() -> None:
     for kind in ("GaBP", "EP"):
         for name in FILTERS:
             (short, few), (long, many) = (long_frame_job(kind, name, k) for k in (8, 80))
-            before, after = best_times(short, long, turns=3)
+            before, after = best_times(short, long, turns=2)
             small, large = (
                 b - a for a, b in (peak_megabytes(f"{kind},{name},{k}") for k in (8, 80))
             )

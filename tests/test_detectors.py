@@ -85,7 +85,10 @@ def test_back_ends_agree_on_any_shape_and_sparsity(n, m, sparsity, modulation):
     assert_near(fused, plain, 1e-4)
 
 
-def test_thread_count_changes_nothing():
+@pytest.mark.parametrize("openmp", [True, False])
+def test_thread_count_changes_nothing(openmp, monkeypatch):
+    if not openmp:
+        monkeypatch.setattr("afbm_torch.kernels.runtime._torch_library", object)
     y, H, _ = random_problem(7, 40, 33)
     threads, outputs = torch.get_num_threads(), []
     for count in (1, 3):

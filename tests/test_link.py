@@ -40,7 +40,8 @@ def test_every_fast_path_equals_the_dense_matrix(wave, domain):
     assert_near(H.normal(x), normal, 1e-5)
     assert_near(multiply(H.gram, x), normal, 1e-5)
     assert_near(H.column_energy, dense.abs().square().sum(1), 1e-5)
-    for detector in (at.GaBP(4), at.LMMSE(), at.EP(3), at.UnfoldedEP(3, 3)):
+    frozen_ep = at.UnfoldedEP(3, 5).requires_grad_(False)  # Solves in the kernel.
+    for detector in (at.GaBP(4), at.LMMSE(), at.EP(3), at.UnfoldedEP(3, 3), frozen_ep):
         assert_near(detector(y, H, noise_var), detector(y.cdouble(), dense, noise_var), 1e-3)
 
 
@@ -159,3 +160,16 @@ def test_imperfect_knowledge_changes_only_the_receivers_matrix():
     model, rng = at.ChannelModel(doppler_error=0.05), np.random.default_rng(0)
     draws = [model.draw(rng, 2.0, False) for _ in range(500)]
     assert np.std([d.known_dopplers - d.dopplers for d in draws]) == pytest.approx(0.1, rel=0.06)
+
+
+def test_unfolded_ep_has_the_same_gradients_through_a_link_and_a_tensor():
+    frames = small_link("16qam").frames(range(2))
+    y, noise_var = frames.observe(15)
+    detector = at.UnfoldedEP(3, 3, "16qam")
+    linked, plain = (
+        torch.cat(
+            torch.autograd.grad(detector(y, H, noise_var).tanh().sum(), list(detector.parameters()))
+        )
+        for H in (frames.H, frames.H.dense())
+    )
+    assert_near(linked, plain, 1e-3)

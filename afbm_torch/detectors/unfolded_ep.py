@@ -98,6 +98,11 @@ class UnfoldedEP(Detector):
         self, problem: Problem, energy: Tensor, shift: Tensor, step: Tensor, residual: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Conjugate gradients on HᴴH + diag(shift), with one step size for data and probe."""
+        fused = problem.H.fused_normal
+        if fused and not (residual.requires_grad or shift.requires_grad):
+            diagonals = torch.stack([shift, 1 / (energy + shift)], 1)
+            scale = problem.gain.square()
+            return fused.conjugate_gradients(scale, diagonals, self.steps, step, residual)
         preconditioner, shift = ((x[:, None].to(step.dtype)) for x in (1 / (energy + shift), shift))
         direction = preconditioner * residual
         size = _inner(residual, direction)

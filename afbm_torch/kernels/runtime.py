@@ -1,10 +1,11 @@
 """Compiling kernels, and running them over a batch's frames."""
 
+import ctypes
 import hashlib
-import os
 import queue
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -66,39 +67,55 @@ class Workspace:
 
 
 _idle_workspaces: queue.SimpleQueue[Workspace] = queue.SimpleQueue()
-_pool: ThreadPoolExecutor
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-def _start_pool() -> None:
-    global _pool
-    _pool = ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="afbm")
+def _run_on_threads(task: Callable[[], None], count: int) -> None:
+    """Run `task` once on each of `count` threads: torch's own OpenMP threads, where it has them.
+
+    Those spin for milliseconds after each operation, and would take the cores from any others.
+    """
+    if count <= 1:
+        task()
+    elif start_team := getattr(_torch_library(), "GOMP_parallel", None):
+        start_team(_Task(lambda _: task()), None, count, 0)
+    else:
+        with ThreadPoolExecutor(count) as pool:
+            for _ in range(count):
+                pool.submit(task)
 
 
-_start_pool()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_pool)
+@cache
+def _torch_library() -> ctypes.CDLL:
+    return ctypes.CDLL(torch._C.__file__)
 
 
 def for_each_frame(count: int, work: Callable[[int, Workspace], None]) -> None:
-    """Call `work(frame, workspace)` for each frame, on as many threads as torch is set to use.
-
-    Numba starts no threads of its own, and torch's are idle meanwhile.
-    """
+    """Call `work(frame, workspace)` for each frame, on as many threads as torch is set to use."""
     frames = iter(range(count))
+    failures: list[BaseException] = []
+    finished: list[int] = []
 
     def drain() -> None:
         try:
-            workspace = _idle_workspaces.get_nowait()
-        except queue.Empty:
-            workspace = Workspace()
-        for frame in frames:
-            work(frame, workspace)
-        if workspace.nbytes <= _LARGEST_IDLE_WORKSPACE:
-            _idle_workspaces.put(workspace)
+            workspace = _idle_workspace()
+            for frame in frames:
+                work(frame, workspace)
+                finished.append(frame)
+            if workspace.nbytes <= _LARGEST_IDLE_WORKSPACE:
+                _idle_workspaces.put(workspace)
+        except BaseException as failure:  # Nothing may unwind through the C caller.
+            failures.append(failure)
 
-    helpers = [_pool.submit(drain) for _ in range(min(torch.get_num_threads(), count) - 1)]
+    _run_on_threads(drain, min(torch.get_num_threads(), count))
+    if failures:
+        raise failures[0]
+    if len(finished) != count:
+        raise RuntimeError("A kernel's thread was interrupted.")
+
+
+def _idle_workspace() -> Workspace:
     try:
-        drain()
-    finally:
-        for helper in helpers:
-            helper.result()
+        return _idle_workspaces.get_nowait()
+    except queue.Empty:
+        return Workspace()

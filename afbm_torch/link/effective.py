@@ -55,9 +55,6 @@ class EffectiveChannel(Operator):
             y = self._waveform(y)
         return self._waveform.adjoint(self._taps.adjoint(y))
 
-    def normal(self, x: Tensor) -> Tensor:
-        return self._normal(x) if self._structured else super().normal(x)
-
     def dense(self) -> Tensor:
         return self._plain.dense()
 
@@ -85,8 +82,9 @@ class EffectiveChannel(Operator):
         )
 
     @cached_property
-    def _normal(self) -> NormalOperator:
-        return NormalOperator(self._waveform, self._taps, self._domain == "filtered")
+    def fused_normal(self) -> NormalOperator | None:
+        filtered = self._domain == "filtered"
+        return NormalOperator(self._waveform, self._taps, filtered) if self._structured else None
 
     @cached_property
     def _plain(self) -> DenseOperator:

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from afbm_torch.channels.propagation import Taps
+from afbm_torch.kernels.conjugate_gradients import conjugate_gradients
 from afbm_torch.kernels.round_trip import Transceiver, round_trip
 from afbm_torch.kernels.runtime import Workspace, aligned_copy, for_each_frame
 from afbm_torch.kernels.simd import LANES
@@ -37,20 +38,50 @@ class NormalOperator:
         return _SelfAdjoint.apply(self, x)
 
     def multiply(self, x: Tensor) -> Tensor:
-        link, width = self._link, self._link.synthesis.shape[1]
-        floats = x.detach().resolve_conj().contiguous().numpy().view(np.float32)
-        floats = floats.reshape(len(x), -1, 2 * width)
-        rows = floats.shape[1]
-        result = np.empty((len(x), rows, len(link.analysis) * LANES), np.float32)
+        floats = self._rows(x)
+        _, rows, width = floats.shape
+        result = np.empty((len(x), rows, len(self._link.analysis) * LANES), np.float32)
 
         def work(frame: int, workspace: Workspace) -> None:
-            u = workspace.array("u", rows * len(link.synthesis) * LANES).reshape(rows, -1)
-            signals = workspace.array("signals", 4 * self._source.shape[2]).reshape(2, -1)
-            channel = self._gains[frame], self._source[frame]
-            round_trip(floats[frame], link, *channel, u, signals, result[frame])
+            channel = self._channel(frame, rows, workspace)
+            round_trip(floats[frame], self._link, *channel, result[frame])
 
         for_each_frame(len(x), work)
-        return torch.from_numpy(result.view(np.complex64)[..., :width].reshape(x.shape))
+        return torch.from_numpy(result[..., :width].view(np.complex64).reshape(x.shape))
+
+    def conjugate_gradients(
+        self, scale: Tensor, diagonals: Tensor, steps: int, solution: Tensor, residual: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Advance a solve with scale·HᴴH + diag(shift), without a gradient.
+
+        `diagonals` [B, 2, m] holds the shift and the preconditioner.
+        """
+        start = self._rows(solution)
+        frames, rows, width = start.shape
+        vectors = np.zeros((frames, 4, rows, width), np.float32)
+        vectors[:, 0], vectors[:, 1] = start, self._rows(residual)
+        doubled = diagonals.numpy().repeat(2, -1).reshape(frames, 2, -1, width)
+        scales = scale.numpy()
+
+        def work(frame: int, workspace: Workspace) -> None:
+            image = workspace.array("image", rows * len(self._link.analysis) * LANES)
+            problem = self._channel(frame, rows, workspace), scales[frame], doubled[frame]
+            conjugate_gradients(
+                self._link, *problem, steps, vectors[frame], image.reshape(rows, -1)
+            )
+
+        for_each_frame(frames, work)
+        found = torch.from_numpy(vectors.view(np.complex64))
+        return found[:, 0].reshape(solution.shape), found[:, 1].reshape(solution.shape)
+
+    def _rows(self, x: Tensor) -> np.ndarray:
+        floats = x.detach().resolve_conj().contiguous().numpy().view(np.float32)
+        return floats.reshape(len(x), -1, 2 * self._link.synthesis.shape[1])
+
+    def _channel(self, frame: int, rows: int, workspace: Workspace) -> tuple[np.ndarray, ...]:
+        u = workspace.array("u", rows * len(self._link.synthesis) * LANES).reshape(rows, -1)
+        signals = workspace.array("signals", 4 * self._source.shape[2]).reshape(2, -1)
+        return self._gains[frame], self._source[frame], u, signals
 
 
 class _SelfAdjoint(torch.autograd.Function):

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from afbm_torch.kernels.edges import PAIR, Edges, add_dense_energy, chunks_for, pack_dense
 from afbm_torch.kernels.runtime import Workspace, for_each_frame
 from afbm_torch.kernels.simd import LANES
+from afbm_torch.link.normal import NormalOperator
 
 BlockMatrix = dict[tuple[int, int], Tensor]
 """The non-zero blocks (i, j), i ≥ j, of a batch of Hermitian matrices, each [B, width, width]."""
@@ -54,7 +55,12 @@ class Operator(ABC):
 
     def normal(self, x: Tensor) -> Tensor:
         """HᴴH·x."""
-        return self.adjoint(self.apply(x))
+        return self.fused_normal(x) if self.fused_normal else self.adjoint(self.apply(x))
+
+    @property
+    def fused_normal(self) -> NormalOperator | None:
+        """HᴴH on the CPU kernel, where the matrices' structure allows it."""
+        return None
 
     @property
     def fits_kernels(self) -> bool:
