@@ -140,6 +140,9 @@ def test_lte_tables_have_their_delay_spreads(name, spread_ns):
 def test_warnings_carry_the_numbers():
     with pytest.warns(LinkWarning, match=r"= 322 > 256"):
         at.Link(at.AFBM(), at.ChannelModel(max_doppler=8))
+    assert at.Link(at.AFBM(prototype=np.hanning(512))).domain == "time"
+    with pytest.warns(LinkWarning, match="Use the time domain"):
+        at.Link(at.AFBM(prototype=np.hanning(512)), domain="filtered")
     with pytest.warns(LinkWarning, match="7 delays round to 3"):
         at.Link(at.AFBM(), at.ChannelModel("epa"))
 

@@ -36,6 +36,7 @@ def test_shipped_configs_resolve_to_a_fixed_point(name, tmp_path):
         CLEAN.replace("-", "−").encode(),
         CLEAN.replace("10000", "1e4").encode(),
         CLEAN.replace("10000", "010000").encode(),
+        CLEAN.replace("10000", "'10000'").encode(),
         CLEAN.replace("0.5", "0,5").encode(),
         f"# Größe\n{CLEAN}link:\n".encode("cp1252"),
         b"training.steps: 10_000\ntraining: {snr_db: [-2, 8], learning-rate: 5e-1}",
@@ -109,6 +110,7 @@ def test_another_kind_of_link_drops_the_old_kinds_settings():
             "utf-16"
         ),
         b'sep=,\n"delay (ns)","power (dB)",\n"0","0",\n"520,5","-3,5",\n"1500","-10",\n',
+        "delay;power\nns;dB\n０;0\n520,5;-3,5\n1500;-10".encode(),
         b"delay_ns power_linear\n0 1\n520.5 0.44668359\n1500 0.1\n",
     ],
 )
@@ -147,10 +149,11 @@ def test_prototypes_from_files(tmp_path):
     (tmp_path / "c.csv").write_text(",".join(cells))
     (tmp_path / "d.csv").write_text("Filter\n" + "\n".join(cells).replace(".", ","), "utf-16")
     (tmp_path / "e.csv").write_text(
-        "n,g\n" + "\n".join(f"{i},{cell}" for i, cell in enumerate(cells))
+        "n,g\n" + "\n".join(f"{i},{cell},ok" for i, cell in enumerate(cells))
     )
     for path in tmp_path.iterdir():
         assert_near(at.AFBM(8, 16, 12, 2, path).matrix(), wave.matrix(), 1e-6)
-    (tmp_path / "f.csv").write_text("\n".join(["NaN", "NaN", *cells]))
-    with pytest.raises(ValueError, match="line 1"):
-        at.AFBM(8, 16, 12, 2, tmp_path / "f.csv")
+    for damaged in ("NaN", "n/a", "about 0.1"):
+        (tmp_path / "f.csv").write_text("\n".join(["tap", damaged, *cells]))
+        with pytest.raises(ValueError, match="line 2"):
+            at.AFBM(8, 16, 12, 2, tmp_path / "f.csv")

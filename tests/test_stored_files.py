@@ -72,6 +72,13 @@ def test_a_detector_and_its_link_come_back_whole(detector, tmp_path):
     )
 
 
+def test_a_setting_changed_after_building_is_stored(tmp_path):
+    detector = at.GaBP(3, 0.5)
+    detector.damping = 0.8
+    at.save_detector(detector, tmp_path / "d.safetensors")
+    assert at.load_detector(tmp_path / "d.safetensors").damping == 0.8
+
+
 def test_a_file_never_causes_an_import(afbm, monkeypatch):
     Path("planted.py").write_text("class Thing: pass")
     monkeypatch.syspath_prepend(".")

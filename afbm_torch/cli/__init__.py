@@ -1,5 +1,6 @@
 """The `afbm` command. Only the chosen subcommand is imported, so help is immediate."""
 
+import re
 import signal
 import sys
 import threading
@@ -48,8 +49,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"error: {error}", 2)
     except Interrupted as stop:
         return _fail(" ".join(["\nStopped.", *getattr(stop, "__notes__", [])]), 128 + stop.signal)
-    except MemoryError:
-        return _fail("error: Out of memory. Reduce the batch size or the frame's size.", 1)
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, MemoryError) or re.search("allocate memory|out of memory", str(error)):
+            return _fail("error: Out of memory. Reduce the batch size or the frame's size.", 1)
+        if re.search("Connection (closed|reset) by peer", str(error)):
+            return _fail("error: Another process of this job has stopped. Resume the job.", 1)
+        raise
     except OSError as error:
         return _fail(f"error: {error}. Check the path, its permissions and the free space.", 1)
     finally:

@@ -1,7 +1,7 @@
 """The options that commands share: config files, and a flag for every key."""
 
 import argparse
-import itertools
+import secrets
 import time
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -10,7 +10,6 @@ from typing import Any, NoReturn
 from afbm_torch import processes
 from afbm_torch.cli import COMMANDS
 from afbm_torch.errors import InputError
-from afbm_torch.io.atomic import make_writable_folder
 from afbm_torch.io.yaml_files import parse_scalar, parse_yaml
 from afbm_torch.settings.config import Layer, assign, named_classes, read_config
 
@@ -126,18 +125,6 @@ def _value(key: str, text: str | list[str]) -> Any:
 
 
 def output_folder(chosen: Path | None, command: str) -> Path:
-    """`chosen`, or a new folder under runs/."""
-
-    def fresh() -> Path:
-        make_writable_folder(Path("runs"))
-        stem = f"{command}-{time.strftime('%Y%m%d-%H%M%S')}"
-        for number in itertools.count(1):
-            folder = Path("runs", stem if number == 1 else f"{stem}-{number}")
-            try:
-                folder.mkdir()
-            except FileExistsError:
-                continue
-            break
-        return folder
-
-    return chosen or processes.from_first(fresh)
+    """`chosen`, or a new name under runs/. Its random part keeps jobs of one second apart."""
+    name = f"{command}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
+    return chosen or processes.gather(Path("runs", name))[0]

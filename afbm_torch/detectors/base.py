@@ -1,7 +1,7 @@
 """The detectors' common interface, its checks and the normalisation."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -54,6 +54,11 @@ class Detector(RemembersArguments, nn.Module):
     @property
     def modulation(self) -> str:
         return self.constellation.name
+
+    def arguments(self) -> dict[str, Any]:
+        """An attribute such as `damping` may have been set since the detector was built."""
+        now = {k: v for k, v in vars(self).items() if isinstance(v, int | float | str)}
+        return {name: now.get(name, value) for name, value in super().arguments().items()}
 
     def forward(self, y: Tensor, H: Tensor | Operator, noise_var: float | Tensor) -> Tensor:
         """LLRs log P(1)/P(0), [B, m, bits a symbol].

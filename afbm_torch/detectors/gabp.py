@@ -22,11 +22,11 @@ RealNormal = Callable[[Tensor], Tensor]
 class ScheduledGaBP(Detector):
     """The exact per-edge recursion under a schedule that a subclass supplies."""
 
+    layers: int
     feature_count = 0
 
-    def __init__(self, layers: int, modulation: str, backend: str) -> None:
+    def __init__(self, modulation: str, backend: str) -> None:
         super().__init__(modulation)
-        self.layers = layers
         self.backend = choose("backend", backend, BACKENDS)
 
     @abstractmethod
@@ -110,8 +110,12 @@ class GaBP(ScheduledGaBP):
     ) -> None:
         require_integer("iterations", iterations, 1, MAX_LAYERS)
         require_positive("damping", damping, 1)
-        super().__init__(iterations, modulation, backend)
+        super().__init__(modulation, backend)
         self.iterations, self.damping = iterations, damping
+
+    @property
+    def layers(self) -> int:  # type: ignore[override]
+        return self.iterations
 
     def controls(self, features: Tensor) -> Tensor:
         constant = features.new_tensor([self.damping, self.damping, 1])

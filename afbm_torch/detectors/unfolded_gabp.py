@@ -42,8 +42,8 @@ class UnfoldedGaBP(ScheduledGaBP):
         require_integer("layers", layers, 1, MAX_LAYERS)
         require_positive("damping", damping, 1)
         require(damping < 1, "A learnable damping must start below 1.")
-        super().__init__(layers, modulation, backend)
-        self.damping = damping
+        super().__init__(modulation, backend)
+        self.layers, self.damping = layers, damping
         self.split_damping = split_damping
         self.frame_adaptive, self.residual_adaptive = frame_adaptive, residual_adaptive
         self.feature_count = 3 * frame_adaptive

@@ -11,11 +11,10 @@ import torch
 from torch import nn
 
 from afbm_torch.channels.importance import MAX_WEIGHT
-from afbm_torch.detectors.base import Detector
 from afbm_torch.detectors.exact import EP, LMMSE
 from afbm_torch.detectors.gabp import GaBP
 from afbm_torch.errors import InputError, require
-from afbm_torch.evaluation.counting import AnyDetector
+from afbm_torch.evaluation.counting import AnyDetector, has_layers
 from afbm_torch.evaluation.record import Point
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import constellation
@@ -93,7 +92,7 @@ class Case:
 
 
 def _layer_count(detector: AnyDetector) -> int:
-    if isinstance(detector, Detector) and type(detector).forward is Detector.forward:
+    if has_layers(detector):
         return getattr(detector, "layers", getattr(detector, "iterations", 1))
     return 1
 

@@ -1,6 +1,7 @@
 """Running any detector on frames and counting its errors."""
 
 from collections.abc import Callable
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -12,23 +13,31 @@ from afbm_torch.link.link import Frames, Link
 AnyDetector = Callable[..., Tensor]
 
 
-def layer_llrs(detector: AnyDetector, frames: Frames, snr_db: float | Tensor, name: str) -> Tensor:
-    """[layers, B, m, bits]. A user's detector counts as one layer, and gets `H` as a tensor."""
+def has_layers(detector: AnyDetector) -> TypeGuard[Detector]:
+    """Whether it is one of ours, which takes an operator and can show each layer's LLRs."""
+    return isinstance(detector, Detector) and type(detector).forward is Detector.forward
+
+
+def detect(detector: AnyDetector, frames: Frames, snr_db: float | Tensor, name: str) -> Tensor:
+    """The LLRs. A user's detector gets its own copy of `H`, as a tensor."""
     y, noise_var = frames.observe(snr_db)
-    if isinstance(detector, Detector) and type(detector).forward is Detector.forward:
-        return detector.layer_llrs(y, frames.H, noise_var)
-    H = frames.H if getattr(detector, "accepts_operator", False) else frames.H.dense().clone()
+    takes_operator = has_layers(detector) or getattr(detector, "accepts_operator", False)
+    H = frames.H if takes_operator else frames.H.dense().clone()
     llr = detector(y, H, noise_var.clone())
     require(
         isinstance(llr, Tensor) and llr.shape == frames.bits.shape and llr.is_floating_point(),
         f"{name} must return real LLRs of shape {list(frames.bits.shape)} for this link.",
     )
-    return llr[None]
+    return llr
 
 
 def count_errors(detector: AnyDetector, frames: Frames, snr_db: float, name: str) -> Tensor:
     """Each frame's bit errors after each layer, [B, layers]."""
-    llr = layer_llrs(detector, frames, snr_db, name)
+    if has_layers(detector):
+        y, noise_var = frames.observe(snr_db)
+        llr = detector.layer_llrs(y, frames.H, noise_var)
+    else:
+        llr = detect(detector, frames, snr_db, name)[None]
     if llr.isnan().any():
         raise InputError(
             f"{name} gave NaN LLRs at {snr_db:g} dB, so it has no BER. Fix the detector."

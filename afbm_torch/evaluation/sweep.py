@@ -12,7 +12,7 @@ from tqdm import tqdm
 from afbm_torch import processes
 from afbm_torch.errors import require
 from afbm_torch.evaluation.case import BOUND, Case
-from afbm_torch.evaluation.counting import bound_errors, column_energies, count_errors, layer_llrs
+from afbm_torch.evaluation.counting import bound_errors, column_energies, count_errors, detect
 from afbm_torch.evaluation.record import Point, Record
 from afbm_torch.evaluation.statistics import ber_interval
 from afbm_torch.evaluation.tuning import best_damping
@@ -173,7 +173,7 @@ def milliseconds_a_frame(case: Case, point: Point, snr_db: float, seed: int) -> 
         for _ in range(2):
             fresh = replace(frames, H=case.link.effective_channel(frames.paths))
             start = time.perf_counter()
-            layer_llrs(detector, fresh, snr_db, name)[-1].cpu()
+            detect(detector, fresh, snr_db, name).cpu()
             runs.append(time.perf_counter() - start)
         times[name] = 1e3 * min(runs) / size
     return times

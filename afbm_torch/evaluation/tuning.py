@@ -6,7 +6,7 @@ import torch
 
 from afbm_torch import processes
 from afbm_torch.detectors.gabp import GaBP
-from afbm_torch.evaluation.counting import layer_llrs
+from afbm_torch.evaluation.counting import detect
 from afbm_torch.link.link import Link
 
 _TWENTIETHS = 20
@@ -27,7 +27,7 @@ def best_damping(
         for first in range(0, frames, batch)[processes.rank() :: processes.count()]:
             indices = range(first, min(first + batch, frames))
             drawn = link.frames(indices, seed=seed, stream="validation", importance_sampling=True)
-            wrongness = layer_llrs(detector, drawn, snr_db, "gabp")[-1] * (1 - 2.0 * drawn.bits)
+            wrongness = detect(detector, drawn, snr_db, "gabp") * (1 - 2.0 * drawn.bits)
             both = torch.stack([wrongness > 0, torch.nn.functional.softplus(wrongness)])
             parts[first] = (both.double().sum((2, 3)) @ drawn.weight).cpu()
         parts = {first: part for some in processes.gather(parts) for first, part in some.items()}

@@ -13,20 +13,24 @@ from afbm_torch.io.atomic import write_text
 from afbm_torch.io.text import parse_number, plain, read_text
 
 _GROUPED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_BROKEN_NUMBER = re.compile(r"[+-]?(nan|inf|\.?\d[\d.,eE+\- ]*[ij]?)|#\w.*[!?]|#n/a", re.IGNORECASE)
+_BROKEN_NUMBER = re.compile(
+    r"[+-]?(nan|inf|\.?\d[\d.,e+\- ]*[ij]?)|#\w.*[!?]|#?n/?a|\w+ -?\d+[.,]\d+", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
 class Table:
     path: Path
     header: list[str]
-    """The row above the first number, in lower case; empty if there is none."""
+    """The names above the first number, with any row of units, in lower case; or empty."""
     rows: dict[int, list[str]]
     """The cells by line number, all rows as wide as the widest."""
 
     @property
-    def width(self) -> int:
-        return len(next(iter(self.rows.values())))
+    def numeric_columns(self) -> list[int]:
+        """Those that are not just remarks."""
+        columns = zip(*self.rows.values(), strict=True)
+        return [i for i, cells in enumerate(columns) if _is_data(list(cells))]
 
     def column(self, index: int) -> list[float]:
         """One column's numbers, with decimal points or decimal commas."""
@@ -72,8 +76,11 @@ def read_table(path: Path) -> Table:
     rows = {number: _cells(line, delimiter, path) for number, line in lines.items()}
     first = next((n for n, row in rows.items() if _is_data(row)), 0)
     require(first, f"{path} holds no rows of numbers. Save the table as CSV.")
-    header = next((row for n, row in reversed(rows.items()) if n < first), [])
+    above = [row for n, row in rows.items() if n < first][-2:]
+    header = above[-1] if above else []
     data = {n: row for n, row in rows.items() if n >= first and row != header}
+    if len(above) == 2 and len(above[0]) == len(header) and sum(map(bool, above[0])) > 1:
+        header = [f"{name} {unit}" for name, unit in zip(*above, strict=True)]
     width = max(map(len, data.values()))
     used = [i for i in range(width) if any(i < len(row) and row[i] for row in data.values())]
 

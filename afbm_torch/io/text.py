@@ -16,6 +16,7 @@ _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
     | dict.fromkeys("\u200b\ufeff", "")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # Full-width forms.
 )
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
@@ -38,7 +39,7 @@ def read_text(path: Path) -> str:
 
 
 def plain(text: str) -> str:
-    """`text` with ordinary minus signs and spaces, and none around it."""
+    """`text` with ordinary digits, minus signs and spaces, and no space around it."""
     return text.translate(_PLAIN).strip()
 
 

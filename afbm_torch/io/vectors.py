@@ -30,7 +30,7 @@ def _from_arrays(path: Path) -> np.ndarray:
 
 def _from_table(path: Path) -> np.ndarray:
     table = read_table(path)
-    values = np.array([table.column(i) for i in range(table.width)])
+    values = np.array([table.column(i) for i in table.numeric_columns])
     if values.shape[0] == 2 and values.shape[1] > 2 and (np.diff(values[0]) == 1).all():
         return np.asarray(values[1])  # The first column only numbers the rows.
     require(

@@ -64,7 +64,14 @@ class Link(nn.Module):
         self.constellation = constellation(modulation)
         self.domain = choose("domain", domain or waveform.default_domain, DOMAINS)
         self.propagation.require_delay(self.channel.max_delay)
-        for concern in self.channel.concerns(waveform):
+        concerns, window = self.channel.concerns(waveform), waveform.window()
+        overlaps = len(window.taps) > window.hop
+        if self.domain == "filtered" and waveform.default_domain == "time" and overlaps:
+            concerns.append(
+                "Under this filter the noise in the filtered domain may be far from white, which "
+                "the detectors assume. Use the time domain."
+            )
+        for concern in concerns:
             warnings.warn(concern, LinkWarning, stacklevel=2)
 
     @property

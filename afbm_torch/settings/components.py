@@ -21,6 +21,7 @@ from afbm_torch.detectors.gabp import GaBP
 from afbm_torch.detectors.unfolded_ep import UnfoldedEP
 from afbm_torch.detectors.unfolded_gabp import UnfoldedGaBP
 from afbm_torch.errors import InputError, require, suggest
+from afbm_torch.io.yaml_files import parse_scalar
 from afbm_torch.waveforms.afbm import AFBM
 from afbm_torch.waveforms.afdm import AFDM
 from afbm_torch.waveforms.base import Waveform
@@ -80,6 +81,8 @@ def _validated(key: str, value: Any, annotation: Any) -> Any:
     except PydanticUserError:  # A type such as a tensor; the class checks it.
         return value
     except ValidationError as error:
+        if isinstance(value, str) and not isinstance(parse_scalar(value), str):
+            return _validated(key, parse_scalar(value), annotation)  # A number in quotes.
         expected = error.errors()[-1]["msg"].removeprefix("Input ").replace("valid", "finite", 1)
         expected = expected if "number" in expected else expected.replace("a finite", "of type")
         raise InputError(f"{key} {expected}, not {value!r}.") from error

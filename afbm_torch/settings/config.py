@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from afbm_torch.errors import InputError, require, require_integer, suggest
-from afbm_torch.io.yaml_files import read_yaml
+from afbm_torch.io.yaml_files import parse_scalar, read_yaml
 from afbm_torch.link.link import Link
 from afbm_torch.resources import shipped_files
 from afbm_torch.settings.components import DETECTORS, Allowed, build, build_detector, describe
@@ -62,7 +62,7 @@ def build_config(layers: Iterable[Layer], allowed: Allowed = ()) -> Config:
         settings = merged(settings, layer)
     for key in settings:
         require(key in _SECTIONS, f"Unknown key {key}. {suggest(key, _SECTIONS)}")
-    seed = settings.get("seed", 0)
+    seed = parse_scalar(str(settings.get("seed", 0)))
     require_integer("seed", seed, 0)
     training = build(Training, settings.get("training"), "training")
     evaluation = build(Evaluation, settings.get("evaluation"), "evaluation")

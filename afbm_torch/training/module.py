@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from afbm_torch import processes
-from afbm_torch.evaluation.counting import layer_llrs
+from afbm_torch.evaluation.counting import detect
 from afbm_torch.link.link import Link
 from afbm_torch.settings.config import Config
 from afbm_torch.training.prototype import prototype_penalty
@@ -46,7 +46,7 @@ class DetectorTraining(LightningModule):
         )
         lowest, highest = settings.snr_db[0], settings.snr_db[-1]
         snr_db = lowest + (highest - lowest) * frames.uniform
-        llr = layer_llrs(self.detector, frames, snr_db, "The detector")[-1]
+        llr = detect(self.detector, frames, snr_db, "The detector")
         entropy = softplus(llr * (1 - 2.0 * frames.bits)).mean((1, 2))
         weight = frames.weight * 10 ** (
             settings.snr_weight * (snr_db - (lowest + highest) / 2) / 10

@@ -59,6 +59,8 @@ class AFBM(Waveform):
         self.chirp_size, self.guard = chirp_size, guard
         self.bandwidth = chirp_size / fft_size
         self.doppler_span = fft_size
+        if prototype_name(prototype) == "custom":
+            self.default_domain = "time"
         self.label = f"afbm-{prototype_name(prototype)}"
         self._untapered, self._first_taps = untapered.tolist(), self._with_fixed_energy(taps)
         self.taps = nn.Parameter(self._first_taps.clone(), requires_grad=False)

@@ -79,6 +79,7 @@ def _custom(prototype: Prototype, fft_size: int) -> np.ndarray:
     require(
         len(taps) % 2 == 0 and len(taps) >= fft_size,
         f"The prototype has {len(taps)} taps. It needs an even number, at least fft_size = "
-        f"{fft_size}, with the peak on tap length/2 (from 0). Put a zero before an odd filter.",
+        f"{fft_size}, with the peak on tap length/2 (from 0). If it is odd and "
+        "whole, put a zero first.",
     )
     return taps.astype(np.float64)
