@@ -6,12 +6,12 @@ reuses nothing; the other side is handed its dense matrix for free.
 """
 
 import argparse
-import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import torch
 from literal import layered_gabp, literal_gabp, real_layer
@@ -249,7 +249,8 @@ def peak_megabytes(task: str) -> list[float]:
 
 def measure_memory(task: str) -> None:
     def show() -> None:
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+        # getrusage would report the parent's peak. This file exists only on Linux.
+        print(int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024)
 
     kind, name, size = task.split(",")
     long_frame_job("GaBP" if kind == "train" else kind, name, 1)[0]()

@@ -31,6 +31,16 @@ def test_its_mapper_and_lmmse_give_our_symbols_and_llrs(modulation):
     assert_near(at.LMMSE(modulation)(y, frames.H, noise_var), theirs, 1e-4)
 
 
+def test_its_ep_makes_as_many_errors_as_ours():
+    frames = small_link("16qam", "time").frames(range(300))
+    y, noise_var = frames.observe(18)
+    covariance = noise_var[:, None, None] * torch.eye(y.shape[1], dtype=y.dtype)
+    theirs = phy.mimo.EPDetector("bit", 4)(y, frames.H.dense(), covariance)
+    ours = at.EP(modulation="16qam")(y, frames.H, noise_var)
+    errors = [((llr > 0) != frames.bits).sum().item() for llr in (ours, theirs)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+
+
 @pytest.mark.parametrize("letter", "ABCDE")
 def test_tdl_tables(letter):
     table = json.loads(
