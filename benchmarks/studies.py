@@ -56,7 +56,7 @@ def qpsk(folder: Path) -> None:
             folder / name,
             name,
             snr_db=[14, 16],
-            frames=2000,
+            frames=1536,
             tuning_frames=512,
             baselines=["gabp_tuned"],
         )
@@ -77,12 +77,12 @@ def gabp_16qam(folder: Path) -> None:
 
 def ep_16qam(folder: Path) -> None:
     for name in ("hermite-16qam-ep", "phydyas-16qam-ep"):
-        sweep(folder / name, name, snr_db=[21, 23], frames=768, baselines=["ep", "lmmse"])
+        sweep(folder / name, name, snr_db=[21, 23], frames=512, baselines=["ep", "lmmse"])
         sweep(
             folder / f"{name}-lmmse",
             name,
             snr_db=[18, 22, 26, 30],
-            frames=2048,
+            frames=1536,
             baselines=["lmmse"],
         )
 
@@ -112,7 +112,7 @@ def robustness(folder: Path) -> None:
                         )
                         for label, (p, c) in changes.items()
                     }
-                sweep(folder / name, name, links, snr_db=[snr_db], frames=384, baselines=["lmmse"])
+                sweep(folder / name, name, links, snr_db=[snr_db], frames=256, baselines=["lmmse"])
 
 
 def cost(folder: Path) -> None:
@@ -127,7 +127,7 @@ def cost(folder: Path) -> None:
         "Exact EP, 10 it.": at.EP(modulation="16qam"),
     }
     link = at.Link(at.AFBM(), modulation="16qam")
-    results = sweep(folder, detectors, link, snr_db=[22, 26], frames=1024, baselines=[])
+    results = sweep(folder, detectors, link, snr_db=[22, 26], frames=768, baselines=[])
     times = {row["detector"]: row["ms_per_frame"] for row in results.summary}
     figure, axes = panels(2, sharex=True)
     for panel, snr_db in zip(axes, (22, 26), strict=True):

@@ -86,8 +86,10 @@ def test_frames_saved_by_octave(afbm):
 
 
 def test_json_holds_the_schedule_and_a_test_vector(afbm):
-    afbm("export", "hermite-qpsk", "--out", "d.json")
-    stored, detector = json.loads(Path("d.json").read_text()), at.load_detector("hermite-qpsk")
+    detector = perturbed(at.UnfoldedGaBP(5))
+    at.save_detector(detector, "d.safetensors")
+    afbm("export", "d.safetensors", "--out", "d.json")
+    stored = json.loads(Path("d.json").read_text())
     assert (len(stored["mean_damping"]), len(stored["alpha"])) == (4, 5)
     y, H = (np.array(stored[name]) @ [1, 1j] for name in ("test_y", "test_H"))
     problem = (y, H, stored["test_noise_var"], stored["mean_damping"], stored["alpha"], "qpsk")

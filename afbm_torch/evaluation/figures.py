@@ -100,7 +100,7 @@ def ber_figure(
 ) -> Figure:
     """BER against `x`, with a panel for each value of the key `panel`."""
     names = list(dict.fromkeys(row[panel] for row in rows))
-    curves = list(dict.fromkeys(row[curve] for row in rows))
+    curves = sorted(dict.fromkeys(row[curve] for row in rows), key=lambda name: name == BOUND)
     fixed = {name: _BASELINE_STYLES[name] for name in curves if name in _BASELINE_STYLES}
     free = (i for i in range(len(curves) + 5) if i not in fixed.values())
     looks = {name: style(fixed[name] if name in fixed else next(free)) for name in curves}
