@@ -227,7 +227,7 @@ def long_frame_job(kind: str, name: str, symbols: int) -> tuple[Callable[[], Ten
         at.AFBM(symbols=symbols, prototype=name), channel, domain="time" if kind == "EP" else None
     )
     frames = link.frames(range(2))
-    detector = at.UnfoldedEP(6, 12) if kind == "EP" else at.UnfoldedGaBP(5)
+    detector = at.UnfoldedEP(6, 16) if kind == "EP" else at.UnfoldedGaBP(5)
     per_edge = (kind, name) == ("GaBP", "phydyas")
     return from_paths(detector.requires_grad_(False), link, frames, 12), edge_count(
         frames

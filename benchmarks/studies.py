@@ -123,7 +123,7 @@ def cost(folder: Path) -> None:
         "LMMSE": at.LMMSE("16qam"),
         "Unfolded GaBP, 8 layers": "hermite-16qam",
         "Unfolded EP, untrained, 6 × 6": at.UnfoldedEP(6, 6, "16qam"),
-        "Unfolded EP, 6 × 12": "hermite-16qam-ep",
+        "Unfolded EP, 6 × 16": "hermite-16qam-ep",
         "Exact EP, 10 it.": at.EP(modulation="16qam"),
     }
     link = at.Link(at.AFBM(), modulation="16qam")

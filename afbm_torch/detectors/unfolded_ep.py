@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from afbm_torch.detectors.base import MAX_LAYERS, Beliefs, Detector, Problem
 from afbm_torch.detectors.gabp import NOISE_FLOOR
 from afbm_torch.detectors.probes import probe_angles
-from afbm_torch.errors import require_integer
+from afbm_torch.errors import require_integer, require_positive
 
 # Each layer's controls start here. Shares are learned through a sigmoid, scales through exp.
-_BELIEF_SCALES = {"alpha": 1.0, "residual_weight": 10.0, "last_step": 0.5}
+_BELIEF_SCALES = {"alpha": 1.0, "residual_weight": 1.0, "last_step": 0.5}
 _PRIOR_SCALES = {"prior_scale": 1.0}
 _PRIOR_SHARES = {"own_share": 0.5}
 _DAMPINGS = {"mean_damping": 0.8, "variance_damping": 0.8}
@@ -30,25 +30,36 @@ class UnfoldedEP(Detector):
         steps: Conjugate-gradient steps a layer. Each applies HᴴH to the data and the probe.
         group_size: Neighbouring symbols that pool their variance. L/2 makes a group of each
             multicarrier symbol.
+        residual_weight: How far an unfinished solve lowers the belief's precision, at the start.
+            With enough steps, a high value keeps badly conditioned frames from an error floor.
     """
 
     label = "unfolded_ep"
 
     def __init__(
-        self, layers: int = 6, steps: int = 6, modulation: str = "qpsk", *, group_size: int = 64
+        self,
+        layers: int = 6,
+        steps: int = 6,
+        modulation: str = "qpsk",
+        *,
+        group_size: int = 64,
+        residual_weight: float = 10.0,
     ) -> None:
         super().__init__(modulation)
         require_integer("layers", layers, 1, MAX_LAYERS)
         require_integer("steps", steps, 1, MAX_LAYERS)
         require_integer("group_size", group_size)
+        require_positive("residual_weight", residual_weight)
         self.layers, self.steps, self.group_size = layers, steps, group_size
+        self.residual_weight = residual_weight
         sizes = dict.fromkeys(_BELIEF_SCALES, layers) | dict.fromkeys(_DAMPINGS, layers - 2)
         sizes |= dict.fromkeys(_PRIOR_SCALES | _PRIOR_SHARES, layers - 1)
         self.weights = nn.ParameterDict({k: torch.zeros(n) for k, n in sizes.items() if n > 0})
 
     def schedule(self) -> dict[str, Tensor]:
         """Each control's value by layer. The last makes no prior; dampings start at layer 2."""
-        scales, values = _BELIEF_SCALES | _PRIOR_SCALES, {}
+        scales = _BELIEF_SCALES | _PRIOR_SCALES | {"residual_weight": self.residual_weight}
+        values = {}
         for name, weights in self.weights.items():
             if name in scales:
                 values[name] = scales[name] * weights.exp()

@@ -69,7 +69,7 @@ def panels(count: int, columns: int = 3, **options: Any) -> tuple[Figure, list[A
     for panel in axes[:count]:
         panel.grid(which="major", color="0.82", linewidth=0.5)
         panel.grid(which="minor", color="0.93", linewidth=0.4)
-        panel.tick_params(labelsize=8)
+        panel.tick_params(which="both", labelsize=8)
     return figure, axes[:count]
 
 

@@ -66,7 +66,8 @@ def report_waveforms(waveforms: Mapping[str, Waveform], folder: Path, frames: in
     for one, (x, y) in zip(axes, _AXES, strict=True):
         one.set_xlabel(x, fontsize=9)
         one.set_ylabel(y, fontsize=9)
-    axes[3].legend(fontsize=7, handlelength=3, loc="lower left")
+    handles, names = axes[0].get_legend_handles_labels()
+    figure.legend(handles, names, fontsize=8, handlelength=3, loc="outside upper center", ncols=4)
     save_figure(figure, folder / "waveforms")
     write_csv(folder / "waveforms.csv", rows)
     return rows
