@@ -136,6 +136,8 @@ def cost(folder: Path) -> None:
             look = style(index) | {"linestyle": "none", "markersize": 6, "label": row["detector"]}
             panel.errorbar(times[row["detector"]], row["ber"], spread, **look)
         panel.set(xscale="log", yscale="log", xlabel="Time a frame (ms)", ylabel="BER")
+        panel.set_xticks([3, 10, 30, 100], ["3", "10", "30", "100"])
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
         panel.set_title(f"16-QAM, Hermite, {snr_db} dB", fontsize=9)
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=7
