@@ -11,6 +11,7 @@ from helpers import MODULATIONS, read_rows, small_link
 import afbm_torch as at
 from afbm_torch.evaluation.figures import ber_figure
 from afbm_torch.evaluation.tuning import best_damping
+from afbm_torch.settings.sections import Evaluation
 
 QUICK = {"snr_db": [6, 12], "frames": 48, "tuning_frames": 16, "progress": False}
 SMALL = ["--config", "smoke", "--prototype", "hermite", "--frames", 32]
@@ -98,6 +99,10 @@ def test_tuning_finds_the_best_damping_and_sees_no_test_frames(monkeypatch):
     found = best_damping(link, 3, 12, frames=200, batch=50, seed=0, start=0.1)
     assert errors(found) <= 1.05 * min(errors(step / 10) for step in range(1, 11))
     assert streams == {"validation"}
+
+
+def test_the_default_tuning_sees_enough_frames_to_meet_rare_divergence():
+    assert Evaluation().tuning_frames >= 512
 
 
 def test_an_interrupted_or_extended_sweep_gives_the_same_counts(tmp_path):

@@ -11,7 +11,7 @@ _SNR_LIMITS = (-100, 200)
 
 @dataclass
 class Training:
-    steps: int = 300
+    steps: int = 120
     batch_size: int = 16
     snr_db: list[float] = field(default_factory=lambda: [6.0, 16.0])
     snr_weight: float = 1.0
@@ -64,7 +64,7 @@ class Training:
 
 @dataclass
 class Evaluation:
-    snr_db: list[float] = field(default_factory=lambda: [4.0, 8.0, 12.0, 14.0, 16.0])
+    snr_db: list[float] = field(default_factory=lambda: [8.0, 12.0, 16.0])
     frames: int = 512
     precision: float | None = None
     min_frames: int = 256
@@ -77,7 +77,8 @@ class Evaluation:
     gabp_damping: float = 0.5
     ep_iterations: int = 10
     ep_damping: float = 0.2
-    tuning_frames: int = 128
+    # With far fewer, the search misses the rare frames on which a high β diverges.
+    tuning_frames: int = 512
     batch_size: int = 16
 
     def __post_init__(self) -> None:
