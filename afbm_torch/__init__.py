@@ -33,8 +33,13 @@ if TYPE_CHECKING:
     from afbm_torch.modulation import Constellation as Constellation
     from afbm_torch.modulation import constellation as constellation
     from afbm_torch.operators.base import Operator as Operator
+    from afbm_torch.receivers.base import Estimate as Estimate
+    from afbm_torch.receivers.base import Receiver as Receiver
+    from afbm_torch.receivers.calling import nmse as nmse
+    from afbm_torch.receivers.joint import JointReceiver as JointReceiver
     from afbm_torch.storage.detector_file import load_detector as load_detector
     from afbm_torch.storage.detector_file import load_link as load_link
+    from afbm_torch.storage.detector_file import load_receiver as load_receiver
     from afbm_torch.storage.detector_file import save_detector as save_detector
     from afbm_torch.training.api import train as train
     from afbm_torch.training.data import FrameData as FrameData
@@ -73,7 +78,10 @@ _EXPORTS = {
     "link.matrix": ["MatrixLink"],
     "modulation": ["Constellation", "constellation"],
     "operators.base": ["Operator"],
-    "storage.detector_file": ["load_detector", "load_link", "save_detector"],
+    "receivers.base": ["Estimate", "Receiver"],
+    "receivers.calling": ["nmse"],
+    "receivers.joint": ["JointReceiver"],
+    "storage.detector_file": ["load_detector", "load_link", "load_receiver", "save_detector"],
     "training.data": ["FrameData"],
     "training.module": ["DetectorModule"],
     "training.api": ["train"],

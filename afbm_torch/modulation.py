@@ -69,6 +69,18 @@ class Constellation:
         mean, variance = self.denoise(torch.complex(*weighted_mean.unbind(-1)), precision)
         return torch.view_as_real(mean), variance
 
+    def posterior(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """`denoise` for a complex U, and the evidence ln Σ_a exp(2·Re(a*·U) − |a|²·P)."""
+        levels, logits = self._logits(
+            torch.stack([weighted_mean.real, weighted_mean.imag]), precision
+        )
+        peak = logits.detach().amax(0)
+        odds = (logits - peak).clamp(min=-60).exp()  # Denormal numbers would be slow.
+        total = odds.sum(0)
+        mean, square = ((odds * moment).sum(0) / total for moment in (levels, levels.square()))
+        variance = (square - mean.square()).sum(0).clamp(min=0)
+        return torch.complex(*mean), variance, (peak + total.log()).sum(0)
+
     def llr(self, weighted_mean: Tensor, precision: Tensor) -> Tensor:
         """log Pr(1)/Pr(0) for each bit, [..., bits a symbol], under a belief as in `denoise`.
 

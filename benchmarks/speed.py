@@ -9,6 +9,7 @@ import argparse
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,7 @@ from typing import Any
 
 import torch
 from literal import layered_gabp, literal_gabp, real_layer
+from receivers import SETTINGS as RECEIVERS
 from torch import Tensor
 from torch.nn.functional import softplus
 
@@ -317,9 +319,45 @@ def scale() -> None:
         print(f"afbm {word}: {best_times(run, turns=1)[0]:.2f} s")
 
 
+@torch.no_grad()
+def receivers() -> None:
+    def job(name: str, symbols: int = 8) -> Callable[[], object]:
+        receiver, own = at.load_receiver(name), at.load_link(name)
+        waveform = at.AFBM(**own.waveform.arguments() | {"symbols": symbols})
+        doppler = own.channel.max_doppler(own.waveform) * waveform.samples / own.waveform.samples
+        channel = at.ChannelModel(**own.channel.arguments() | {"max_doppler": doppler})
+        with warnings.catch_warnings(action="ignore", category=at.LinkWarning):
+            link = at.Link(waveform, channel, receiver.modulation, pilot_share=own.pilot_share)
+        return partial(receiver, *link.frames(range(BATCH)).receive(20), link=link)
+
+    detector, link = at.load_detector("hermite-16qam-ep"), at.load_link("hermite-16qam-ep")
+    known = from_paths(detector, link, link.frames(range(BATCH)), 22)
+    print("\n| Receiver | ms a frame | Over hermite-16qam-ep | K = 32 over 8, a symbol |")
+    for name in RECEIVERS:
+        short, long, theirs = best_times(job(name), job(name, 32), known, turns=3)
+        ratios = f"{short / theirs:.2f}× | {long / short / 4:.2f}×"
+        print(f"| {name} | {1e3 * short / BATCH:.1f} | {ratios} |")
+
+    print("\n| ms a frame on 23 sinc taps | 3 paths | 24 paths | 480 sinusoids |")
+    models = [{"max_delay": 10}, {"profile": "tdl-c"}, {"profile": "tdl-c", "sinusoids": 20}]
+    links = [at.Link(at.AFBM(), at.ChannelModel(**m, fractional_delays=True)) for m in models]
+    frames = [one.frames(range(BATCH)) for one in links]
+    detectors = {
+        "GaBP": at.GaBP(10),
+        "Strong edges": at.GaBP(10, strong_edges=16),
+        "EP": at.UnfoldedEP(),
+    }
+    for name, one in detectors.items():
+        jobs = [from_paths(one, *pair, 14) for pair in zip(links, frames, strict=True)]
+        print(f"| {name} |", *(f"{1e3 * t / BATCH:.1f} |" for t in best_times(*jobs, turns=2)))
+
+
 PARTS = {
     part.__name__: part
-    for part in (forward, training, strong_edges, changed_stage, peers, cholesky, kernel, scale)
+    for part in (
+        *(forward, training, strong_edges, changed_stage, peers, cholesky, kernel, scale),
+        receivers,
+    )
 }
 
 if __name__ == "__main__":

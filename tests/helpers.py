@@ -29,6 +29,12 @@ def small_link(modulation="qpsk", domain=None, prototype="hermite", symbols=3, *
     return at.Link(waveform, at.ChannelModel(**{"max_delay": 3} | channel), modulation, domain)
 
 
+def pilot_link(modulation="qpsk", share=0.2, symbols=8, **channel):
+    settings = {"paths": 2, "max_delay": 3, "max_doppler": 1} | channel
+    waveform = at.AFBM(24, 48, 40, symbols)
+    return at.Link(waveform, at.ChannelModel(**settings), modulation, "time", pilot_share=share)
+
+
 def random_problem(frames, n, m, modulation="qpsk", noise_var=0.1, dtype=torch.complex64, seed=0):
     """y, H and the bits."""
     generator, points = torch.Generator().manual_seed(seed), constellation(modulation)

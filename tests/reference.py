@@ -57,6 +57,23 @@ def channel(M, c1, gains, delays, dopplers):
     return H
 
 
+def delay(M, c1, lag):
+    """s[i − lag] of the signal's chirp-periodic extension, as a matrix."""
+    D = np.zeros((M, M), complex)
+    for i, n in enumerate(np.arange(M) - lag):
+        before, after = (np.exp(-2j * np.pi * c1 * x) for x in (M**2 + 2 * M * n, M**2 - 2 * M * n))
+        D[i, n % M] = before if n < 0 else after if n >= M else 1
+    return D
+
+
+def sinc_channel(M, c1, gains, delays, dopplers, max_delay):
+    H = np.zeros((M, M), complex)
+    for lag in range(-6, max_delay + 7):
+        tones = np.exp(-2j * np.pi * np.outer(np.arange(M), dopplers) / M)
+        H += (tones @ (gains * np.sinc(lag - delays)))[:, None] * delay(M, c1, lag)
+    return H
+
+
 def qam(modulation):
     """All labels and their points, by the formulas of TS 38.211."""
     count = {"qpsk": 2, "16qam": 4, "64qam": 6}[modulation]

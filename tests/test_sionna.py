@@ -62,3 +62,35 @@ def test_its_ldpc_decoder_decodes_our_llrs_in_the_docs_example():
     exec(example, names)
     assert ((names["llr"].flatten(1) > 0) != names["coded"]).sum() > 20
     assert torch.equal(names["decoded"], names["message"])
+
+
+def test_its_time_domain_channel_gives_our_samples():
+    model = at.ChannelModel("tdl-c", fractional_delays=True, sinusoids=3)
+    frames = at.Link(at.OTFS(8, 8), model, domain="time").frames([0], dtype=torch.complex128)
+    (gains, delays, dopplers), last = frames.paths, model.max_delay + 6
+    signal = frames.H.adjoint(frames.signal)
+    # It convolves linearly, so it gets the cyclic extension. Its output starts at the lag −6.
+    extended = torch.cat([signal[:, -last:], signal, signal[:, :6]], 1)
+    time = torch.arange(extended.shape[1] + last + 6) - last - 6
+    a = gains[..., None] * torch.exp(2j * torch.pi * -dopplers[..., None] * time / 64)
+    taps = phy.channel.cir_to_time_channel(
+        3.84e6, a[:, None, None, None, None], delays[:, None, None] / 3.84e6, -6, last
+    )
+    apply = phy.channel.ApplyTimeChannel(extended.shape[1], last + 7, precision="double")
+    theirs = apply(extended[:, None, None], taps)[:, 0, 0, last + 6 : last + 70]
+    assert_near(frames.H.taps.apply(signal), theirs, 1e-6)
+
+
+@pytest.mark.parametrize("letter", "CD")
+def test_its_tdl_has_our_covariance_over_lag_and_time(letter):
+    speed, count = 80_000.0, 600  # 1.8 cycles in these 32 samples.
+    phy.config.seed = 0
+    tdl = phy.channel.tr38901.TDL(letter, 300e-9, 8e8, min_speed=speed, max_speed=speed)
+    options = {"speed_kmh": 3.6 * speed, "carrier_hz": 8e8, "fractional_delays": True}
+    model = at.ChannelModel(f"tdl-{letter}", sinusoids=20, **options)
+    theirs = phy.channel.cir_to_time_channel(
+        3.84e6, *tdl(count, 32, 3.84e6), -6, model.max_delay + 6
+    )
+    ours = at.Link(at.OTFS(8, 4), model).frames(range(count)).H.taps.gains
+    near = [taps[:, 5:10, ::3].flatten(1) for taps in (ours, theirs[:, 0, 0, 0, 0].mT)]
+    assert_near(*(taps.mH @ taps for taps in near), 0.2)

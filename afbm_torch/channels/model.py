@@ -1,5 +1,6 @@
 """The statistics of the paths, and drawing one frame's."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,9 @@ from afbm_torch.channels.profiles import (
     profile_name,
     table_in_file,
 )
+from afbm_torch.channels.propagation import SINC_REACH
+from afbm_torch.channels.recording import is_recording
+from afbm_torch.channels.sinusoids import spread_cosines, spread_gains
 from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
 from afbm_torch.waveforms.base import Waveform
 
@@ -36,7 +40,7 @@ class Draw(NamedTuple):
 
 
 class ChannelModel(RemembersArguments):
-    """Paths with Rayleigh gains, whole-sample delays and Dopplers f_max·cos θ, θ uniform.
+    """Paths with Rayleigh gains and Dopplers f_max·cos θ, θ uniform.
 
     A Doppler f turns its path by exp(−j2πfi/M), which is the opposite of 3GPP's and Sionna's sign.
     The mean powers sum to 1; single frames are not normalised. `paths`, `max_doppler` and
@@ -46,6 +50,7 @@ class ChannelModel(RemembersArguments):
         profile: "random" (equal powers; the first delay 0, the others distinct), "awgn", "tdl-a"
             to "tdl-e", "epa", "eva", "etu", a CSV file, or a table with `powers_db`, one of
             `delays_ns`, `delays_samples` and `delays_normalised`, and perhaps `line_of_sight`.
+            An .npz or .mat file holds whole channels instead, and takes other arguments.
         paths: For "random"; 3 if not given.
         max_delay: For "random", in samples; 16 if not given.
         max_doppler: f_max in `doppler_unit`; 2 if neither it nor `speed_kmh` is given.
@@ -55,7 +60,21 @@ class ChannelModel(RemembersArguments):
         delay_spread_ns: For the TDL profiles and normalised delays; 300 if not given.
         gain_error: The variance of the receiver's error in a gain, over that path's mean power.
         doppler_error: The deviation of its error in a Doppler, over f_max.
+        fractional_delays: Keep the delays as they are, with sinc taps, in place of rounding them to
+            whole samples. Those of "random" are then spread evenly over 0 to `max_delay`.
+        sinusoids: Of each path. With several it fades within the frame, with the Jakes spectrum.
+        integer_dopplers: Round each Doppler to whole cycles a frame, at most f_max.
     """
+
+    fractional_delays = False
+    sinusoids = 1
+
+    def __new__(cls, *positional: Any, **named: Any) -> Any:
+        if cls is ChannelModel and is_recording(named.get("profile", next(iter(positional), None))):
+            from afbm_torch.channels.from_file import ChannelFile  # It imports this module.
+
+            return super().__new__(ChannelFile, *positional, **named)
+        return super().__new__(cls, *positional, **named)
 
     def __init__(
         self,
@@ -71,7 +90,13 @@ class ChannelModel(RemembersArguments):
         delay_spread_ns: float | None = None,
         gain_error: float = 0.0,
         doppler_error: float = 0.0,
+        fractional_delays: bool = False,
+        sinusoids: int = 1,
+        integer_dopplers: bool = False,
     ) -> None:
+        require_integer("sinusoids", sinusoids, 1, 1000)
+        self.fractional_delays, self.integer_dopplers = fractional_delays, integer_dopplers
+        self.sinusoids = sinusoids
         self.name = profile_name(profile)
         if self.name == "table" and not isinstance(profile, Mapping):
             profile = table_in_file(Path(profile))
@@ -105,8 +130,9 @@ class ChannelModel(RemembersArguments):
             self._resolved["delay_spread_ns"] = spread if has_delay_spread(profile) else None
             table = fixed_profile(profile, sample_rate_hz, spread)
             self.powers, self.line_of_sight = table.powers, table.line_of_sight
-            self.delays = np.floor(table.delays + 0.5).astype(np.int64)
-            self.max_delay = int(self.delays.max())
+            rounded = np.floor(table.delays + 0.5).astype(np.int64)
+            self.delays = table.delays if fractional_delays else rounded
+            self.max_delay = math.ceil(self.delays.max())
             self._distinct_delays = len(set(table.delays))
 
     def _set_random(self, paths: int | Sequence[int], max_delay: int) -> None:
@@ -149,6 +175,26 @@ class ChannelModel(RemembersArguments):
         spans = {"frame": waveform.samples, "fft": waveform.doppler_span, "hz": self.sample_rate_hz}
         return self._max_doppler * waveform.samples / spans[self._unit]
 
+    @property
+    def lag_count(self) -> int:
+        """The lags at which a tap can lie."""
+        return self.max_delay + 1 + 2 * SINC_REACH * self.fractional_delays
+
+    def distinct_frames(self, stream: str) -> float:
+        """How many frames of `stream` have channels of their own."""
+        return math.inf
+
+    def draw_frame(
+        self,
+        rng: np.random.Generator,
+        stream: str,
+        index: int,
+        max_doppler: float,
+        importance_sampling: bool,
+    ) -> Draw:
+        """`draw`, for a model that must know which frame it is."""
+        return self.draw(rng, max_doppler, importance_sampling)
+
     def draw(self, rng: np.random.Generator, max_doppler: float, importance_sampling: bool) -> Draw:
         """One frame's paths. Every option takes the same random numbers, so frames stay paired."""
         count = len(self.powers)
@@ -162,18 +208,49 @@ class ChannelModel(RemembersArguments):
             gains[0] = 1
         elif self.line_of_sight:
             gains[0], cosines[0] = gains[0] / abs(gains[0]), _LINE_OF_SIGHT_COSINE
-        powers, used, max_doppler = self._within_ranges(rng, max_doppler)
+        # Children leave the frame's own stream as it is without these options.
+        for_ranges, for_delays, for_sinusoids = rng.spawn(3)
+        powers, used, max_doppler = self._within_ranges(for_ranges, max_doppler)
+        if self.fractional_delays and self.delays is None:
+            delays = delays - (delays > 0) * for_delays.random(count)
         weight, steady = 1.0, int(self.name == "awgn" or self.line_of_sight)
         if importance_sampling:
             gains[steady:used], weight = deepen(gains[steady:used], rung)
+        if self.sinusoids > 1:
+            gains, cosines, gain_errors, doppler_errors = self._as_sinusoids(
+                for_sinusoids, gains, cosines, steady, max_doppler
+            )
+            powers, delays = powers.repeat(self.sinusoids), delays.repeat(self.sinusoids)
+        dopplers = self._dopplers(cosines, max_doppler)
         return Draw(
             np.sqrt(powers) * gains,
             delays,
-            max_doppler * cosines,
+            dopplers,
             np.sqrt(powers) * (gains + np.sqrt(self.gain_error) * gain_errors),
-            max_doppler * (cosines + self.doppler_error * doppler_errors),
+            dopplers + max_doppler * self.doppler_error * doppler_errors,
             weight,
         )
+
+    def _dopplers(self, cosines: np.ndarray, max_doppler: float) -> np.ndarray:
+        dopplers, most = max_doppler * cosines, math.floor(max_doppler)
+        return dopplers.round().clip(-most, most) if self.integer_dopplers else dopplers
+
+    def _as_sinusoids(
+        self,
+        rng: np.random.Generator,
+        gains: np.ndarray,
+        cosines: np.ndarray,
+        steady: int,
+        max_doppler: float,
+    ) -> tuple[np.ndarray, ...]:
+        """Their gains, cosines and errors in both. The first `steady` paths do not fade."""
+        shape = (len(gains), self.sinusoids)
+        fresh, gain_errors = complex_normal(rng, 2 * math.prod(shape)).reshape(2, *shape)
+        own_cosines = spread_cosines(rng, *shape)
+        fresh[:steady], own_cosines[:steady] = 0, cosines[:steady, None]
+        own_gains = spread_gains(gains, fresh, self._dopplers(own_cosines, max_doppler))
+        errors = gain_errors / np.sqrt(self.sinusoids), rng.standard_normal(shape)
+        return tuple(values.ravel() for values in (own_gains, own_cosines, *errors))
 
     def _within_ranges(
         self, rng: np.random.Generator, max_doppler: float
@@ -181,23 +258,27 @@ class ChannelModel(RemembersArguments):
         """This frame's mean powers, how many of them are not 0, and its f_max."""
         powers, used = self.powers, len(self.powers)
         if self._fewest_paths or self._least_doppler_share < 1:
-            (child,) = rng.spawn(1)  # The frame's own stream stays as it is without a range.
-            max_doppler *= child.uniform(self._least_doppler_share, 1)
+            max_doppler *= rng.uniform(self._least_doppler_share, 1)
             if self._fewest_paths:
-                used = int(child.integers(self._fewest_paths, used + 1))
+                used = int(rng.integers(self._fewest_paths, used + 1))
                 powers = (np.arange(len(powers)) < used) / used
         return powers, used, max_doppler
 
     def describe(self, waveform: Waveform) -> str:
-        doppler = self.max_doppler(waveform)
-        delays = (
-            f"0 to {self.max_delay}" if self.delays is None else sorted(set(self.delays.tolist()))
-        )
+        delays = f"{'fractional ' * self.fractional_delays}delays 0 to {self.max_delay}"
+        if self.delays is not None and not self.fractional_delays:
+            delays = f"delays {sorted(set(self.delays.tolist()))}"
         fewest = f"{self._fewest_paths} to " if self._fewest_paths else ""
-        share = self._least_doppler_share
+        fading = f" of {self.sinusoids} sinusoids" if self.sinusoids > 1 else ""
+        return (
+            f"{self.name} channel, {fewest}{len(self.powers)} paths{fading}, {delays} samples, "
+            f"{'integer ' * self.integer_dopplers}{self._doppler_text(waveform)}"
+        )
+
+    def _doppler_text(self, waveform: Waveform) -> str:
+        doppler, share = self.max_doppler(waveform), self._least_doppler_share
         least = f"between {share * doppler:.3g} and " if share < 1 else ""
         return (
-            f"{self.name} channel, {fewest}{len(self.powers)} paths, delays {delays} samples, "
             f"Doppler up to {least}{doppler:.3g} cycles a frame "
             f"({doppler * self.sample_rate_hz / waveform.samples:.0f} Hz "
             f"at {self.sample_rate_hz / 1e6:g} MHz)"
@@ -210,8 +291,12 @@ class ChannelModel(RemembersArguments):
             found.append(
                 f"Paths merge: {self._distinct_delays} delays round to {len(set(self.delays))} "
                 f"whole samples at {self.sample_rate_hz / 1e6:g} MHz. Each path keeps its own gain "
-                "and Doppler; a higher sample_rate_hz resolves more."
+                "and Doppler; fractional_delays keeps them apart."
             )
+        return found + self._chirp_concerns(waveform)
+
+    def _chirp_concerns(self, waveform: Waveform) -> list[str]:
+        found = []
         doppler, guard = self.max_doppler(waveform), waveform.guard
         needed = 2 * (doppler + guard) * (self.max_delay + 1) + self.max_delay
         if waveform.chirp_size is not None and needed > waveform.chirp_size:

@@ -1,14 +1,20 @@
-"""Applying given paths to a signal."""
+"""Applying given paths to a signal, as time-varying taps."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import one_hot
 
 from afbm_torch.errors import require
 from afbm_torch.waveforms.base import Waveform
 from afbm_torch.waveforms.daft import phasor
+
+SINC_REACH = 6
+"""The lags that are kept before the first and beyond the last fractional delay, as in Sionna."""
+_RUN = 128
 
 
 class Paths(NamedTuple):
@@ -16,31 +22,53 @@ class Paths(NamedTuple):
 
     gains: Tensor
     delays: Tensor
-    """Whole samples."""
+    """In samples. An integer tensor gives one tap a delay, and a real one gives sinc taps."""
     dopplers: Tensor
     """f in exp(−j2πfi/M), so cycles over the frame. 3GPP and Sionna have the opposite sign."""
 
 
 @dataclass(frozen=True)
 class Taps:
-    """r[i] = Σ_p gains[p, i]·s[source[p, i]], both [B, paths, M]. Signals are [B, ..., M]."""
+    """r[i] = Σ_t gains[t, i]·s[source[t, i]], both [B, taps, M]. Signals are [B, ..., M]."""
 
     gains: Tensor
+    """With the phase of the prefix."""
     source: Tensor
+    lags: Tensor
+    """[B, taps]: i − source[i], where that does not wrap."""
 
     def apply(self, signal: Tensor) -> Tensor:
         received = torch.zeros_like(signal)
-        for gains, source in self._paths(signal):
+        for gains, source in self._each(signal):
             received = received.addcmul(gains, signal.gather(-1, source))
         return received
 
     def adjoint(self, received: Tensor) -> Tensor:
         signal = torch.zeros_like(received)
-        for gains, source in self._paths(received):
+        for gains, source in self._each(received):
             signal = signal.scatter_add(-1, source, gains.conj() * received)
         return signal
 
-    def _paths(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+    def times(self, factor: Tensor) -> "Taps":
+        return replace(self, gains=self.gains * factor)
+
+    def of_frame(self, index: int) -> "Taps":
+        return Taps(self.gains[index, None], self.source[index, None], self.lags[index, None])
+
+    def minus(self, other: "Taps") -> "Taps":
+        """The difference of two channels, with one tap for each lag that either has."""
+        gains = torch.cat([self.gains, -other.gains], 1)
+        source = torch.cat([self.source, other.source], 1)
+        lags, slots = _distinct(torch.cat([self.lags, other.lags], 1))
+        shape, index = (*lags.shape, gains.shape[2]), slots[..., None].expand_as(source)
+        spare = source[:, :1].expand(shape)
+        return Taps(
+            gains.new_zeros(shape).scatter_add(1, index, gains),
+            spare.scatter(1, index, source),
+            lags,
+        )
+
+    def _each(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
         shape = (len(self.gains), *[1] * (like.dim() - 2), -1)
         return [
             (gains.reshape(shape), source.reshape(shape).expand_as(like))
@@ -49,15 +77,20 @@ class Taps:
 
 
 class DoublyDispersiveChannel(nn.Module):
-    """r[i] = Σ_p h_p·Φ_p[i]·exp(−j2π f_p i/M)·s[(i − ℓ_p) mod M], without noise.
+    """r[i] = Σ_ℓ g_ℓ[i]·Φ_ℓ[i]·s[(i − ℓ) mod M], without noise.
 
-    The waveform supplies M and its prefix. Where each symbol has a prefix, the shift wraps within
-    the symbol and the Doppler phase runs on through the prefixes.
+        g_ℓ[i] = Σ_p h_p·sinc(ℓ − d_p)·exp(−j2π f_p i/M)
+
+    A whole delay d reaches only the lag ℓ = d. Fractional ones reach the lags from −6 to 6 beyond
+    the largest delay, or beyond `max_delay` if that is larger; a negative lag is an advance.
+
+    The waveform supplies M and the phase Φ of its prefix. Where each symbol has a prefix, the shift
+    wraps within the symbol and the Doppler phase runs on through the prefixes.
     """
 
-    def __init__(self, waveform: Waveform) -> None:
+    def __init__(self, waveform: Waveform, max_delay: int = 0) -> None:
         super().__init__()
-        self.waveform = waveform
+        self.waveform, self.max_delay = waveform, max_delay
 
     def forward(self, signal: Tensor, paths: Paths) -> Tensor:
         """[B, ..., M] to [B, ..., M]."""
@@ -69,34 +102,83 @@ class DoublyDispersiveChannel(nn.Module):
         return self.taps(paths, signal.dtype).apply(signal)
 
     def taps(self, paths: Paths, dtype: torch.dtype) -> Taps:
+        """The paths, summed by lag."""
         gains, delays, dopplers = paths
         require(
             gains.dim() == 2 and gains.shape == delays.shape == dopplers.shape,
             "The paths' gains, delays and dopplers must all be [B, paths].",
         )
-        require(not delays.is_floating_point(), "The paths' delays must be an integer tensor.")
-        require((delays >= 0).all(), "The paths' delays must not be negative.")
-        self.require_delay(longest := int(delays.max()))
-        prefix, samples = self.waveform.prefix(), self.waveform.samples
-        period, index = prefix.period, torch.arange(samples, device=gains.device)
-        elapsed = index + index // period * (prefix.length or 0)
-        cycles = dopplers.double()[..., None] * (elapsed.double() / samples)
-        source = index - delays[..., None]
-        # Only the first samples after a prefix can come from it.
-        early = (index[::period, None] + index[:longest]).flatten()
-        early = early[: len(early) - max(longest - (samples - 1) % period - 1, 0)]
-        shifted = early % period - delays[..., None]
-        wrapped = shifted < 0
-        prefix_cycles = prefix.chirp * (period * (period + 2 * shifted) * wrapped).double()
-        cycles.index_add_(2, early, prefix_cycles)
-        source.index_add_(2, early, period * wrapped)
-        return Taps(gains.to(dtype)[..., None] * phasor(cycles, dtype), source)
+        require(
+            (delays.isfinite() & (delays >= 0)).all(),
+            "The paths' delays must be finite and not negative.",
+        )
+        longest = math.ceil(delays.detach().max())
+        self.require_delay(longest, delays.is_floating_point())
+        if delays.is_floating_point():
+            lags = sinc_lags(max(longest, self.max_delay), delays.device)[None]
+            shares = torch.sinc(lags[..., None] - delays[:, None].double())
+        else:
+            lags, slots = _distinct(delays.long())
+            shares = one_hot(slots, lags.shape[1]).mT
+        weights = shares.to(dtype.to_real()) * gains.to(dtype)[:, None]
+        return self.delayed(self._summed_tones(weights, dopplers), lags)
 
-    def require_delay(self, delay: int) -> None:
+    def delayed(self, gains: Tensor, lags: Tensor) -> Taps:
+        """The taps g [B, taps, M] at `lags` [B or 1, taps], under the waveform's prefix rule."""
+        prefix, index = self.waveform.prefix(), torch.arange(gains.shape[2], device=lags.device)
+        period = prefix.period
+        # Only the samples at a period's two ends can come from its other end.
+        position = index % period
+        ends = index[(position < lags.max()) | (position >= period + lags.min())]
+        shifted = position[ends] - lags[..., None]
+        wraps = (shifted < 0).long() - (shifted >= period).long()
+        source = (index - lags[..., None]).index_add(2, ends, period * wraps)
+        cycles = prefix.chirp * (period * wraps * (period * wraps + 2 * shifted)).double()
+        turned = gains[..., ends] * phasor(cycles, gains.dtype)
+        return Taps(
+            gains.index_copy(2, ends, turned),
+            source.expand(gains.shape),
+            lags.expand(len(gains), -1),
+        )
+
+    def elapsed(self) -> Tensor:
+        """Each sample's time in frames of M samples, prefixes included: [M], float64."""
+        prefix, samples = self.waveform.prefix(), self.waveform.samples
+        index = torch.arange(samples, device=self.waveform.device)
+        return (index + index // prefix.period * (prefix.length or 0)).double() / samples
+
+    def require_delay(self, delay: int, fractional: bool = False) -> None:
         prefix = self.waveform.prefix()
-        longest = min(prefix.period - 1, prefix.period if prefix.length is None else prefix.length)
+        longest = prefix.period - 1 - fractional * 2 * SINC_REACH
+        longest = longest if prefix.length is None else min(longest, prefix.length)
         require(
             delay <= longest,
-            f"A delay of {delay} samples is more than the {longest} that {self.waveform.label} can "
-            "guard. Shorten the delays, or lengthen the frame or its prefix.",
+            f"A delay of {delay} samples is more than the {max(longest, 0)} that "
+            f"{self.waveform.label} can guard{' with sinc taps' * fractional}. Shorten the delays, "
+            "or lengthen the frame or its prefix.",
         )
+
+    def _summed_tones(self, weights: Tensor, dopplers: Tensor) -> Tensor:
+        """Σ_p weights[t, p]·exp(−j2π f_p i/M), [B, taps, M].
+
+        A tone is its phase at the start of a run of samples times that within the run, so no
+        tensor grows with paths × M.
+        """
+        samples, period = self.waveform.samples, self.waveform.prefix().period
+        run, elapsed = _RUN if period == samples else period, self.elapsed().to(dopplers.device)
+        starts = phasor(dopplers.double()[:, None] * elapsed[::run, None], weights.dtype)
+        within = phasor(dopplers.double()[..., None] * elapsed[:run], weights.dtype)
+        tones = (weights[:, :, None] * starts[:, None]).flatten(1, 2) @ within
+        return tones.reshape(*weights.shape[:2], -1)[..., :samples]
+
+
+def sinc_lags(max_delay: int, device: torch.device | None = None) -> Tensor:
+    return torch.arange(-SINC_REACH, max_delay + SINC_REACH + 1, device=device)
+
+
+def _distinct(lags: Tensor) -> tuple[Tensor, Tensor]:
+    """Each frame's distinct lags, filled up with its first, and the place of each among them."""
+    ordered, order = lags.sort(1)
+    places = (ordered.diff(dim=1, prepend=ordered[:, :1]) > 0).cumsum(1)
+    distinct = lags[:, :1].expand(-1, int(places.max()) + 1).scatter(1, places, ordered)
+    return distinct, places.scatter(1, order, places)

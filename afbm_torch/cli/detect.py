@@ -14,33 +14,35 @@ from afbm_torch.evaluation.plausibility import Findings
 from afbm_torch.evaluation.statistics import ber_interval
 from afbm_torch.evaluation.training_range import warn_frames_outside_training
 from afbm_torch.experiments.detect import Conventions, detect_file
+from afbm_torch.experiments.receive import receive_file, require_same_pilot
 from afbm_torch.io.array_writer import require_array_file, write_batches
 from afbm_torch.io.arrays import find_variable, open_arrays, required_variable
-from afbm_torch.io.frames import AXES, FORMAT_VERSION, FrameFile, frame_file
+from afbm_torch.io.frames import AXES, FORMAT_VERSION, FrameFile, frame_file, sample_file
 from afbm_torch.io.locks import claimed_file
 from afbm_torch.io.stored_array import StoredArray
 from afbm_torch.io.versions import require_version
+from afbm_torch.link.link import Link
 from afbm_torch.modulation import BITS_PER_SYMBOL
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.knowledge import require_pilot
 from afbm_torch.resources import require_memory
-from afbm_torch.settings.budget import detector_bytes
+from afbm_torch.settings.budget import detector_bytes, require_fit
+from afbm_torch.settings.config import build_config
+from afbm_torch.settings.layers import Layer, over_stored
+from afbm_torch.storage.detector_file import read_detector_file
 
 
 def run(arguments: list[str]) -> None:
-    options = _parse(arguments)
+    options, layers = _parse(arguments)
     require_array_file(options.out)
     require(options.out.resolve() != options.frames.resolve(), "--out is the input. Name another.")
     with claimed_file(options.out, options.overwrite), open_arrays(options.frames) as arrays:
         marks = _marks(options.frames, arrays)
         by_bits = {bits: name for name, bits in BITS_PER_SYMBOL.items()}
         detector = chosen_detector(options, by_bits.get(marks.get("bits_per_symbol", 2), "qpsk"))
-        file = _frames(options, arrays, options.frames_axis or ("first" if marks else None))
-        batch, edges = min(options.batch_size, file.frames), file.rows * file.columns
-        work = Workload(batch, file.rows, file.columns, edges)
-        require_memory(
-            56 * batch * edges + detector_bytes(detector, work),
-            f"Detecting {batch} frames of {file.rows} x {file.columns}",
-            "Reduce --batch-size.",
-        )
+        link = _receivers_link(options, layers, detector)
+        file = _frames(options, arrays, options.frames_axis or ("first" if marks else None), link)
+        batch = min(options.batch_size, file.frames)
         conventions = Conventions(
             options.labels,
             options.symbol_energy,
@@ -48,9 +50,19 @@ def run(arguments: list[str]) -> None:
             sent_symbols=options.symbols_name is not None,
         )
         findings = Findings(options.labels)
-        batches = detect_file(detector, file, conventions, batch, findings)
+        if isinstance(detector, Receiver) and link:
+            require_fit(link, detector, batch)
+            if marks and "pilot" in arrays:
+                require_same_pilot(arrays["pilot"], link, options.detector)
+            batches = receive_file(detector, link, file, conventions, batch, findings)
+        else:
+            _require_room(detector, file, batch)
+            batches = detect_file(detector, file, conventions, batch, findings)
         write_batches(options.out, file.frames, batches, {"afbm_torch_format": FORMAT_VERSION})
-    print(f"Wrote llr and bits for {file.frames} frames of {file.columns} symbols to {options.out}")
+    written = "llr, bits, taps, lags and noise_var" if link else "llr and bits"
+    print(f"Wrote {written} for {file.frames} frames of {file.columns} symbols to {options.out}")
+    if file.noise_var is None:
+        print(f"The noise was estimated, at a mean Es/N0 of {findings.snr_db:.1f} dB.")
     if findings.rates is None:
         print("For a BER, name what was sent with --bits-name or --symbols-name.")
     else:
@@ -62,19 +74,53 @@ def run(arguments: list[str]) -> None:
         warnings.warn(concern, stacklevel=1)
 
 
-def _parse(arguments: list[str]) -> argparse.Namespace:
+def _require_room(detector: object, file: FrameFile, batch: int) -> None:
+    edges = file.rows * file.columns
+    require_memory(
+        56 * batch * edges
+        + detector_bytes(detector, Workload(batch, file.rows, file.columns, edges)),
+        f"Detecting {batch} frames of {file.rows} x {file.columns}",
+        "Reduce --batch-size.",
+    )
+
+
+def _receivers_link(
+    options: argparse.Namespace, layers: list[Layer], detector: object
+) -> Link | None:
+    """Its stored link under any config and flags. A detector has none."""
+    if not isinstance(detector, Receiver):
+        require(
+            not any(layers) and not options.estimate_noise,
+            "--config, --link.* and --estimate-noise apply only to a receiver. Remove them.",
+        )
+        return None
+    require(not options.h_name, f"{options.detector} estimates the channel. Remove --h-name.")
+    stored = read_detector_file(options.detector).links
+    link = build_config(over_stored(stored, layers), options.allow_class).links[0]
+    require_pilot(options.detector, link)
+    print(link.describe())
+    return link
+
+
+def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
     parser = Parser("detect")
-    add_detector_options(parser)
+    add_detector_options(parser, allow_class=False)
     parser.add_argument("frames", type=Path, metavar="FRAMES", help="an .npz, .mat or HDF5 file")
     parser.add_output_file("llr and bits, each [frames, m, bits a symbol], as .npz or .mat")
     parser.add_argument("--frames-axis", choices=AXES, help="where the shapes do not settle it")
-    parser.add_argument("--y-name", metavar="NAME", help="the variable that holds y")
+    parser.add_argument(
+        "--y-name",
+        "--r-name",
+        metavar="NAME",
+        help="the variable with y, or a receiver's samples r",
+    )
     parser.add_argument("--h-name", metavar="NAME", help="the variable that holds H")
     parser.add_argument("--noise-var-name", metavar="NAME", help="the one that holds noise_var")
     noise = parser.add_mutually_exclusive_group()
     noise.add_argument("--noise-var", type=float, metavar="VALUE", help="in place of the file's")
     noise.add_argument("--snr-name", metavar="NAME", help="a variable that holds Es/N0 in dB")
     noise.add_argument("--snr-db", type=float, metavar="VALUE", help="Es/N0, in place of noise_var")
+    noise.add_argument("--estimate-noise", action="store_true", help="let a receiver estimate it")
     sent = parser.add_mutually_exclusive_group()
     sent.add_argument("--bits-name", metavar="NAME", help="the variable that holds the sent bits")
     sent.add_argument("--symbols-name", metavar="NAME", help="or the one with the sent symbols")
@@ -93,14 +139,14 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         help="the mean |x|² (default: 1); qammod's is 2, 10 or 42",
     )
     parser.add_argument("--batch-size", type=int, default=8, help="frames at a time (default: 8)")
-    options = parser.parse_args(arguments)
+    options, layers = parser.parse_with_settings(arguments, {}, ("link",))
     require_integer("--batch-size", options.batch_size)
     require_positive("--symbol-energy", options.symbol_energy)
     require(
         not options.noise_var_name or (options.snr_db is None and options.snr_name is None),
         "Give the noise either as a variance or as an SNR.",
     )
-    return options
+    return options, layers
 
 
 def _marks(path: Path, arrays: Mapping[str, StoredArray]) -> dict[str, int]:
@@ -114,21 +160,32 @@ def _marks(path: Path, arrays: Mapping[str, StoredArray]) -> dict[str, int]:
 
 
 def _frames(
-    options: argparse.Namespace, arrays: Mapping[str, StoredArray], axis: str | None
+    options: argparse.Namespace,
+    arrays: Mapping[str, StoredArray],
+    axis: str | None,
+    link: Link | None,
 ) -> FrameFile:
     def variable(name: str, remedy: str = "") -> StoredArray:
         flag = f"{name.lower()}_name"
         remedy = f"Name it with --{flag.replace('_', '-')}{remedy}."
         return required_variable(options.frames, arrays, getattr(options, flag) or name, remedy)
 
-    y, H = variable("y"), variable("H")
-    noise = options.noise_var if options.snr_db is None else options.snr_db
-    if options.snr_name:
-        noise = variable("snr")
-    elif noise is None:
-        noise = variable("noise_var", " or --snr-name, or give --noise-var or --snr-db")
-    if options.symbols_name or options.bits_name:
-        return frame_file(
-            y, H, noise, variable("symbols" if options.symbols_name else "bits"), axis
-        )
-    return frame_file(y, H, noise, find_variable(arrays, "bits"), axis)
+    def sent() -> StoredArray | None:
+        if options.symbols_name or options.bits_name:
+            return variable("symbols" if options.symbols_name else "bits")
+        return find_variable(arrays, "bits")
+
+    def noise() -> StoredArray | float:
+        if options.snr_name:
+            return variable("snr")
+        given = options.noise_var if options.snr_db is None else options.snr_db
+        remedy = " or --snr-name, or give --noise-var or --snr-db"
+        remedy += ", or pass --estimate-noise" if link else ""
+        return variable("noise_var", remedy) if given is None else given
+
+    if link is None:
+        y = variable("y", ". Samples without a channel need a receiver, such as hermite-qpsk-joint")
+        return frame_file(y, variable("H"), noise(), sent(), axis)
+    r = required_variable(options.frames, arrays, options.y_name or "r", "Name it with --r-name.")
+    shape = link.waveform.samples, link.waveform.size
+    return sample_file(r, None if options.estimate_noise else noise(), sent(), axis, shape)

@@ -10,19 +10,20 @@ from afbm_torch.detectors.gabp.scheduled import ScheduledGaBP
 from afbm_torch.errors import InputError, require
 from afbm_torch.modulation import constellation
 from afbm_torch.settings.components import build_detector
-from afbm_torch.storage.detector_file import load_detector
+from afbm_torch.storage.detector_file import read_detector_file
 
 T = TypeVar("T")
 _BASELINES = ("gabp", "lmmse", "ep")
 
 
-def add_detector_options(parser: Parser) -> None:
+def add_detector_options(parser: Parser, allow_class: bool = True) -> None:
     parser.add_argument("detector", metavar="DETECTOR", help=f"{DETECTOR_HELP}; or gabp, lmmse, ep")
     parser.add_argument("--modulation", help="of a baseline: qpsk (default), 16qam or 64qam")
     parser.add_argument("--iterations", type=int, help="of gabp or ep")
     parser.add_argument("--damping", type=float, help="of gabp or ep")
     add_strong_edges(parser)
-    parser.add_allow_class()
+    if allow_class:
+        parser.add_allow_class()
 
 
 def add_strong_edges(parser: Parser) -> None:
@@ -51,7 +52,7 @@ def chosen_detector(options: argparse.Namespace, default_modulation: str = "qpsk
     if options.detector.lower() in _BASELINES:
         detector = build_detector({"type": options.detector} | given, modulation, ())
         return with_strong_edges(detector, options.detector, options.strong_edges)
-    detector = load_detector(options.detector, classes=options.allow_class)
+    detector = read_detector_file(options.detector).build(options.allow_class)
     own = getattr(detector, "modulation", modulation)
     require(
         options.modulation is None or own == modulation,

@@ -15,6 +15,8 @@ from afbm_torch.errors import require, when_interrupted
 from afbm_torch.evaluation.case import Case
 from afbm_torch.experiments.evaluate import load_detectors, output_folder, own_links, run_sweep
 from afbm_torch.io.text import shell_line
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.settings.config import build_config
 from afbm_torch.settings.layers import lookup, over_stored
 from afbm_torch.storage import record
@@ -47,9 +49,9 @@ def run(arguments: list[str]) -> None:
     )
     detectors, stored_links = load_detectors(options.stored, options.allow_class)
     settings = over_stored(own_links(detectors, stored_links), layers)
-    config = build_config(settings, options.allow_class)
+    config = build_config(settings, options.allow_class, any(map(is_receiver, detectors.values())))
     # A training config's detector is only a starting point, and must not pass for a trained one.
-    untrained = isinstance(config.detector, Detector) and any(
+    untrained = isinstance(config.detector, Detector | Receiver) and any(
         True for _ in config.detector.parameters()
     )
     asked = not untrained and any(lookup(layer, "detector", "type") for layer in layers)

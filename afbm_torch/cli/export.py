@@ -3,6 +3,8 @@
 from afbm_torch.cli.detector_choice import add_detector_options, chosen_detector
 from afbm_torch.cli.options import Parser
 from afbm_torch.export.api import export_detector
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.storage.detector_file import load_link
 
 
 def run(arguments: list[str]) -> None:
@@ -10,4 +12,7 @@ def run(arguments: list[str]) -> None:
     add_detector_options(parser)
     parser.add_output_file("its extension chooses the format: .onnx, .mat or .json")
     options = parser.parse_args(arguments)
-    print(export_detector(chosen_detector(options), options.out, overwrite=options.overwrite))
+    detector = chosen_detector(options)
+    if isinstance(detector, Receiver):
+        detector.link = load_link(options.detector, classes=options.allow_class)
+    print(export_detector(detector, options.out, overwrite=options.overwrite))

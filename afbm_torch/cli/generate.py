@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from afbm_torch.cli.options import LINK_FLAGS, Parser
@@ -12,23 +13,33 @@ from afbm_torch.io.array_writer import require_array_file, write_batches
 from afbm_torch.io.frames import FORMAT_VERSION
 from afbm_torch.io.locks import claimed_file
 from afbm_torch.link.effective import observation_count
-from afbm_torch.link.frames import STREAMS
+from afbm_torch.link.frames import STREAMS, Frames
+from afbm_torch.link.link import Link
 from afbm_torch.resources import require_memory
 from afbm_torch.settings.config import build_config
-from afbm_torch.settings.layers import lookup
+from afbm_torch.settings.layers import lookup, over_stored
+from afbm_torch.storage.detector_file import read_detector_file
 
 _BATCH = 4
 
 
 def run(arguments: list[str]) -> None:
     parser = Parser("generate")
-    parser.add_output_file("y, H, noise_var and bits, frames first, as .npz or .mat")
+    parser.add_argument(
+        "stored", nargs="?", metavar="DETECTOR", help="take its link, such as a receiver's"
+    )
+    parser.add_output_file(
+        "y, H, noise_var and bits, frames first, as .npz or .mat; with a pilot, the samples r, "
+        "the pilot and the true taps and lags in place of y and H"
+    )
     parser.add_argument("--frames", type=int, default=16, help="default: 16")
     parser.add_argument("--snr", type=float, default=14.0, help="Es/N0 in dB (default: 14)")
     parser.add_argument("--stream", choices=STREAMS, default="test")
     options, layers = parser.parse_with_settings(arguments, LINK_FLAGS, ("link",))
     require_integer("--frames", options.frames)
     require_number("--snr", options.snr, -100, 200)
+    if options.stored:
+        layers = over_stored(read_detector_file(options.stored).links, layers)
     config = build_config(layers, options.allow_class)
     chosen = any(
         lookup(layer, "link", "waveform", "prototype") or layer.get("links") for layer in layers
@@ -39,7 +50,8 @@ def run(arguments: list[str]) -> None:
     )
     link = config.links[0]
     entries = observation_count(link.waveform, link.domain) * link.waveform.size
-    require_memory(32 * _BATCH * entries, "Making dense matrices", "Use a smaller waveform.")
+    if not link.pilot:
+        require_memory(32 * _BATCH * entries, "Making dense matrices", "Use a smaller waveform.")
     require_array_file(options.out)
     print(link.describe())
 
@@ -48,11 +60,27 @@ def run(arguments: list[str]) -> None:
         for start in tqdm(range(0, options.frames, _BATCH), unit="batch", delay=2, leave=False):
             indices = range(start, min(start + _BATCH, options.frames))
             frames = link.frames(indices, seed=config.seed, stream=options.stream)
-            y, noise_var = frames.observe(options.snr)
-            tensors = {"y": y, "H": frames.H.dense(), "noise_var": noise_var, "bits": frames.bits}
+            tensors = _contents(link, frames, options.snr) | {"bits": frames.bits}
             yield {name: tensor.numpy() for name, tensor in tensors.items()}
 
     marks = {"afbm_torch_format": FORMAT_VERSION, "bits_per_symbol": link.constellation.bits}
     with claimed_file(options.out, options.overwrite):
         write_batches(options.out, options.frames, batches(), marks)
     print(f"Wrote {options.frames} frames at {options.snr:g} dB to {options.out}")
+
+
+def _contents(link: Link, frames: Frames, snr_db: float) -> dict[str, Tensor]:
+    if not link.pilot or not frames.air:
+        y, noise_var = frames.observe(snr_db)
+        return {"y": y, "H": frames.H.dense(), "noise_var": noise_var}
+    (r, noise_var), taps = frames.receive(snr_db), frames.air.channel.taps
+    # Every lag that can occur, so that all frames have the same, and the same as an estimate.
+    lags = torch.arange(link.channel.lag_count) + taps.lags.min().clamp(max=0)
+    at_lag = (taps.lags[:, None] == lags[:, None]).to(taps.gains)
+    return {
+        "r": r,
+        "noise_var": noise_var,
+        "taps": at_lag @ taps.gains,
+        "lags": lags.double().expand(len(r), -1),
+        "pilot": link.pilot(r.new_zeros(frames.bits.shape[:2])),
+    }

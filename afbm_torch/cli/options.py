@@ -22,6 +22,7 @@ LINK_FLAGS = {
     "--paths": "link.channel.paths",
     "--doppler": "link.channel.max_doppler",
     "--speed": "link.channel.speed_kmh",
+    "--pilot-share": "link.pilot_share",
 }
 SWEEP_FLAGS = {
     "--snr": "evaluation.snr_db",
@@ -30,6 +31,7 @@ SWEEP_FLAGS = {
     "--importance-sampling": "evaluation.importance_sampling",
     "--baselines": "evaluation.baselines",
     "--target-ber": "evaluation.target_ber",
+    "--estimate-noise": "evaluation.estimate_noise",
 }
 DETECTOR_HELP = "a detector file, a run's folder or a shipped name such as hermite-qpsk"
 _HELP = {
@@ -37,7 +39,14 @@ _HELP = {
     "--from": f"fine-tune {DETECTOR_HELP}, on its own link unless another is given",
 }
 _LISTS = ("snr_db", "baselines", "prototype")
-_SWITCHES = ("importance_sampling", "learn_prototype")
+_SWITCHES = (
+    "importance_sampling",
+    "learn_prototype",
+    "learn_pilot",
+    "estimate_noise",
+    "fractional_delays",
+    "integer_dopplers",
+)
 
 
 class Parser(argparse.ArgumentParser):

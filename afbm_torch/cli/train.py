@@ -20,6 +20,7 @@ _FLAGS = {
     "--from": "training.start_from",
     "--detector": "detector.type",
     "--layers": "detector.layers",
+    "--rounds": "detector.rounds",
     "--strong-edges": "detector.strong_edges",
     "--steps": "training.steps",
     "--training-seed": "training.seed",

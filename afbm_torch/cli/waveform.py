@@ -31,7 +31,8 @@ def run(arguments: list[str]) -> None:
     waveforms = {label: link.waveform for label, link in config.named_links.items()}
     with locked_folder(folder):
         require(is_unused(folder), f"{folder} is not empty. Name a new folder with --out.")
-        rows = report_waveforms(waveforms, folder, options.frames)
+        pilots = {label: link.pilot for label, link in config.named_links.items()}
+        rows = report_waveforms(waveforms, folder, options.frames, pilots)
     for row in rows:
         print(
             f"{row.pop('waveform')}:", ", ".join(f"{key} {value:.2f}" for key, value in row.items())

@@ -48,7 +48,7 @@ def normalised(y: Tensor, H: Operator, noise_var: Tensor) -> Problem:
 @never_compiled
 def checked_problem(y: object, H: object, noise_var: object) -> Problem:
     y, operator = _checked_system(y, H)
-    noise = _checked_noise(noise_var, y)
+    noise = checked_noise(noise_var, y)
     if 0 in operator.shape:
         return Problem(y, ScaledOperator(operator, noise), noise)
     energy, (low, high) = operator.column_energy.mean(-1), _SAFE_ENERGY
@@ -73,10 +73,18 @@ def _rescaling(operator: Operator) -> Tensor:
     return torch.ldexp(torch.ones_like(peak), -torch.frexp(peak).exponent)
 
 
+def checked_vectors(name: str, given: object) -> Tensor:
+    values = _tensor(name, given)
+    require(
+        values.dim() == 2,
+        f"{name} must be [B, n], not {list(values.shape)}. For one frame, pass {name}[None].",
+    )
+    require(values.isfinite().all(), f"{name} holds NaN or infinity. Remove those frames.")
+    return values
+
+
 def _checked_system(y: object, H: object) -> tuple[Tensor, Operator]:
-    y = _tensor("y", y)
-    require(y.dim() == 2, f"y must be [B, n], not {list(y.shape)}. For one frame, pass y[None].")
-    require(y.isfinite().all(), "y holds NaN or infinity. Remove those frames.")
+    y = checked_vectors("y", y)
     if not isinstance(H, Operator):
         matrix = _tensor("H", H)
         dtype = torch.promote_types(torch.promote_types(y.dtype, matrix.dtype), torch.complex64)
@@ -91,7 +99,7 @@ def _checked_system(y: object, H: object) -> tuple[Tensor, Operator]:
     return y.to(H.dtype), H
 
 
-def _checked_noise(noise_var: object, y: Tensor) -> Tensor:
+def checked_noise(noise_var: object, y: Tensor) -> Tensor:
     """In float64, which holds the square of any scale of float32."""
     noise = _tensor("noise_var", noise_var)
     require(not noise.is_complex(), "noise_var must be real.")

@@ -2,33 +2,28 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
 from afbm_torch.channels.importance import MAX_WEIGHT
-from afbm_torch.detectors.calling import (
-    AnyDetector,
-    detect,
-    detect_layers,
-    evaluating,
-    shows_layers,
-)
-from afbm_torch.detectors.ep.exact import EP
-from afbm_torch.detectors.gabp.classic import GaBP
-from afbm_torch.detectors.lmmse import LMMSE
+from afbm_torch.detectors.calling import AnyDetector, evaluating
 from afbm_torch.errors import require
+from afbm_torch.evaluation.baselines import BOUND as BOUND
+from afbm_torch.evaluation.baselines import TRUE_CHANNEL, Baselines
 from afbm_torch.evaluation.counting import bound_errors, column_energies, count_errors
+from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import constellation
+from afbm_torch.receivers.calling import Outcome, is_receiver, run, shows_layers
+from afbm_torch.receivers.joint import JointReceiver
+from afbm_torch.receivers.knowledge import require_pilot
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.components import DETECTORS
 from afbm_torch.settings.sections import Evaluation
 from afbm_torch.storage.record import Point
 from afbm_torch.tensors import seeded
-
-BOUND = "mf_bound"
-_DEFAULT_DEPTH = 5
 
 
 def require_modulation(name: str, detector: object, link: Link) -> None:
@@ -52,15 +47,18 @@ class Case:
         for name, detector in self.detectors.items():
             require_modulation(name, detector, self.link)
             require(name not in settings.baselines, f"{name!r} names a baseline. Use another name.")
-        depths = (getattr(detector, "layers", None) for detector in self.detectors.values())
-        depth = next((d for d in depths if isinstance(d, int)), _DEFAULT_DEPTH)
-        self.tuned = {
-            name: int(name.removeprefix("gabp_tuned").lstrip("_") or depth)
-            for name in settings.baselines
-            if name.startswith("gabp_tuned")
-        }
-        """The iterations of each baseline whose damping is tuned."""
-        self._depths = {n: self._depth(n, one) for n, one in self.detectors_at(Point()).items()}
+            if is_receiver(detector):
+                require_pilot(name, self.link)
+        self.baselines = Baselines(self.link, self.detectors, settings)
+        everything = self.detectors_at(Point())
+        self._receivers = [name for name, one in everything.items() if is_receiver(one)]
+        require(
+            self._receivers or not settings.estimate_noise,
+            "estimate_noise applies only to receivers. Remove it.",
+        )
+        if TRUE_CHANNEL in settings.baselines:
+            require_modulation("true_channel_detector", everything[TRUE_CHANNEL], self.link)
+        self._depths = {n: self._depth(n, one) for n, one in everything.items()}
         if BOUND in settings.baselines:
             self._depths[BOUND] = 1
         require(self._depths, "There is nothing to evaluate. Name a detector or a baseline.")
@@ -72,6 +70,18 @@ class Case:
         for name, depth in self._depths.items():
             columns[name] = range(start, start := start + depth)
         return columns
+
+    @property
+    def nmse_columns(self) -> dict[str, range]:
+        """Those of each receiver's NMSE, which follow."""
+        columns, start = {}, 1 + sum(self._depths.values())
+        for name in self._receivers:
+            columns[name] = range(start, start := start + self._depths[name])
+        return columns
+
+    @property
+    def width(self) -> int:
+        return 1 + sum(map(len, [*self.columns.values(), *self.nmse_columns.values()]))
 
     def count_only_last_layer(self, name: str) -> None:
         self._depths[name] = 1
@@ -90,49 +100,57 @@ class Case:
         return table[:, :1] * table[:, columns] / self.frame_bits
 
     def detectors_at(self, point: Point) -> dict[str, AnyDetector]:
-        modulation, settings = self.link.constellation.name, self.settings
-        baselines = {
-            "gabp": GaBP(settings.gabp_iterations, settings.gabp_damping, modulation),
-            "lmmse": LMMSE(modulation),
-            "ep": EP(settings.ep_iterations, settings.ep_damping, modulation),
-        }
-        for name, iterations in self.tuned.items():
-            baselines[name] = GaBP(iterations, point.dampings.get(name, 0.5), modulation)
-        return {**self.detectors} | {n: baselines[n] for n in settings.baselines if n != BOUND}
+        return {**self.detectors} | self.baselines.at(point.dampings)
+
+    def frames(self, indices: range, **options: Any) -> dict[str, Frames]:
+        """Each curve's frames. They are the same, except that the true channel needs no pilot."""
+        found = dict.fromkeys(self._depths, self.link.frames(indices, **options))
+        if self.link.pilot and TRUE_CHANNEL in self.settings.baselines:
+            found[TRUE_CHANNEL] = self.link.without_pilot().frames(indices, **options)
+        return found
+
+    def run(
+        self, name: str, detector: AnyDetector, frames: Frames, snr_db: Any, layers: bool = False
+    ) -> Outcome:
+        blind = self.settings.estimate_noise
+        with evaluating([detector]):
+            return run(detector, frames, snr_db, name, layers=layers, estimate_noise=blind)
 
     @torch.no_grad()
     def count(self, indices: range, points: dict[int, Point], seed: int) -> dict[int, np.ndarray]:
         """The rows that the test frames `indices` add to `points`, which are keyed by SNR index."""
         sampling, tables = self.settings.importance_sampling, {}
-        frames = self.link.frames(indices, seed=seed, importance_sampling=sampling)
-        energies = column_energies(self.link, frames) if BOUND in self._depths else None
+        frames = self.frames(indices, seed=seed, importance_sampling=sampling)
+        energies = column_energies(self.link, frames[BOUND]) if BOUND in self._depths else None
         for index, point in points.items():
-            snr_db, columns = self.settings.snr_db[index], [frames.weight[:, None]]
+            snr_db, nmses = self.settings.snr_db[index], []
+            columns = [next(iter(frames.values())).weight[:, None]]
             for name, detector in self.detectors_at(point).items():
+                depth = self._depths[name]
                 # A detector that draws from torch's generator gets the same numbers on a resume.
-                with evaluating([detector]), seeded(indices.start):
-                    if self._depths[name] == 1:
-                        llrs = detect(detector, frames, snr_db, name)[None]
-                    else:
-                        llrs = detect_layers(detector, frames, snr_db, name)
+                with seeded(indices.start):
+                    llrs, nmse = self.run(name, detector, frames[name], snr_db, layers=depth > 1)
                 require(
-                    len(llrs) == self._depths[name],
-                    f"{name} showed {self._depths[name]} layers, then {len(llrs)}. Repeat the last "
-                    "layer's LLRs where it stops early.",
+                    len(llrs) == depth,
+                    f"{name} showed {depth} layers, then {len(llrs)}. Repeat the last layer's LLRs "
+                    "where it stops early.",
                 )
-                columns.append(count_errors(llrs, frames, snr_db, name))
+                columns.append(count_errors(llrs, frames[name], snr_db, name))
+                nmses += [] if nmse is None else [nmse.T]
             if energies is not None:
                 columns.append(bound_errors(self.link, energies, snr_db))
-            tables[index] = torch.cat(columns, 1).cpu().numpy()
+            tables[index] = torch.cat(columns + nmses, 1).cpu().numpy()
         return tables
 
     @torch.no_grad()
     def _depth(self, name: str, detector: AnyDetector) -> int:
+        if type(detector) is JointReceiver:
+            return detector.rounds
         if type(detector) in DETECTORS.values():
             return getattr(detector, "layers", getattr(detector, "iterations", 1))
         if not shows_layers(detector):
             return 1
         require_fit(self.link, detector, 1)
         frames = self.link.frames([0], stream="validation")
-        with evaluating([detector]), seeded(0):
-            return len(detect_layers(detector, frames, self.settings.snr_db[0], name))
+        with seeded(0):
+            return len(self.run(name, detector, frames, self.settings.snr_db[0], layers=True).llrs)

@@ -18,8 +18,11 @@ def count_errors(llrs: Tensor, frames: Frames, snr_db: float, name: str) -> Tens
 
 
 def column_energies(link: Link, frames: Frames) -> Tensor:
-    """‖a‖² of the true channel's columns in the time domain, whose noise is white."""
-    return link.effective_channel(frames.paths, "time").column_energy
+    """‖a‖² of the true channel's columns in the time domain, whose noise is white.
+
+    A pilot leaves the data only their share of it.
+    """
+    return link.effective_channel(frames.paths, "time").column_energy * (1 - link.pilot_share)
 
 
 def bound_errors(link: Link, energies: Tensor, snr_db: float) -> Tensor:

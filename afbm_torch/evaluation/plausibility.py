@@ -8,7 +8,6 @@ from torch import Tensor
 
 from afbm_torch.errors import require
 from afbm_torch.evaluation.conventions import LABELS, relabelled
-from afbm_torch.modulation import Constellation
 from afbm_torch.tensors import power
 
 # The residual's power over noise_var, in the median frame. It is 1/2 in the `filtered` domain, and
@@ -16,6 +15,7 @@ from afbm_torch.tensors import power
 _PLAUSIBLE = (0.15, 2.5)
 _FAR_OFF = 10
 _NEAR_A_HALF = 0.4
+_UNSURE = 0.1
 
 
 @dataclass
@@ -24,19 +24,23 @@ class Findings:
 
     labels: str
     _excess: list[np.ndarray] = field(default_factory=list)
+    _doubts: list[float] = field(default_factory=list)
     _observations: int = 0
     _signal_energy: float = 0.0
     _noise_energy: float = 0.0
     _rates: dict[str, list[np.ndarray]] = field(default_factory=dict)
 
-    def add_fit(
-        self, y: Tensor, H: Tensor, noise_var: Tensor, llr: Tensor, points: Constellation
-    ) -> None:
-        residual = y - (H @ points.map(llr > 0)[..., None])[..., 0]
+    def add_fit(self, y: Tensor, heard: Tensor, noise_var: Tensor) -> None:
+        """`heard` is H·x̂, for the decisions x̂."""
+        residual = y - heard
         rounding = 1e-10 * power(y).mean(1) + torch.finfo(torch.float32).tiny
         excess = (power(residual).mean(1) + rounding) / (noise_var + rounding)
         self._excess.append(excess.numpy())
         self._observations += y.numel()
+
+    def add_doubt(self, llr: Tensor) -> None:
+        """From a receiver, whose fit says little where it has estimated the noise too."""
+        self._doubts += (-llr.abs()).sigmoid().mean((1, 2)).tolist()
 
     def add_energies(self, signal: np.ndarray, noise: np.ndarray) -> None:
         """Each frame's mean received energy of a symbol, and its σ²."""
@@ -62,7 +66,13 @@ class Findings:
         found, frames = [], np.concatenate(self._excess)
         excess, far_off = float(np.median(frames)), int(np.sum(frames > _FAR_OFF))
         chance = np.exp(3 / np.sqrt(self._observations))
-        if excess > _PLAUSIBLE[1] * chance:
+        if self._doubts and (np.median(self._doubts) > _UNSURE or excess > _PLAUSIBLE[1] * chance):
+            found.append(
+                f"The receiver has found no channel that fits most frames: it expects a BER of "
+                f"{np.median(self._doubts):.2g}, and the residual is {excess:.3g} times noise_var. "
+                "Check the noise, and that the waveform, pilot and delays are those of its link."
+            )
+        elif excess > _PLAUSIBLE[1] * chance:
             found.append(
                 f"The residual y − H·x̂ has {excess:.3g} times the power of noise_var, so the data "
                 "do not fit the model, or the detector fails on them. Check --modulation, "

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from afbm_torch.evaluation.case import BOUND, Case
+from afbm_torch.evaluation.baselines import BOUND, TRUE_CHANNEL
+from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.statistics import (
     ber_interval,
+    mean_interval,
     percentile_interval,
     resampled_means,
     snr_at,
@@ -20,6 +22,7 @@ from afbm_torch.evaluation.sweep import StoppingRule
 from afbm_torch.storage.record import Point, Record
 
 Row = dict[str, Any]
+UNLOCKED_NMSE = 0.1
 
 
 @dataclass
@@ -71,6 +74,9 @@ class Results:
             )
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+        for name in dict.fromkeys(row["detector"] for row in rows if row.get("nmse")):
+            nmses = (10 * math.log10(row["nmse"]) for row in rows if row["detector"] == name)
+            text.append(f"NMSE of {name} by SNR: {', '.join(f'{x:.1f}' for x in nmses)} dB")
         first = (waveform, summary[0]["detector"])
         for gain in self.gains:
             if (gain["waveform"], gain["detector"]) == first and gain[
@@ -96,7 +102,7 @@ def tabulate(cases: Sequence[Case], record: Record, times: dict[str, dict[str, f
     results, crossings = Results(), {}
     for case in cases:
         points, settings = record.points[case.label], case.settings
-        _add_points(results, case, points)
+        _add_points(results, case, points, any(case.nmse_columns for case in cases))
         finals = [columns[-1] for columns in case.columns.values()]
         means = resampled_means([case.rates(point, finals) for point in points])
         curves = dict(zip(case.columns, np.moveaxis(means, 2, 0), strict=True))
@@ -137,7 +143,7 @@ def _interval(resamples: np.ndarray, key: str, prefix: str) -> Row:
     return dict(zip((key, f"{prefix}_low", f"{prefix}_high"), values, strict=True))
 
 
-def _add_points(results: Results, case: Case, points: list[Point]) -> None:
+def _add_points(results: Results, case: Case, points: list[Point], has_receivers: bool) -> None:
     for snr_db, point in zip(case.settings.snr_db, points, strict=True):
         detectors, reason = case.detectors_at(point), StoppingRule(case, point).reason()
         for name, columns in case.columns.items():
@@ -145,18 +151,33 @@ def _add_points(results: Results, case: Case, points: list[Point]) -> None:
             for layer, column in enumerate(columns, start=1):
                 ber, low, high = ber_interval(case.rates(point, [column])[:, 0], case.max_weight)
                 figures = {"ber": ber, "ber_low": low, "ber_high": high}
+                channel = _channel_figures(case, point, name, layer) if has_receivers else {}
                 if len(columns) > 1:
-                    results.layers.append(head | {"layer": layer} | figures)
+                    results.layers.append(head | {"layer": layer} | figures | channel)
             counts = {
                 "frames": point.frames,
                 "bits": point.frames * case.frame_bits,
                 "bit_errors": round(point.table()[:, columns[-1]].sum()),
             }
-            classic = name in case.settings.baselines and name != BOUND
+            classic = name in case.settings.baselines and name not in (BOUND, TRUE_CHANNEL)
             details = {
                 "stopped_by": reason,
                 "importance_sampling": int(case.settings.importance_sampling),
                 "layers": len(columns) if len(columns) > 1 else None,
                 "damping": getattr(detectors[name], "damping", None) if classic else None,
             }
-            results.rows.append(head | counts | figures | details)
+            results.rows.append(head | counts | figures | details | channel)
+
+
+def _channel_figures(case: Case, point: Point, name: str, layer: int) -> Row:
+    """The mean of the frames' NMSE, and the share of them that have not locked."""
+    figures: dict[str, Any] = {"nmse": (None,) * 3, "unlocked": (None,) * 3}
+    if name in case.nmse_columns:
+        weight, nmse = point.table()[:, 0], point.table()[:, case.nmse_columns[name][layer - 1]]
+        figures["nmse"] = mean_interval(weight * nmse)
+        figures["unlocked"] = ber_interval(weight * (nmse > UNLOCKED_NMSE), case.max_weight)
+    return {
+        key + suffix: value
+        for key, values in figures.items()
+        for suffix, value in zip(("", "_low", "_high"), values, strict=True)
+    }

@@ -19,7 +19,7 @@ import torch
 from torch import nn
 
 from afbm_torch.detectors.base import Detector, overrides
-from afbm_torch.detectors.calling import AnyDetector, detect, evaluating, uncompiled
+from afbm_torch.detectors.calling import AnyDetector, evaluating, uncompiled
 from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.case import Case
 from afbm_torch.settings.components import DETECTORS, describe
@@ -127,7 +127,9 @@ def _signatures(case: Case) -> dict[str, list[float]]:
     snr_db = np.linspace(case.settings.snr_db[0], case.settings.snr_db[-1], len(frames.bits))
     with evaluating(case.detectors.values()), seeded(0):
         for name, detector in case.detectors.items():
-            llr = detect(detector, frames, torch.tensor(snr_db), name).double().nan_to_num()
+            llr = (
+                case.run(name, detector, frames, torch.tensor(snr_db)).llrs[0].double().nan_to_num()
+            )
             found[f"the detector {name}"] = (
                 (llr * (2.0 * frames.bits - 1)).asinh().mean((1, 2)).tolist()
             )
@@ -195,7 +197,7 @@ def _recounted(case: Case, points: list[Point], seed: int, exactly: bool) -> lis
     finals = [columns[-1] for columns in case.columns.values()]
     wanted: dict[range, dict[int, Point]] = {}
     for index, point in enumerate(points):
-        if point.frames and point.table().shape[1] != finals[-1] + 1:
+        if point.frames and point.table().shape[1] != case.width:
             return [f"the detectors on {case.label} have other depths"]
         if point.frames:
             worst = int(point.table()[:, finals].sum(1).argmax()) // size * size

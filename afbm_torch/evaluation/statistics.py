@@ -36,7 +36,7 @@ class Tally:
         self.frames, self.hit = self.frames + len(rates), self.hit + int(np.count_nonzero(rates))
         self.total, self.largest = self.total + float(rates.sum()), max(self.largest, rates.max())
 
-    def interval(self, max_weight: float) -> Estimate:
+    def interval(self, max_weight: float, most: float = 1.0) -> Estimate:
         frames, total = self.frames, self.total
         spread = frames * self.squared_deviations / (frames - 1) if frames > 1 else total**2
         burst = max(2 * float(self.largest), 0.5 * max_weight / (1 + self.hit))
@@ -48,7 +48,7 @@ class Tally:
 
         high = quantile(1 - _TAIL, total + burst, spread + burst**2)
         return Estimate(
-            total / frames, quantile(_TAIL, total, spread), min(high, max(1, total / frames))
+            total / frames, quantile(_TAIL, total, spread), min(high, max(most, total / frames))
         )
 
 
@@ -62,6 +62,13 @@ def ber_interval(rates: np.ndarray, max_weight: float = 1.0) -> Estimate:
     tally = Tally()
     tally.add(rates)
     return tally.interval(max_weight)
+
+
+def mean_interval(values: np.ndarray) -> Estimate:
+    """The same for any positive figure of each frame, such as its NMSE."""
+    tally = Tally()
+    tally.add(values)
+    return tally.interval(max_weight=0, most=np.inf)
 
 
 def resampled_means(points: list[np.ndarray]) -> np.ndarray:

@@ -3,16 +3,21 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import detect, evaluating
+from afbm_torch.detectors.calling import evaluating
 from afbm_torch.evaluation.case import BOUND, Case
 from afbm_torch.evaluation.statistics import Tally
-from afbm_torch.evaluation.tuning import best_damping
+from afbm_torch.evaluation.tuning import best_constants, best_damping
+from afbm_torch.link.frames import Frames
+from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.resources import require_memory
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.storage.record import Point, Record
@@ -29,7 +34,7 @@ def require_room(cases: Sequence[Case]) -> None:
         for detector in case.detectors_at(Point()).values():
             require_fit(case.link, detector, min(settings.batch_size, settings.frames))
         if settings.precision is None:
-            cells = settings.frames * len(settings.snr_db) * sum(map(len, case.columns.values()))
+            cells = settings.frames * len(settings.snr_db) * case.width
             require_memory(24 * cells, "Keeping every frame's counts", "Reduce evaluation.frames.")
 
 
@@ -64,6 +69,7 @@ class Sweep:
     def run(self, case: Case) -> None:
         try:
             self._tune(case)
+            self._tune_receivers(case)
             self._count(case)
         finally:
             self._save()
@@ -71,7 +77,7 @@ class Sweep:
     def _tune(self, case: Case) -> None:
         settings = case.settings
         points = list(zip(settings.snr_db, self._record.points[case.label], strict=True))
-        for name, iterations in case.tuned.items():
+        for name, iterations in case.baselines.iterations.items():
             damping = _FIRST_DAMPING
             title = f"{case.label}: tuning {name}"
             for snr_db, point in tqdm(
@@ -89,6 +95,24 @@ class Sweep:
                     )
                     self._save()
                 damping = point.dampings[name]
+
+    def _tune_receivers(self, case: Case) -> None:
+        """Each SNR starts from the constants of the one below."""
+        points = list(zip(case.settings.snr_db, self._record.points[case.label], strict=True))
+        for family in case.baselines.receivers:
+            title, before = f"{case.label}: tuning {family}", Point()
+            for snr_db, point in tqdm(
+                points, title, unit="point", disable=self._quiet, leave=False
+            ):
+                if not any(key.startswith(f"{family}.") for key in point.dampings):
+                    start = case.baselines.with_constants(family, before.dampings)
+                    tune = partial(
+                        best_constants, start, case.link, snr_db, case.settings, self._seed
+                    )
+                    found = processes.from_first(tune)
+                    point.dampings |= {f"{family}.{name}": value for name, value in found.items()}
+                    self._save()
+                before = point
 
     def _count(self, case: Case) -> None:
         points, size = self._record.points[case.label], case.settings.batch_size
@@ -135,14 +159,21 @@ class Sweep:
 def milliseconds_a_frame(case: Case, point: Point, snr_db: float, seed: int) -> dict[str, float]:
     """Each detector's time from the paths to the LLRs: the best of two batches, nothing reused."""
     size = min(case.settings.batch_size, case.settings.frames)
-    frames, times = case.link.frames(range(size), seed=seed), {}
+    frames, times = case.frames(range(size), seed=seed), {}
     for name, detector in case.detectors_at(point).items():
         runs = []
         for _ in range(2):
-            fresh = replace(frames, H=case.link.effective_channel(frames.paths))
+            fresh = replace(frames[name], H=case.link.effective_channel(frames[name].paths))
             start = time.perf_counter()
-            with evaluating([detector]):
-                detect(detector, fresh, snr_db, name).cpu()
+            _llrs_alone(case, name, detector, fresh, snr_db).cpu()
             runs.append(time.perf_counter() - start)
         times[name] = 1e3 * min(runs) / size
     return times
+
+
+def _llrs_alone(case: Case, name: str, detector: Any, frames: Frames, snr_db: float) -> Tensor:
+    if not is_receiver(detector):
+        return case.run(name, detector, frames, snr_db).llrs
+    r, noise_var = frames.receive(snr_db)  # Its NMSE is no part of a receiver's work.
+    with evaluating([detector]):
+        return detector(r, None if case.settings.estimate_noise else noise_var, link=case.link).llr

@@ -8,7 +8,8 @@ from typing import Any
 from afbm_torch.errors import InputError
 from afbm_torch.evaluation.case import Case
 from afbm_torch.link.effective import observation_count
-from afbm_torch.link.link import Link
+from afbm_torch.link.link import Link, LinkWarning
+from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.layers import differences, lookup
 from afbm_torch.settings.links import (
@@ -31,6 +32,14 @@ class TrainingRangeWarning(UserWarning):
 
 
 def warn_outside_training(cases: Sequence[Case]) -> None:
+    for case in cases:
+        if (count := case.link.channel.distinct_frames("test")) < case.settings.frames:
+            warnings.warn(
+                f"{case.label} has {count} test channels for {case.settings.frames} frames. The "
+                "intervals hold for those channels, and are too narrow for others like them.",
+                LinkWarning,
+                stacklevel=2,
+            )
     for name, detector in cases[0].detectors.items():
         if stored := _trained(detector):
             found = [
@@ -54,6 +63,7 @@ def warn_frames_outside_training(
         return
     links = [_built(section, allowed) for section in _sections(stored)]
     shapes = {(observation_count(k.waveform, k.domain), k.waveform.size) for k in links if k}
+    links = [] if is_receiver(detector) else links  # It refuses any other size.
     found = _other_snrs(stored, [round(snr_db, 1)], margin=1 + 6 / frames**0.5)
     if links and all(links) and shape not in shapes:
         sizes = ", ".join(f"{rows} x {columns}" for rows, columns in sorted(shapes))

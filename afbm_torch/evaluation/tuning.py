@@ -1,15 +1,21 @@
-"""The best constant damping of classic GaBP, found on validation frames."""
+"""The best constants of classic GaBP and of the joint receiver, found on validation frames."""
 
 from functools import cache
 
 import torch
+from torch import Tensor
+from torch.nn.functional import softplus
 
 from afbm_torch import processes
 from afbm_torch.detectors.calling import detect
 from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.calling import run
+from afbm_torch.receivers.joint import JointReceiver
+from afbm_torch.settings.sections import Evaluation
 
 _TWENTIETHS = 20
+_BATCH, _FIRST_RATE, _LAST_RATE, _CLIP = 8, 0.15, 0.03, 0.02
 
 
 def best_damping(
@@ -28,7 +34,7 @@ def best_damping(
             indices = range(first, min(first + batch, frames))
             drawn = link.frames(indices, seed=seed, stream="validation", importance_sampling=True)
             wrongness = detect(detector, drawn, snr_db, "gabp") * (1 - 2.0 * drawn.bits)
-            both = torch.stack([wrongness > 0, torch.nn.functional.softplus(wrongness)])
+            both = torch.stack([wrongness > 0, softplus(wrongness)])
             parts[first] = (both.double().sum((2, 3)) @ drawn.weight).cpu()
         parts = {first: part for some in processes.gather(parts) for first, part in some.items()}
         errors, entropy = torch.stack([parts[first] for first in sorted(parts)]).sum(0).tolist()
@@ -39,3 +45,43 @@ def best_damping(
         while 1 <= best + step <= _TWENTIETHS and score(best + step) < score(best):
             best += step
     return best / _TWENTIETHS
+
+
+def best_constants(
+    receiver: JointReceiver, link: Link, snr_db: float, settings: Evaluation, seed: int
+) -> dict[str, float]:
+    """One pass of Adam over the tuning frames, from the constants of `receiver`.
+
+    Its loss is a root of the cross-entropy, and the log of the NMSE. The start is kept if it makes
+    fewer errors on those frames.
+    """
+    frames = range(settings.tuning_frames)
+    batches = [frames[first : first + _BATCH] for first in frames[::_BATCH]]
+
+    def scores(indices: range) -> tuple[Tensor, Tensor]:
+        """The weighted errors, and the loss."""
+        drawn = link.frames(indices, seed=seed, stream="validation", importance_sampling=sampling)
+        llrs, nmse = run(receiver, drawn, snr_db, "joint", estimate_noise=settings.estimate_noise)
+        assert nmse is not None
+        wrongness = llrs[0] * (1 - 2.0 * drawn.bits)
+        loss = (softplus(wrongness).mean((1, 2)) + 1e-4).sqrt() + 0.01 * (nmse[0] + 1e-4).log()
+        return (wrongness > 0).double().sum((1, 2)) @ drawn.weight, (loss * drawn.weight).mean()
+
+    @torch.no_grad()
+    def judged() -> tuple[float, dict[str, float]]:
+        constants = {name: values[0].item() for name, values in receiver.schedule().items()}
+        return sum(scores(indices)[0].item() for indices in batches), constants
+
+    sampling, weights = settings.importance_sampling, list(receiver.weights.parameters())
+    start, optimizer = judged(), torch.optim.Adam(weights)
+    receiver.detectors.requires_grad_(False)
+    for step, indices in enumerate(batches):
+        optimizer.param_groups[0]["lr"] = _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (
+            step / len(batches)
+        )
+        optimizer.zero_grad()
+        with torch.enable_grad():
+            scores(indices)[1].backward()
+        if torch.nn.utils.clip_grad_norm_(weights, _CLIP).isfinite():
+            optimizer.step()
+    return min(judged(), start, key=lambda found: found[0])[1]

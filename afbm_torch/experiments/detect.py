@@ -15,6 +15,8 @@ from afbm_torch.io.frames import FrameFile
 from afbm_torch.modulation import BITS_PER_SYMBOL, constellation
 from afbm_torch.operators.base import DenseOperator
 
+_BY_BITS = {bits: constellation(name) for name, bits in BITS_PER_SYMBOL.items()}
+
 
 @dataclass(frozen=True)
 class Conventions:
@@ -33,11 +35,7 @@ def detect_file(
     detector: nn.Module, file: FrameFile, conventions: Conventions, batch: int, findings: Findings
 ) -> Iterator[dict[str, np.ndarray]]:
     """Each batch's LLRs and decisions. What they show of the data goes to `findings`."""
-    noise, amplitude = file.noise(), np.sqrt(conventions.symbol_energy)
-    if conventions.noise_is_snr:
-        require((np.abs(noise) < 1000).all(), "An SNR must be a finite number of dB. Check it.")
-        noise = conventions.symbol_energy * 10 ** (-noise / 10)
-    by_bits = {bits: constellation(name) for name, bits in BITS_PER_SYMBOL.items()}
+    noise, amplitude = stated_noise(file, conventions), np.sqrt(conventions.symbol_energy)
     for start in tqdm(range(0, file.frames, batch), unit="batch", delay=2, leave=False):
         stop = min(start + batch, file.frames)
         observations = file.observations(start, stop)
@@ -55,20 +53,37 @@ def detect_file(
         try:
             llr = detector(y, H.expand(stop - start, -1, -1), noise_var)
             require(not llr.isnan().any(), "The detector gave NaN LLRs.")
-            require(llr.shape[2] in by_bits, "The detector must give 2, 4 or 6 LLRs a symbol.")
+            require(llr.shape[2] in _BY_BITS, "The detector must give 2, 4 or 6 LLRs a symbol.")
         except InputError as error:
             raise InputError(f"{file.y.path}, frames {start + 1} to {stop}: {error}") from error
-        points = by_bits[llr.shape[2]]
         energy = DenseOperator(H).column_energy.mean(1).numpy() / scale / scale
         findings.add_energies(np.broadcast_to(energy, stop - start), noise[start:stop])
-        findings.add_fit(y, H, noise_var, llr, points)
-        if file.bits is not None and conventions.sent_symbols:
-            ideal = nearest_llrs(file.sent_symbols(start, stop) / amplitude, points, file.bits.name)
-            findings.add_errors(llr.numpy(), relabelled(ideal, conventions.labels) > 0, False)
-        elif file.bits is not None:
-            findings.add_errors(llr.numpy(), file.sent_bits(start, stop, points.bits), True)
-        labelled = relabelled(llr.numpy(), conventions.labels)
-        yield {"llr": labelled, "bits": labelled > 0}
+        findings.add_fit(y, (H @ _BY_BITS[llr.shape[2]].map(llr > 0)[..., None])[..., 0], noise_var)
+        yield labelled_outputs(llr, file, range(start, stop), conventions, findings)
+
+
+def stated_noise(file: FrameFile, conventions: Conventions) -> np.ndarray:
+    """Each frame's σ²."""
+    noise = file.noise()
+    if not conventions.noise_is_snr:
+        return noise
+    require((np.abs(noise) < 1000).all(), "An SNR must be a finite number of dB. Check it.")
+    return conventions.symbol_energy * 10 ** (-noise / 10)
+
+
+def labelled_outputs(
+    llr: torch.Tensor, file: FrameFile, frames: range, conventions: Conventions, findings: Findings
+) -> dict[str, np.ndarray]:
+    """The LLRs and decisions in the file's labels. Any errors go to `findings`."""
+    points, start, stop = _BY_BITS[llr.shape[2]], frames.start, frames.stop
+    if file.bits is not None and conventions.sent_symbols:
+        symbols = file.sent_symbols(start, stop) / np.sqrt(conventions.symbol_energy)
+        ideal = nearest_llrs(symbols, points, file.bits.name)
+        findings.add_errors(llr.numpy(), relabelled(ideal, conventions.labels) > 0, False)
+    elif file.bits is not None:
+        findings.add_errors(llr.numpy(), file.sent_bits(start, stop, points.bits), True)
+    labelled = relabelled(llr.numpy(), conventions.labels)
+    return {"llr": labelled, "bits": labelled > 0}
 
 
 def _single(values: np.ndarray) -> torch.Tensor:

@@ -19,12 +19,14 @@ from afbm_torch.evaluation.training_range import warn_outside_training
 from afbm_torch.io.atomic import is_unused
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.io.yaml_files import write_yaml
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build, plain_values
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.layers import Layer
 from afbm_torch.settings.links import Links, labelled, links_layer, unused_name
-from afbm_torch.settings.sections import BASELINES, MAX_SNRS, Evaluation
+from afbm_torch.settings.sections import BASELINES, MAX_SNRS, Evaluation, with_default_baselines
 from afbm_torch.storage import checkpoint
 from afbm_torch.storage.detector_file import Source, read_detector_file
 from afbm_torch.storage.fidelity import require_same_links
@@ -46,16 +48,20 @@ def evaluate(
     """Compare detectors with the baselines on the same test frames.
 
     Args:
-        detector: A detector, any function `(y, H, noise_var) -> LLRs`, a detector file, a run's
-            folder or a shipped name; or several, in a list or by name. None runs the baselines.
+        detector: A detector or receiver, any function `(y, H, noise_var) -> LLRs`, a detector
+            file, a run's folder or a shipped name; or several, in a list or by name. None runs
+            the baselines.
         link: One link or several. By default the first stored detector's own, or else the paper's.
         out: A folder for the tables and figures. The same call resumes a sweep in it.
         classes: Your own classes that a detector file may name.
         settings: The keys of a config's `evaluation` section, such as `snr_db` and `frames`.
     """
     require_integer("seed", seed, 0)
-    evaluation = build(Evaluation, plain_settings(settings), "evaluation")
     detectors, stored_links = load_detectors(detector, classes)
+    for_receiver = any(map(is_receiver, detectors.values()))
+    given = with_default_baselines(plain_settings(settings), for_receiver)
+    evaluation = build(Evaluation, given, "evaluation")
+    link = link or next((d.link for d in detectors.values() if isinstance(d, Receiver)), link)
     if link is None:
         link = config.build_config([own_links(detectors, stored_links)], classes).named_links
     cases = [Case(label, one, detectors, evaluation) for label, one in labelled(link).items()]

@@ -14,8 +14,10 @@ from afbm_torch.detectors.ep.unfolded import UnfoldedEP
 from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.detectors.gabp.unfolded import UnfoldedGaBP
 from afbm_torch.errors import InputError, require
+from afbm_torch.export.receiver import receiver_contents
 from afbm_torch.io.array_writer import write_mat
 from afbm_torch.io.atomic import write_bytes, write_text
+from afbm_torch.receivers.base import Receiver
 
 FORMAT_VERSION = 2
 # What version 2 added, with the values that version 1 implies.
@@ -36,18 +38,29 @@ def write_json(detector: nn.Module, path: Path) -> str:
 
 
 def write_matlab(detector: nn.Module, path: Path) -> str:
-    contents, function = _contents(detector), path.with_name(_FUNCTION.name)
+    contents, function = _for_matlab(_contents(detector)), path.with_name(_FUNCTION.name)
+    if isinstance(detector, Receiver):
+        write_mat(path, contents)
+        return f"Wrote {path}: the receiver's parameters. No MATLAB function runs them."
     require(
         not function.exists() or _digest(function) in (_digest(_FUNCTION), *_EARLIER_FUNCTIONS),
         f"{function} exists and differs from ours. Move it, or export to another folder.",
     )
     write_bytes(function, _FUNCTION.read_bytes())
-    # MATLAB would round any arithmetic with an integer type.
-    write_mat(path, {k: float(v) if isinstance(v, int) else v for k, v in contents.items()})
+    write_mat(path, contents)
     return (
         f"Wrote {path} and {function}. In MATLAB or Octave:\n"
         f"  d = load('{path.name}'); llr = afbm_detect(d, d.test_y, d.test_H, d.test_noise_var);"
     )
+
+
+def _for_matlab(value: Any) -> Any:
+    """Lists become cell arrays. Integers become doubles, or MATLAB would round all arithmetic."""
+    if isinstance(value, dict):
+        return {name: _for_matlab(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return np.array([_for_matlab(item) for item in value], object)
+    return float(value) if isinstance(value, int) else value
 
 
 def _digest(path: Path) -> str:
@@ -56,6 +69,8 @@ def _digest(path: Path) -> str:
 
 @torch.no_grad()
 def _contents(detector: nn.Module) -> dict[str, Any]:
+    if isinstance(detector, Receiver):
+        return receiver_contents(detector, _contents)
     if not isinstance(detector, GaBP | UnfoldedGaBP | UnfoldedEP):
         raise InputError(
             f"{type(detector).__name__} has no schedule that this format can hold. Export GaBP, "

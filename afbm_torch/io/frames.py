@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,8 +17,9 @@ AXES = ("first", "last")
 @dataclass(frozen=True)
 class FrameFile:
     y: StoredArray
-    H: StoredArray
-    noise_var: StoredArray | float
+    H: StoredArray | None
+    """None where y holds received samples, whose noise may be unknown too."""
+    noise_var: StoredArray | float | None
     bits: StoredArray | None
     """What was sent: bits, or symbols."""
     axis: str
@@ -27,17 +29,19 @@ class FrameFile:
 
     @property
     def has_one_channel(self) -> bool:
-        return math.prod(self.H.shape) == self.rows * self.columns
+        return self.H is not None and math.prod(self.H.shape) == self.rows * self.columns
 
     def observations(self, start: int, stop: int) -> np.ndarray:
         return self._slice(self.y, start, stop).reshape(-1, self.rows)
 
     def channels(self, start: int, stop: int) -> np.ndarray:
         """[frames, n, m], or [1, n, m] if all frames share it."""
+        assert self.H is not None
         values = self.H.read() if self.has_one_channel else self._slice(self.H, start, stop)
         return values.reshape(-1, self.rows, self.columns)
 
     def noise(self) -> np.ndarray:
+        assert self.noise_var is not None
         stored = (
             self.noise_var.read() if isinstance(self.noise_var, StoredArray) else self.noise_var
         )
@@ -105,12 +109,42 @@ def frame_file(
         f"The shapes in {y.path} do not fit together: {shapes}. Save y as [frames, n] and H as "
         "[frames, n, m], or both with the frames last; noise_var has one value, or one a frame.",
     )
+    return _only(fits, shapes)
+
+
+def sample_file(
+    r: StoredArray,
+    noise_var: StoredArray | float | None,
+    bits: StoredArray | None,
+    axis: str | None,
+    shape: tuple[int, int],
+) -> FrameFile:
+    """The same for received samples, of frames that have `shape` (samples, symbols)."""
+    fits = {}
+    for candidate in [axis] if axis else AXES:
+        sizes = _sizes(r.shape, shape, candidate)
+        if sizes and _fits(sizes[0], candidate, noise_var, bits):
+            file = FrameFile(r, None, noise_var, bits, candidate, *sizes)
+            fits[sizes if sizes[0] == 1 else candidate] = file
+    given = [a for a in (r, noise_var, bits) if isinstance(a, StoredArray)]
+    shapes = ", ".join(f"{array.name} {list(array.shape)}" for array in given)
     require(
-        len(fits) == 1,
-        f"In {y.path} the frames could be on the first axis or on the last: {shapes}. "
+        fits,
+        f"The shapes in {r.path} do not fit the receiver's link: {shapes}. Save r as [frames, "
+        f"{shape[0]}], without prefixes, or with the frames last; noise_var has one value, or one "
+        "a frame.",
+    )
+    return _only(fits, shapes)
+
+
+def _only(fits: dict[Any, FrameFile], shapes: str) -> FrameFile:
+    _, file = fits.popitem()
+    require(
+        not fits,
+        f"In {file.y.path} the frames could be on the first axis or on the last: {shapes}. "
         "Say which with --frames-axis first or --frames-axis last.",
     )
-    return fits.popitem()[1]
+    return file
 
 
 def _sizes(y: tuple[int, ...], H: tuple[int, ...], axis: str) -> tuple[int, int, int] | None:
@@ -129,7 +163,7 @@ def _sizes(y: tuple[int, ...], H: tuple[int, ...], axis: str) -> tuple[int, int,
     return (frames, rows, columns) if channels in (1, frames) else None
 
 
-def _fits(frames: int, axis: str, noise_var: StoredArray | float, bits: StoredArray | None) -> bool:
+def _fits(frames: int, axis: str, noise_var: object, bits: StoredArray | None) -> bool:
     shape = noise_var.shape if isinstance(noise_var, StoredArray) else ()
     if math.prod(shape) not in (1, frames) or math.prod(shape) != max(shape, default=1):
         return False

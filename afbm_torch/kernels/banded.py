@@ -63,7 +63,7 @@ class BandedMatrices:
         runs = workspace.array("runs", 4 * source.size, np.int64).reshape(-1, 4)
         moves, strengths = np.empty(period, np.int64), np.zeros(period, np.float32)
         found = Channel(self._gains[frame], runs, moves, strengths, np.full(period, -1))
-        run_count, move_count = scan_channel(source, found)
+        run_count, move_count = scan_channel(source, self._factors.lags[frame], found)
         channel = self._channels[frame] = Channel(
             found.gains, runs[:run_count].copy(), moves[:move_count], strengths, found.move_index
         )

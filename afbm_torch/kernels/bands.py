@@ -53,7 +53,7 @@ class Bands(NamedTuple):
 
 
 @kernel
-def scan_channel(source: np.ndarray, channel: Channel) -> tuple[int, int]:
+def scan_channel(source: np.ndarray, lags: np.ndarray, channel: Channel) -> tuple[int, int]:
     """Fill `channel` from its gains and `source` [paths, samples]. Counts its runs and moves."""
     runs = moves = 0
     for path in range(len(source)):
@@ -69,11 +69,10 @@ def scan_channel(source: np.ndarray, channel: Channel) -> tuple[int, int]:
                 channel.move_index[move], channel.moves[moves] = moves, move
                 moves += 1
             first, runs = end, runs + 1
-        # The last run is the one that does not come from a prefix.
         energy = 0.0
         for gain in channel.gains[path]:
             energy += gain * gain
-        channel.strengths[channel.move_index[move]] += energy
+        channel.strengths[channel.move_index[lags[path] % channel.move_index.size]] += energy
     return runs, moves
 
 

@@ -28,6 +28,8 @@ class Factors(NamedTuple):
     gains: np.ndarray
     """[B, paths, M]: the channel is r[i] = Σ_p gains[p, i]·s[source[p, i]]."""
     source: np.ndarray
+    lags: np.ndarray
+    """[B, paths]: i − source[i], where that does not wrap."""
     filtered: bool
     """Whether the front end is Gᴴ, rather than I."""
     one_prefix: bool

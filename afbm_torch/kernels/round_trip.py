@@ -116,16 +116,20 @@ def _propagate(
 
 
 @called
+def modulate(parts: Hardware, x: np.ndarray, sent: np.ndarray) -> None:
+    """sent = S·x, for a flat x that may be longer."""
+    link = parts.link
+    rows = x[: 2 * link.blocks * link.synthesis.shape[1]].reshape((link.blocks, -1))
+    _multiply(rows, link.synthesis, parts.u)
+    _overlap_add(parts.u, link, sent)
+
+
+@called
 def observe(parts: Hardware, x: np.ndarray, y: np.ndarray) -> None:
     """y = H·x, on flat arrays that may be longer. `filtered` rows start under the first tap."""
     link, sent = parts.link, parts.signals[0]
     received = parts.signals[1] if link.filtered else y[: sent.size]
-    _multiply(
-        x[: 2 * link.blocks * link.synthesis.shape[1]].reshape((link.blocks, -1)),
-        link.synthesis,
-        parts.u,
-    )
-    _overlap_add(parts.u, link, sent)
+    modulate(parts, x, sent)
     received[:] = 0
     for path in range(parts.gains.shape[0]):
         _propagate(parts.gains[path], parts.source[path], link.one_prefix, sent, received, False)
@@ -149,6 +153,16 @@ def match(parts: Hardware, y: np.ndarray, x: np.ndarray) -> None:
     for block in range(link.blocks):
         for i in range(rows.shape[1]):
             rows[block, i] = parts.result[block, i]
+
+
+@kernel
+def one_way(parts: Hardware, given: np.ndarray, result: np.ndarray, adjoint: bool) -> None:
+    """H or Hᴴ times each row of `given`."""
+    for vector in range(len(given)):
+        if adjoint:
+            match(parts, given[vector], result[vector])
+        else:
+            observe(parts, given[vector], result[vector])
 
 
 @kernel

@@ -42,9 +42,10 @@ class Bands:
         window, self._basis = waveform.window(), waveform.basis(taps.gains.dtype)
         self._window, self._gains = window, taps.gains
         period, guarded = window.period, waveform.prefix().period
-        lags = torch.arange(waveform.samples, device=taps.gains.device) - taps.source
-        longest, position = int(lags.max()), torch.arange(period, device=lags.device)
-        taps, self._moves = _as_cyclic_moves(taps, lags, guarded % period != 0)
+        lags, position = taps.lags, torch.arange(period, device=taps.lags.device)
+        extremes = min(int(lags.min()), 0), int(lags.max())
+        taps = _with_wraps_apart(taps, guarded) if guarded % period else taps
+        self._moves = taps.lags
         self._sources = (position - self._moves[..., None]) % period
         # Without a filter, the front end is a row of rectangular windows that do not overlap.
         plain = Window(window.taps.new_ones(period), period, period, -(-waveform.samples // period))
@@ -52,7 +53,7 @@ class Bands:
         self._row_count = window.count * period if filtered else waveform.samples
         self._blocks = []
         for start in range(0, window.count * window.hop, window.hop):
-            reached = _windows_reached(receiver, start, start + len(window.taps), longest, guarded)
+            reached = _windows_reached(receiver, start, start + len(window.taps), extremes, guarded)
             origins = lags.new_tensor(reached)[:, None]
             inside = (position + start + window.shift - origins - receiver.shift) % period
             rows = (origins // receiver.hop * period + inside).clamp(max=self._row_count - 1)
@@ -119,25 +120,27 @@ class Bands:
         return energy.clamp(min=0)
 
 
-def _as_cyclic_moves(taps: Taps, lags: Tensor, split: bool) -> tuple[Taps, Tensor]:
-    """Paths that each move u by one amount, and those amounts [B, paths].
+def _with_wraps_apart(taps: Taps, guarded: int) -> Taps:
+    """What wraps around, as taps of its own.
 
-    What comes from the prefix is moved by another amount unless the prefix spans whole periods.
-    With `split`, it becomes a path of its own.
+    It moves u by another amount, unless the prefix spans whole periods.
     """
-    if not split:
-        return taps, lags[..., -1]
-    gains = torch.cat([taps.gains * (lags >= 0), taps.gains * (lags < 0)], 1)
-    return Taps(gains, taps.source.repeat(1, 2, 1)), torch.cat([lags[..., -1], lags[..., 0]], 1)
+    index = torch.arange(taps.source.shape[2], device=taps.source.device)
+    wraps = index - taps.source != taps.lags[..., None]
+    gains = torch.cat([taps.gains * ~wraps, taps.gains * wraps], 1)
+    lags = torch.cat([taps.lags, taps.lags - guarded * taps.lags.sign()], 1)
+    return Taps(gains, taps.source.repeat(1, 2, 1), lags)
 
 
 def _windows_reached(
-    receiver: Window, start: int, stop: int, delay: int, guarded: int
+    receiver: Window, start: int, stop: int, extremes: tuple[int, int], guarded: int
 ) -> list[int]:
     """The first sample of each receive window that the sent samples start … stop can reach."""
-    spans = [(start, stop + delay)]
-    wrapped = range(start // guarded * guarded, stop + delay - guarded, guarded)
-    spans += [(first, first + delay) for first in wrapped]
+    (lowest, highest), origin = extremes, start // guarded * guarded
+    spans = [(start + lowest, stop + highest)]
+    spans += [(at, at + highest) for at in range(origin, stop + highest - guarded, guarded)]
+    advanced = (at + guarded for at in range(origin, stop, guarded) if start + lowest < at)
+    spans += [(end + lowest, end) for end in advanced if lowest]
     origins = range(0, receiver.count * receiver.hop, receiver.hop)
     length = len(receiver.taps)
     return [o for o in origins if any(o < high and low < o + length for low, high in spans)]

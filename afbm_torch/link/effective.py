@@ -44,6 +44,18 @@ class EffectiveChannel(Operator):
         self.requires_grad = taps.gains.requires_grad or self._learning
         self.blocks = 1 if domain == "affine" else self._window.count
 
+    @property
+    def taps(self) -> Taps:
+        """The channel alone: its `gains` [B, taps, M] at the `lags` [B, taps]."""
+        return self._taps
+
+    def in_domain(self, domain: str) -> "EffectiveChannel":
+        same = domain == self._domain
+        return self if same else EffectiveChannel(self._waveform, self._taps, domain)
+
+    def minus(self, other: "EffectiveChannel") -> "EffectiveChannel":
+        return type(self)(self._waveform, self._taps.minus(other.taps), self._domain)
+
     def observe(self, received: Tensor) -> Tensor:
         """The receiver's front end: samples r to observations y."""
         if self._domain == "filtered":
@@ -89,9 +101,8 @@ class EffectiveChannel(Operator):
             return super().strong_edges(count)
         return self._bands().strong_edges(count)
 
-    def times(self, factor: Tensor) -> Operator:
-        taps = Taps(self._taps.gains * factor[:, None, None], self._taps.source)
-        return EffectiveChannel(self._waveform, taps, self._domain)
+    def times(self, factor: Tensor) -> "EffectiveChannel":
+        return type(self)(self._waveform, self._taps.times(factor[:, None, None]), self._domain)
 
     @property
     def fused_normal(self) -> NormalOperator | None:
@@ -124,8 +135,9 @@ class EffectiveChannel(Operator):
             hop=self._window.hop,
             shift=self._window.shift,
             blocks=self._window.count,
-            gains=self._taps.gains.detach().numpy(),
+            gains=self._taps.gains.detach().contiguous().numpy(),
             source=self._taps.source.numpy(),
+            lags=self._taps.lags.numpy(),
             filtered=self._domain == "filtered",
             one_prefix=self._waveform.prefix().period == self._waveform.samples,
         )
@@ -168,6 +180,5 @@ class EffectiveChannel(Operator):
         for chosen in index.chunk(self._window.count):
             pulses = self._waveform((chosen[:, None] == index).to(self.dtype))
             # Frame by frame, the temporaries stay in the cache.
-            gains, source = self._taps.gains, self._taps.source
-            single = (Taps(gains[i, None], source[i, None]) for i in range(frames))
+            single = map(self._taps.of_frame, range(frames))
             yield torch.cat([self.observe(taps.apply(pulses[None])) for taps in single])

@@ -1,16 +1,31 @@
 """A batch of frames, and the random numbers that each is made from."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from afbm_torch.channels.propagation import Paths
-from afbm_torch.errors import choose, require_integer
+from afbm_torch.channels.recording import STREAMS as STREAMS
+from afbm_torch.errors import InputError, choose, require_integer
 from afbm_torch.link.effective import EffectiveChannel
 
-STREAMS = ("train", "validation", "test")
+if TYPE_CHECKING:
+    from afbm_torch.link.link import Link
+
+
+class Air(NamedTuple):
+    """The frames before the receiver's front end."""
+
+    link: "Link"
+    channel: EffectiveChannel
+    """The true one in the `time` domain, without the pilot's share."""
+    samples: Tensor
+    """[B, M]: what arrives without noise, pilot included."""
+    noise: Tensor
+    """[B, M], at σ² = 1."""
 
 
 @dataclass(frozen=True)
@@ -26,23 +41,37 @@ class Frames:
     bits: Tensor
     """[B, m, bits a symbol]: what was sent."""
     H: EffectiveChannel
-    """The channel as the receiver believes it to be. It may differ from the true one."""
+    """The channel as a detector is told it, which may differ from the true one. Under a pilot it
+    includes the data's amplitude √(1 − ρ)."""
     paths: Paths
     """The true paths."""
     signal: Tensor
-    """[B, n]: the observations without noise, through the true channel."""
+    """[B, n]: the observations without noise, through the true channel. A pilot has been
+    subtracted through `H`."""
     noise: Tensor
     """[B, n]: the observed noise at σ² = 1."""
     weight: Tensor
     """[B]: the importance weights; 1 without importance sampling."""
     uniform: Tensor
     """[B]: a spare draw from [0, 1), with which training picks each frame's SNR."""
+    air: Air | None = None
 
     def observe(self, snr_db: float | Tensor) -> tuple[Tensor, Tensor]:
         """y [B, n] and noise_var [B] at the E_s/N_0 `snr_db`, a number or [B]."""
+        return self._noisy(self.signal, self.noise, snr_db)
+
+    def receive(self, snr_db: float | Tensor) -> tuple[Tensor, Tensor]:
+        """The received samples r [B, M] and noise_var [B], with the same noise as `observe`."""
+        if self.air is None:
+            raise InputError("These frames have no samples. Use a link with a waveform.")
+        return self._noisy(self.air.samples, self.air.noise, snr_db)
+
+    def _noisy(
+        self, signal: Tensor, noise: Tensor, snr_db: float | Tensor
+    ) -> tuple[Tensor, Tensor]:
         snr_db = torch.as_tensor(snr_db, dtype=torch.float64, device=self.signal.device)
         noise_var = (10 ** (-snr_db / 10)).to(self.signal.real.dtype).expand(len(self.signal))
-        return self.signal + noise_var.sqrt()[:, None] * self.noise, noise_var
+        return signal + noise_var.sqrt()[:, None] * noise, noise_var
 
 
 def frame_generator(seed: int, stream: str, index: int) -> np.random.Generator:

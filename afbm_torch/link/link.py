@@ -10,10 +10,11 @@ from torch import Tensor, nn
 
 from afbm_torch.channels.model import ChannelModel, complex_normal
 from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths
-from afbm_torch.errors import choose, require
+from afbm_torch.errors import choose, require, require_number
 from afbm_torch.link.effective import DOMAINS, EffectiveChannel
 from afbm_torch.link.frames import STREAMS as STREAMS
-from afbm_torch.link.frames import Frames, frame_generator
+from afbm_torch.link.frames import Air, Frames, frame_generator
+from afbm_torch.link.pilot import Pilot, PilotSequence
 from afbm_torch.modulation import constellation
 from afbm_torch.waveforms.base import Waveform
 
@@ -30,7 +31,11 @@ class LinkWarning(UserWarning):
 
 
 class Link(nn.Module):
-    """A waveform, a channel model, a constellation and the domain that the detector works in."""
+    """A waveform, a channel model, a constellation and the domain that the detector works in.
+
+    With `pilot_share` ρ it sends √(1 − ρ)·x + √ρ·p, so a frame's energy is unchanged. The sequence
+    p is a fixed QPSK one unless `pilot_sequence` gives m numbers.
+    """
 
     def __init__(
         self,
@@ -38,14 +43,22 @@ class Link(nn.Module):
         channel: ChannelModel | None = None,
         modulation: str = "qpsk",
         domain: str | None = None,
+        *,
+        pilot_share: float = 0.0,
+        pilot_sequence: PilotSequence | None = None,
     ) -> None:
         super().__init__()
         require(isinstance(waveform, Waveform), "waveform must be an afbm_torch.Waveform.")
-        self.propagation = DoublyDispersiveChannel(waveform)
         self.channel = channel or ChannelModel()
+        self.propagation = DoublyDispersiveChannel(waveform, self.channel.max_delay)
+        require_number("pilot_share", pilot_share, 0, 1)
+        require(
+            pilot_share or pilot_sequence is None, "pilot_sequence needs a pilot_share above 0."
+        )
+        self.pilot = Pilot(waveform.size, pilot_share, pilot_sequence) if pilot_share else None
         self.constellation = constellation(modulation)
         self.domain = choose("domain", domain or waveform.default_domain, DOMAINS)
-        self.propagation.require_delay(self.channel.max_delay)
+        self.propagation.require_delay(self.channel.max_delay, self.channel.fractional_delays)
         concerns, window = self.channel.concerns(waveform), waveform.window()
         overlaps = len(window.taps) > window.hop
         if self.domain == "filtered" and waveform.default_domain == "time" and overlaps:
@@ -60,20 +73,26 @@ class Link(nn.Module):
     def waveform(self) -> Waveform:
         return self.propagation.waveform
 
+    @property
+    def pilot_share(self) -> float:
+        return 0.0 if self.pilot is None else self.pilot.stated_share()
+
     def describe(self) -> str:
+        pilot = f" with {100 * self.pilot_share:.3g} % in a pilot" if self.pilot else ""
         return (
             f"{self.waveform.label}: {self.waveform.size} {self.constellation.name} symbols in "
-            f"{self.waveform.samples} samples, {self.domain} domain; "
+            f"{self.waveform.samples} samples{pilot}, {self.domain} domain; "
             f"{self.channel.describe(self.waveform)}"
         )
 
     def transmit(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """Bits [B, m, bits a symbol] to the samples s = S·x that are sent, [B, M].
+        """Bits [B, m, bits a symbol] to the samples s = S·x that are sent, [B, M], with any pilot.
 
         >>> list(at.Link(at.AFBM()).transmit(torch.zeros(3, 512, 2)).shape)
         [3, 1280]
         """
-        return self.waveform(self.constellation.map(self._checked(bits), dtype))
+        x = self.constellation.map(self._checked(bits), dtype)
+        return self.waveform(self.pilot(x) if self.pilot else x)
 
     def effective_channel(self, paths: Paths, domain: str | None = None) -> EffectiveChannel:
         """The operator for given paths, in the precision of their gains."""
@@ -98,9 +117,13 @@ class Link(nn.Module):
         With `bits` [B, m, bits a symbol], those are sent in place of random ones, through the same
         paths and noise.
         """
+        indices, stream = list(indices), choose("stream", stream, STREAMS)
         generators = self._generators(indices, seed, stream)
         max_doppler = self.channel.max_doppler(self.waveform)
-        draws = [self.channel.draw(rng, max_doppler, importance_sampling) for rng in generators]
+        draws = [
+            self.channel.draw_frame(rng, stream, int(index), max_doppler, importance_sampling)
+            for rng, index in zip(generators, indices, strict=True)
+        ]
         gains, delays, dopplers, known_gains, known_dopplers, weight = (
             self._stacked(field, dtype) for field in zip(*draws, strict=True)
         )
@@ -109,8 +132,17 @@ class Link(nn.Module):
         known = true = self.effective_channel(paths)
         if self.channel.gain_error or self.channel.doppler_error:
             known = self.effective_channel(Paths(known_gains, delays, known_dopplers))
-        signal = true.apply(self.constellation.map(bits, dtype))
-        return Frames(bits, known, paths, signal, true.observe(noise), weight, uniform)
+        samples = true.taps.apply(self.transmit(bits, dtype))
+        signal, air = true.observe(samples), Air(self, true.in_domain("time"), samples, noise)
+        if self.pilot:
+            signal = signal - known.apply(self.pilot(signal.new_zeros(bits.shape[:2])))
+            known = known.times(self.pilot.data_gain.to(dtype.to_real()).expand(len(bits)))
+        return Frames(bits, known, paths, signal, true.observe(noise), weight, uniform, air)
+
+    def without_pilot(self) -> "Link":
+        """A link with the same waveform and channel, whose frames give all energy to the data."""
+        with warnings.catch_warnings(action="ignore", category=LinkWarning):
+            return Link(self.waveform, self.channel, self.constellation.name, self.domain)
 
     def _generators(self, indices: Iterable[int], seed: int, stream: str) -> list[Generator]:
         generators = [frame_generator(seed, stream, index) for index in indices]

@@ -17,15 +17,22 @@ from afbm_torch.io.atomic import write_bytes
 
 SNR_LABEL = "$E_s/N_0$ (dB)"
 _COLOURS = ("#0060a0", "#c85000", "#00805a", "#a04c88", "#7a5c00", "#3c8fc0", "#555555")
+_MOST_IN_PANEL = 12
 _MARKERS = "os^DXP*"
 _DASHES: tuple[Any, ...] = ("-", "--", "-.", (0, (3, 1, 1, 1, 1, 1)), (0, (6, 2)), (0, (2, 2)))
 _BASELINE_STYLES = {"gabp_tuned": 1, "gabp": 2, "lmmse": 3, "ep": 4}
+_BASELINE_STYLES |= {"joint_tuned": 8, "pilot_gabp": 9, "pilot_lmmse": 10, "true_channel": 6}
 _TITLES = {
     "unfolded_gabp": "Unfolded GaBP",
     "unfolded_ep": "Unfolded EP",
     "gabp": "GaBP",
     "lmmse": "LMMSE",
     "ep": "Exact EP",
+    "joint": "Joint receiver",
+    "joint_tuned": "Joint receiver, best constants",
+    "true_channel": "True channel, no pilot",
+    "pilot_lmmse": "Pilot only, LMMSE",
+    "pilot_gabp": "Pilot only, GaBP",
     BOUND: "Matched-filter bound",
     "afbm-hermite": "AFBM, Hermite",
     "afbm-phydyas": "AFBM, PHYDYAS",
@@ -133,6 +140,17 @@ def ber_figure(
     return figure
 
 
+def nmse_figure(rows: Sequence[Row], columns: int = 3) -> Figure:
+    """The receivers' NMSE against the SNR."""
+    ends = ("", "_low", "_high")
+    as_ber = [row | {f"ber{end}": row[f"nmse{end}"] for end in ends} for row in rows]
+    figure = ber_figure(as_ber, columns=columns)
+    for axes in figure.axes:
+        axes.set_ylabel(axes.get_ylabel().replace("BER", "NMSE of the channel"), fontsize=9)
+        axes.set_ylim(top=2 * max(row["nmse"] for row in rows))
+    return figure
+
+
 def schedule_figure(schedule: Mapping[str, Sequence[float]]) -> Figure:
     """A detector's values, such as β and α, against the layer."""
     figure, (axes,) = panels(1)
@@ -143,7 +161,11 @@ def schedule_figure(schedule: Mapping[str, Sequence[float]]) -> Figure:
         axes.set_yscale("log")
     axes.set_xlabel("Layer", fontsize=9)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(fontsize=7, handlelength=3)
+    if len(schedule) > _MOST_IN_PANEL:
+        figure.set_figwidth(1.6 * figure.get_figwidth())
+        figure.legend(fontsize=7, handlelength=3, loc="outside right upper")
+    else:
+        axes.legend(fontsize=7, handlelength=3)
     return figure
 
 

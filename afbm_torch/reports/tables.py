@@ -16,7 +16,7 @@ from afbm_torch.evaluation.results import Results, Row
 from afbm_torch.io.array_writer import write_mat
 from afbm_torch.io.atomic import write_text
 from afbm_torch.io.tables import write_csv
-from afbm_torch.reports.figures import ber_figure, save_figure
+from afbm_torch.reports.figures import ber_figure, nmse_figure, save_figure
 
 FORMAT_VERSION = 2
 """Of run.json. Version 1 had the links among the sweep's other settings."""
@@ -42,6 +42,8 @@ def write_results(results: Results, identity: dict[str, Any], folder: Path) -> N
     }
     write_text(folder / "run.json", json.dumps(about, indent=1))
     save_figure(ber_figure(results.rows), folder / "ber")
+    if estimating := [row for row in results.rows if row.get("nmse")]:
+        save_figure(nmse_figure(estimating), folder / "nmse")
     if results.layers:
         save_figure(ber_figure(_layers_near_target(results), "layer"), folder / "layers")
 

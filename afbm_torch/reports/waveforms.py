@@ -8,6 +8,7 @@ import torch
 
 from afbm_torch.evaluation.results import Row
 from afbm_torch.io.tables import write_csv
+from afbm_torch.link.pilot import Pilot
 from afbm_torch.reports.figures import panels, save_figure, style, title
 from afbm_torch.resources import require_memory
 from afbm_torch.waveforms import metrics
@@ -24,8 +25,16 @@ _AXES = (
 
 
 @torch.no_grad()
-def report_waveforms(waveforms: Mapping[str, Waveform], folder: Path, frames: int) -> list[Row]:
-    """Write waveforms.png, .pdf and .csv. The axes put all at equal occupied bandwidth."""
+def report_waveforms(
+    waveforms: Mapping[str, Waveform],
+    folder: Path,
+    frames: int,
+    pilots: Mapping[str, Pilot | None] | None = None,
+) -> list[Row]:
+    """Write waveforms.png, .pdf and .csv. The axes put all at equal occupied bandwidth.
+
+    Only the PAPR includes the `pilots`.
+    """
     figure, axes = panels(4, columns=2)
     rows = []
     for index, (name, waveform) in enumerate(waveforms.items()):
@@ -48,7 +57,7 @@ def report_waveforms(waveforms: Mapping[str, Waveform], folder: Path, frames: in
         )
         per_frame = dopplers * waveform.samples / (window.count * window.hop)
         axes[2].plot(dopplers, metrics.ambiguity_db(waveform, zero, per_frame, few)[0], **look)
-        papr = metrics.papr_db(waveform, frames).sort().values
+        papr = metrics.papr_db(waveform, frames, pilot=(pilots or {}).get(name)).sort().values
         shown = max(frames - 10, 1)
         axes[3].semilogy(papr[:shown], 1 - np.arange(shown) / frames, **look)
         sir = metrics.sir_db(waveform).item()

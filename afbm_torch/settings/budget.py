@@ -4,6 +4,7 @@ from afbm_torch import processes
 from afbm_torch.detectors.base import Detector, Workload
 from afbm_torch.link.effective import observation_count
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.base import Receiver
 from afbm_torch.resources import require_memory
 
 
@@ -16,13 +17,17 @@ def require_fit(link: Link, detector: object, batch: int, *, training: bool = Fa
     reach = (len(window.taps) + link.channel.max_delay) / window.hop + 1
     shared_blocks = min(window.count, reach * (2 if link.domain == "filtered" else 1))
     edges = rows * columns * (1 if dense else shared_blocks / window.count)
-    paths = len(link.channel.powers)
-    needed = batch * (waveform.samples * paths * 80 + rows * shared_blocks * paths * 16)
+    channel = link.channel
+    paths = len(channel.powers) * channel.sinusoids
+    taps = channel.lag_count if channel.fractional_delays else min(channel.lag_count, paths)
+    needed = batch * taps * (waveform.samples * (80 + paths / 8) + rows * shared_blocks * 16)
     needed += 64 * window.period * columns / window.count
     needed += dense * 32 * batch * waveform.samples * columns
-    needed += detector_bytes(
-        detector, Workload(batch, rows, columns, edges, training, not learning)
-    )
+    work = Workload(batch, rows, columns, edges, training, not learning)
+    if isinstance(detector, Receiver):
+        needed += detector.memory(link, work)
+    else:
+        needed += detector_bytes(detector, work)
     require_memory(
         needed * processes.local_count(),
         f"{'Training' if training else 'Evaluating'} on {batch} frames of {rows} x {columns}",

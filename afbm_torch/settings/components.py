@@ -15,6 +15,7 @@ from afbm_torch.detectors.gabp.unfolded import UnfoldedGaBP
 from afbm_torch.detectors.lmmse import LMMSE
 from afbm_torch.errors import require
 from afbm_torch.link.matrix import MatrixEnsemble
+from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.settings.building import build, plain_values, section
 from afbm_torch.settings.classes import Allowed, class_path, find_class
 from afbm_torch.waveforms.afbm import AFBM
@@ -29,7 +30,9 @@ WAVEFORMS: dict[str, type] = {
     "otfs": OTFS,
     "matrix": MatrixEnsemble,
 }
-DETECTORS: dict[str, type] = {cls.label: cls for cls in (UnfoldedGaBP, UnfoldedEP, GaBP, LMMSE, EP)}
+DETECTORS: dict[str, type] = {
+    cls.label: cls for cls in (UnfoldedGaBP, UnfoldedEP, GaBP, LMMSE, EP, JointReceiver)
+}
 
 
 def own_class(component: object) -> type:

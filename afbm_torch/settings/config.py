@@ -13,13 +13,14 @@ from afbm_torch.errors import require, require_integer, suggest
 from afbm_torch.io.versions import require_version
 from afbm_torch.io.yaml_files import parse_scalar, read_yaml
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.resources import shipped_files
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTORS, build_detector, describe
 from afbm_torch.settings.layers import Layer, lookup, nested, stacked
 from afbm_torch.settings.links import build_named_links, links_layer
-from afbm_torch.settings.sections import Evaluation, Trainer, Training
+from afbm_torch.settings.sections import Evaluation, Trainer, Training, with_default_baselines
 from afbm_torch.tensors import seeded
 
 FORMAT_VERSION = 2
@@ -63,7 +64,9 @@ class Config:
         }
 
 
-def build_config(layers: Iterable[Layer], allowed: Allowed = ()) -> Config:
+def build_config(
+    layers: Iterable[Layer], allowed: Allowed = (), for_receiver: bool = False
+) -> Config:
     """Later layers win. All of them lie over configs/default.yaml."""
     settings = stacked([read_config(shipped_files("configs", ".yaml")["default"]), *layers])
     for key in settings:
@@ -71,7 +74,6 @@ def build_config(layers: Iterable[Layer], allowed: Allowed = ()) -> Config:
     seed = parse_scalar(str(settings.get("seed", 0)))
     require_integer("seed", seed, 0)
     training = build(Training, settings.get("training"), "training")
-    evaluation = build(Evaluation, settings.get("evaluation"), "evaluation")
     trainer = build(Trainer, settings.get("trainer"), "trainer")
     with seeded(seed):  # For a user's class that starts from random weights.
         links = build_named_links(_distinct(settings.get("links") or [settings["link"]]), allowed)
@@ -79,6 +81,10 @@ def build_config(layers: Iterable[Layer], allowed: Allowed = ()) -> Config:
             torch.default_generator.manual_seed(training.seed)
         modulation = next(iter(links.values())).constellation.name
         detector = build_detector(settings.get("detector"), modulation, allowed)
+    given = with_default_baselines(
+        settings.get("evaluation"), for_receiver or is_receiver(detector)
+    )
+    evaluation = build(Evaluation, given, "evaluation")
     return Config(seed, links, detector, training, evaluation, trainer)
 
 
@@ -120,7 +126,10 @@ def read_config(source: str | os.PathLike[str]) -> Layer:
         beside = any((path.parent / name).is_file() for name in names)
         return str(path.parent / value) if beside else value
 
-    places: list[tuple[Any, str]] = [(layer.get("training"), "start_from")]
+    places: list[tuple[Any, str]] = [
+        (layer.get("training"), "start_from"),
+        (layer.get("evaluation"), "true_channel_detector"),
+    ]
     for link in _link_sections(layer):
         places += [(lookup(link, "waveform"), "prototype"), (lookup(link, "channel"), "profile")]
     for section, key in places:

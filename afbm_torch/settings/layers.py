@@ -3,16 +3,19 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from afbm_torch.channels.recording import is_recording
 from afbm_torch.errors import InputError, require
 
 Layer = dict[str, Any]
 
 # A new value for a key on the left voids what lower layers said about those on the right.
 _SUPERSEDES = {
-    "profile": ("paths", "max_delay", "delay_spread_ns"),
+    "profile": ("paths", "max_delay", "delay_spread_ns", "digest"),
     "speed_kmh": ("max_doppler",),
     "max_doppler": ("speed_kmh",),
     "doppler_unit": ("max_doppler",),
+    "rounds": ("layers", "detector_options"),
+    "detector": ("layers", "detector_options"),
 }
 _DEFAULT_TYPES = {"waveform": "afbm", "detector": "unfolded_gabp", "optimizer": "adam"}
 _SHOWN = 40
@@ -53,6 +56,12 @@ def merged(lower: Layer, upper: Layer) -> Layer:
     if str(upper.get("profile")).lower() == "awgn":
         result.pop("max_doppler", None)
         result.pop("speed_kmh", None)
+    if upper.get("profile") and is_recording(upper["profile"]) != is_recording(
+        lower.get("profile")
+    ):
+        result = {key: lower[key] for key in ("sample_rate_hz",) if key in lower}
+    if "pilot_share" in upper and not upper["pilot_share"]:
+        result.pop("pilot_sequence", None)
     if _changes_type("waveform", lower, upper):
         result.pop("domain", None)
         if _kind(upper) == "matrix":

@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 
+from afbm_torch.channels.from_file import ChannelFile
 from afbm_torch.channels.model import ChannelModel
+from afbm_torch.channels.recording import is_recording
 from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.link.link import Link
 from afbm_torch.link.matrix import MatrixEnsemble, MatrixLink
@@ -17,8 +19,8 @@ from afbm_torch.tensors import seeded
 from afbm_torch.waveforms.base import Waveform
 
 Links = Link | Sequence[Link] | Mapping[str, Link]
-_KEYS = ("waveform", "channel", "modulation", "domain", "name")
-_CHANNELS: dict[str, type] = {"paths": ChannelModel}
+_KEYS = ("waveform", "channel", "modulation", "domain", "pilot_share", "pilot_sequence", "name")
+_CHANNELS: dict[str, type] = {"paths": ChannelModel, "file": ChannelFile}
 _WEIGHTS = "learned_weights"
 
 
@@ -60,15 +62,17 @@ def build_links(settings: object, allowed: Allowed = ()) -> list[Link]:
     waveforms = [_build_waveform(one["waveform"], allowed) for one in by_prototype(given)]
     arguments = section(given.get("channel"), "link.channel")
     modulation, domain = str(given.get("modulation", "qpsk")), given.get("domain")
+    pilot = {key: given[key] for key in ("pilot_share", "pilot_sequence") if given.get(key)}
     if isinstance(waveforms[0], MatrixEnsemble):
         require(
-            not arguments and domain is None,
-            "A link of the type matrix has no channel and no domain. Remove those keys.",
+            not arguments and domain is None and not pilot,
+            "A link of the type matrix has no channel, domain or pilot. Remove those keys.",
         )
         return [MatrixLink(modulation=modulation, **waveforms[0].arguments())]
-    cls = find_class(arguments.pop("type", "paths"), _CHANNELS, allowed, ChannelModel)
+    kind = "file" if is_recording(arguments.get("profile")) else "paths"
+    cls = find_class(arguments.pop("type", kind), _CHANNELS, allowed, ChannelModel)
     channel: ChannelModel = build(cls, arguments, "link.channel")
-    return [Link(one, channel, modulation, domain) for one in waveforms]
+    return [Link(one, channel, modulation, domain, **pilot) for one in waveforms]
 
 
 def by_prototype(link: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -95,7 +99,7 @@ def describe_link(link: Link) -> dict[str, Any]:
         "channel": channel,
         "modulation": link.constellation.name,
         "domain": link.domain,
-    }
+    } | (link.pilot.arguments() if link.pilot else {})
 
 
 def links_layer(links: Mapping[str, Link]) -> dict[str, Any]:

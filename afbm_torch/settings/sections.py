@@ -6,7 +6,8 @@ from typing import Any
 
 from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
 
-BASELINES = ("gabp_tuned", "gabp", "lmmse", "ep", "mf_bound")
+RECEIVER_BASELINES = ("true_channel", "joint_tuned", "pilot_lmmse", "pilot_gabp")
+BASELINES = ("gabp_tuned", "gabp", "lmmse", "ep", "mf_bound", *RECEIVER_BASELINES)
 _SNR_LIMITS = (-100, 200)
 MAX_SNRS = 1000
 MAX_VALIDATION_FRAMES = 10**6
@@ -47,6 +48,8 @@ class Training:
     loss_layers: str = "last"
     optimizer: dict[str, Any] = field(default_factory=lambda: {"type": "adam"})
     show_untrained: bool = False
+    channel_weight: float = 0.01
+    learn_pilot: bool | str = False
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "validate_every", "checkpoint_every"):
@@ -54,6 +57,8 @@ class Training:
         require_integer("validation_frames", self.validation_frames, 1, MAX_VALIDATION_FRAMES)
         require_integer("seed", self.seed or 0, 0)
         self.loss_layers = choose("loss_layers", self.loss_layers, ("last", "all"))
+        if isinstance(self.learn_pilot, str):
+            self.learn_pilot = choose("learn_pilot", self.learn_pilot, ("share", "sequence"))
         self.optimizer = {"type": "adam"} | self.optimizer
         for name in (
             "learning_rate",
@@ -62,7 +67,7 @@ class Training:
             "prototype_learning_rate",
         ):
             require_positive(name, getattr(self, name))
-        for name in ("emission_beyond_bins", "emission_weight", "papr_weight"):
+        for name in ("emission_beyond_bins", "emission_weight", "papr_weight", "channel_weight"):
             require_number(name, getattr(self, name), 0)
         require_positive("loss_exponent", self.loss_exponent, 1)
         require_number("snr_weight", self.snr_weight, 0, 4)
@@ -92,6 +97,8 @@ class Evaluation:
     # With far fewer, the search misses the rare frames on which a high β diverges.
     tuning_frames: int = 512
     batch_size: int = 16
+    true_channel_detector: str | None = None
+    estimate_noise: bool = False
 
     def __post_init__(self) -> None:
         for name in (
@@ -123,6 +130,13 @@ class Evaluation:
             else choose("baseline", name, BASELINES)
             for name in dict.fromkeys(names)
         ]
+
+
+def with_default_baselines(evaluation: Any, for_receiver: bool) -> Any:
+    """An `evaluation` section. Unless it names baselines, a receiver gets those of its kind."""
+    if for_receiver and isinstance(evaluation, dict | None):
+        return {"baselines": list(RECEIVER_BASELINES)} | (evaluation or {})
+    return evaluation
 
 
 @dataclass

@@ -24,6 +24,7 @@ from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.io.versions import require_version
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.base import Receiver
 from afbm_torch.resources import shipped_files
 from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed
@@ -136,8 +137,11 @@ def save_detector(
 ) -> None:
     """Store a detector, with the links and the SNR range that it was trained on if they are given.
 
+    A receiver is stored in the same way, by default with its own link.
     It is first rebuilt from what would be stored, and refused unless that behaves the same.
     """
+    if link is None and isinstance(uncompiled(detector), Receiver):
+        link = uncompiled(detector).link
     replace(stored_form(detector, link, Path(path)), snr_db=_snr_range(snr_db)).write(Path(path))
 
 
@@ -179,7 +183,21 @@ def load_detector(source: Source, *, classes: Allowed = ()) -> nn.Module:
 
     A file that holds a class of your own loads only if that class is among `classes`.
     """
-    return read_detector_file(source).build(classes)
+    detector = read_detector_file(source).build(classes)
+    require(
+        not isinstance(detector, Receiver),
+        f"{source} is a receiver, which takes samples and no channel. Use at.load_receiver.",
+    )
+    return detector
+
+
+def load_receiver(source: Source, *, link: Link | None = None, classes: Allowed = ()) -> Receiver:
+    """Load a receiver such as "hermite-qpsk-joint", for `link` or else for its own first one."""
+    receiver = read_detector_file(source).build(classes)
+    if not isinstance(receiver, Receiver):
+        raise InputError(f"{source} is a detector, which needs the channel. Use at.load_detector.")
+    receiver.link = link or load_link(source, classes=classes)
+    return receiver
 
 
 def load_link(source: Source, *, index: int = 0, classes: Allowed = ()) -> Link:

@@ -10,13 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from afbm_torch.channels.model import ChannelModel
 from afbm_torch.detectors.calling import call, evaluating, example_frames
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.base import Receiver
 from afbm_torch.settings.components import DETECTORS
 from afbm_torch.settings.links import build_links, by_prototype, link_classes, link_sections
 from afbm_torch.tensors import seeded
+from afbm_torch.waveforms.afdm import AFDM
 
+_Problem = tuple[Tensor, Any, Tensor]
 _TOLERANCE = 1e-4
 _TORCH_OWN = set(vars(nn.Module()))
 
@@ -68,7 +72,9 @@ def detector_signature(detector: nn.Module) -> list[float]:
         return []
     y, H, noise_var = example_frames(detector, 2, 16, 8)
     with _quietly(), evaluating([detector]), seeded(0):
-        problem = y.to(torch.complex64), H.to(torch.complex64), noise_var.float()
+        problem: _Problem = y.to(torch.complex64), H.to(torch.complex64), noise_var.float()
+        if isinstance(detector, Receiver):
+            problem = _received(detector, torch.device("cpu"))
         llr = _outcome(detector, problem, torch.device("cpu"))
     return [] if llr is None else llr.double().nan_to_num().flatten()[:32].tolist()
 
@@ -119,13 +125,25 @@ def _one_by_one(layer: Mapping[str, Any]) -> list[Any]:
 def link_signature(link: Link) -> Tensor:
     """A few numbers that change with almost any change to the link's frames."""
     frames = link.frames(range(4), stream="validation", importance_sampling=True)
-    parts = frames.signal, frames.noise, frames.H.adjoint(frames.signal)
+    parts = [frames.signal, frames.noise, frames.H.adjoint(frames.signal)]
+    if link.pilot and frames.air:
+        parts.append(frames.air.samples)
     ramped = [(p * torch.linspace(1, 2, p.shape[1], device=p.device)).real for p in parts]
     return torch.cat([frames.weight, *(p.double().abs().mean(1) for p in ramped)]).cpu()
 
 
-def _problems(detector: nn.Module, link: Link | None) -> Iterator[tuple[Tensor, Any, Tensor]]:
-    if link is not None and type(detector) not in DETECTORS.values():
+def _received(receiver: Receiver, device: torch.device) -> _Problem:
+    """Samples of a small link, which takes the place of H."""
+    channel = ChannelModel(paths=2, max_delay=2, max_doppler=0.5)
+    link = Link(AFDM(64), channel, receiver.modulation, pilot_share=0.3).to(device)
+    r, noise_var = link.frames(range(2), stream="validation", dtype=torch.complex128).receive(10)
+    return r, link, noise_var
+
+
+def _problems(detector: nn.Module, link: Link | None) -> Iterator[_Problem]:
+    if isinstance(detector, Receiver):
+        yield _received(detector, next(detector.parameters(), torch.zeros(0)).device)
+    elif link is not None and type(detector) not in DETECTORS.values():
         frames = link.frames(range(3), stream="validation")
         y, noise_var = frames.observe(torch.tensor([5.0, 15, 30]))
         yield y, frames.H, noise_var
@@ -136,12 +154,12 @@ def _problems(detector: nn.Module, link: Link | None) -> Iterator[tuple[Tensor, 
         yield y.to(dtype), H.to(dtype), noise_var.to(dtype.to_real())
 
 
-def _outcome(
-    detector: nn.Module, problem: tuple[Tensor, Any, Tensor], device: Any
-) -> Tensor | None:
+def _outcome(detector: nn.Module, problem: _Problem, device: Any) -> Tensor | None:
     """The LLRs, or None from a detector that cannot run this problem, as one of a fixed size."""
     y, H, noise_var = problem
     try:
+        if isinstance(detector, Receiver):
+            return detector(y, noise_var, link=H).llr.cpu()
         H = H.to(device) if isinstance(H, Tensor) else H
         return torch.as_tensor(call(detector, y, H, noise_var)).cpu()
     except Exception:  # Its parts, attributes and weights have been compared instead.
@@ -184,7 +202,7 @@ def _attributes(detector: nn.Module) -> dict[str, Any]:
         f"{owner}.{key}".lstrip("."): value
         for owner, part in detector.named_modules()
         for key, value in vars(part).items()
-        if key not in _TORCH_OWN | {"_built_with", "_settings", "_compiled_call_impl"}
+        if key not in _TORCH_OWN | {"_built_with", "_settings", "_link", "_compiled_call_impl"}
     }
 
 

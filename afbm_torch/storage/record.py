@@ -28,11 +28,12 @@ class Point:
     """One link at one SNR."""
 
     dampings: dict[str, float] = field(default_factory=dict)
+    """All that was tuned for it: dampings, and receivers' constants."""
     frames: int = 0
     _rows: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     def table(self) -> np.ndarray:
-        """[frames, 1 + columns]: the weight, then the errors of each detector and layer."""
+        """[frames, 1 + columns]: the weight, each detector's errors by layer, then any NMSEs."""
         return self._rows[: self.frames]
 
     def append(self, rows: np.ndarray) -> None:

@@ -14,9 +14,11 @@ from lightning.pytorch.loggers import Logger
 from torch import nn
 
 from afbm_torch import processes
+from afbm_torch.detectors.calling import uncompiled
 from afbm_torch.errors import InputError, Interrupted, require, require_integer
 from afbm_torch.evaluation.results import Results
 from afbm_torch.experiments.evaluate import output_folder, own_links, plain_settings
+from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed, class_path, find, listed
@@ -24,7 +26,7 @@ from afbm_torch.settings.components import own_class
 from afbm_torch.settings.config import FILE_NAME, Config, build_config, read_config
 from afbm_torch.settings.layers import Layer, stacked
 from afbm_torch.settings.links import Links, labelled, link_classes
-from afbm_torch.settings.sections import Evaluation, Trainer, Training
+from afbm_torch.settings.sections import Evaluation, Trainer, Training, with_default_baselines
 from afbm_torch.storage.detector_file import (
     DetectorFile,
     Source,
@@ -59,13 +61,13 @@ def train(
     progress: bool = True,
     **settings: Any,
 ) -> Results:
-    """Train a detector in place, store it in a run's folder, and test it against the baselines.
+    """Train a detector or receiver in place, store it in a run's folder, and test it.
 
     Args:
         detector: A module, trained from its present weights; or a detector file, a run's folder or
             a shipped name, to fine-tune.
-        link: One link, or a list or dict of links. By default a stored detector's own, or else the
-            paper's with both filters.
+        link: One link, or a list or dict of links. By default the receiver's or the
+            stored detector's own, or else the paper's with both filters.
         out: The run's folder; by default a new one under runs/.
         resume: Go on with the run in `out`. Settings that are not given are that run's.
         seed: Of all frames; 0 by default.
@@ -141,6 +143,8 @@ def _named(given: object) -> object:
 def _config(detector: nn.Module, link: Links | None, settings: Layer, classes: Allowed) -> Config:
     seed = settings.get("seed", 0)
     require_integer("seed", seed, 0)
+    if link is None and is_receiver(detector):
+        link = uncompiled(detector).link
     if link is None:
         stored = {key: settings[key] for key in ("link", "links") if settings.get(key)}
         link = build_config([own_links({"": detector}, stored)], classes).named_links
@@ -154,7 +158,8 @@ def _config(detector: nn.Module, link: Links | None, settings: Layer, classes: A
         "trainer.accelerator asks for a GPU, and torch sees none. Use cpu.",
     )
     training = build(Training, settings["training"], "training")
-    evaluation = build(Evaluation, settings["evaluation"], "evaluation")
+    given = with_default_baselines(settings["evaluation"], is_receiver(detector))
+    evaluation = build(Evaluation, given, "evaluation")
     return Config(seed, labelled(link), detector, training, evaluation, trainer)
 
 

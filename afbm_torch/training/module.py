@@ -9,9 +9,10 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import detect, detect_layers, detector_name, shows_layers
-from afbm_torch.errors import choose, require, require_positive
+from afbm_torch.detectors.calling import detector_name
+from afbm_torch.errors import choose, require, require_number, require_positive
 from afbm_torch.evaluation.case import require_modulation
+from afbm_torch.receivers.calling import is_receiver, run, shows_layers
 from afbm_torch.settings.links import Links, labelled
 from afbm_torch.settings.sections import Training
 from afbm_torch.training.data import Batch, FrameData, Part
@@ -26,6 +27,7 @@ from afbm_torch.training.validation import Scores, Validation
 
 # Keeps the slope of a root of the loss finite on frames that are detected with ease.
 _LOSS_OFFSET = 1e-4
+_NMSE_OFFSET = 1e-4
 _RATE, _HALF_LIFE = Training.learning_rate, Training.learning_rate_half_life
 
 
@@ -33,10 +35,10 @@ class DetectorModule(LightningModule):
     """Trains a detector in place on a `FrameData`, under any `lightning.Trainer`.
 
     It logs `train_loss`, `learning_rate` and `gradient_norm` (before clipping) at each step, and
-    `val_loss`, `val_ber` and `val_ber/LINK` after each validation.
+    `val_loss`, `val_ber` and `val_ber/LINK` after each validation; for a receiver also `val_nmse`.
 
     Args:
-        detector: Any module `(y, H, noise_var) -> LLRs`.
+        detector: Any module `(y, H, noise_var) -> LLRs`, or a `Receiver`.
         loss: "cross_entropy", "squared_error", or a function of the LLRs and the sent bits, both
             real and [B, m, bits a symbol]. It returns one value a frame, or their mean.
         optimizer: A name such as "adamw" or a class of `torch.optim`, which gets `learning_rate`
@@ -47,6 +49,8 @@ class DetectorModule(LightningModule):
         loss_layers: "last", or "all" for the mean of the loss over the detector's `layer_llrs`.
         loss_exponent: The power of each frame's loss. Below 1, frames that fail count less.
         link: Links whose unfrozen parameters are learned too, at `link_learning_rate`.
+        channel_weight: For a receiver, that of the rounds' mean of ln(1 + NMSE/1e-4) in the loss.
+            It teaches in every frame, where most frames have no bit error to learn from.
     """
 
     def __init__(
@@ -62,6 +66,7 @@ class DetectorModule(LightningModule):
         loss_exponent: float = 1.0,
         link: Links | None = None,
         link_learning_rate: float = 0.003,
+        channel_weight: float = Training.channel_weight,
     ) -> None:
         super().__init__()
         require(isinstance(detector, nn.Module), "detector must be a torch.nn.Module.")
@@ -70,6 +75,7 @@ class DetectorModule(LightningModule):
         require_positive("learning_rate_half_life", learning_rate_half_life)
         require_positive("link_learning_rate", link_learning_rate)
         require_positive("loss_exponent", loss_exponent, 1)
+        require_number("channel_weight", channel_weight, 0)
         # A loaded detector comes in evaluation mode, which Lightning would leave it in.
         self.detector = detector if detector.training else detector.train()
         self.links = nn.ModuleList(labelled(link).values() if link else ())
@@ -77,7 +83,7 @@ class DetectorModule(LightningModule):
             loss if callable(loss) else LOSSES[choose("loss", loss or "cross_entropy", LOSSES)]
         )
         self.loss_layers = choose("loss_layers", loss_layers, ("last", "all"))
-        self.loss_exponent = loss_exponent
+        self.loss_exponent, self.channel_weight = loss_exponent, channel_weight
         if not callable(optimizer):
             optimizer = OPTIMIZERS[choose("optimizer", optimizer or "adam", OPTIMIZERS)]
         require(
@@ -97,8 +103,8 @@ class DetectorModule(LightningModule):
             f"A loss over all layers needs {self._name} to have a method layer_llrs.",
         )
 
-    def forward(self, y: Tensor, H: Any, noise_var: float | Tensor) -> Tensor:
-        return self.detector(y, H, noise_var)
+    def forward(self, *inputs: Any, **named: Any) -> Any:
+        return self.detector(*inputs, **named)
 
     def setup(self, stage: str) -> None:
         data = getattr(self.trainer, "datamodule", None)
@@ -112,11 +118,16 @@ class DetectorModule(LightningModule):
 
     def detect(self, part: Part) -> tuple[Tensor, Tensor]:
         """The LLRs, and each frame's weighted loss [B]."""
-        inputs = self.detector, part.frames, part.snr_db, self._name
-        llrs = detect_layers(*inputs) if self.loss_layers == "all" else detect(*inputs)[None]
+        layers = self.loss_layers == "all" or is_receiver(self.detector)
+        llrs, nmse = run(self.detector, part.frames, part.snr_db, self._name, layers=layers)
+        llrs = llrs if self.loss_layers == "all" else llrs[-1:]
         losses = torch.stack([frame_losses(self.loss, llr, part.frames.bits) for llr in llrs])
         if self.loss_exponent != 1:
             losses = (losses + _LOSS_OFFSET) ** self.loss_exponent
+        if nmse is not None:
+            losses = losses + self.channel_weight * (nmse / _NMSE_OFFSET).log1p().mean(0)
+            if not self.training:
+                self._scores.add_channel(part, nmse[-1])
         return llrs[-1], part.weight.to(losses) * losses.mean(0)
 
     def batch_loss(self, batch: Batch) -> Tensor:
@@ -154,6 +165,7 @@ class DetectorModule(LightningModule):
     def on_validation_epoch_end(self) -> None:
         self.validation = found = self._scores.gathered()
         by_link = {f"val_ber/{label}": ber for label, ber in found.bers.items()}
+        by_link |= {} if found.nmse is None else {"val_nmse": found.nmse}
         self.log_dict({"val_loss": found.loss} | by_link, sync_dist=True)
         self.log("val_ber", found.ber, prog_bar=True, sync_dist=True)
 

@@ -13,9 +13,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import AnyDetector, detect
+from afbm_torch.detectors.calling import AnyDetector
 from afbm_torch.evaluation.results import Results
-from afbm_torch.reports.figures import ber_figure, schedule_figure
+from afbm_torch.receivers.calling import run
+from afbm_torch.reports.figures import ber_figure, nmse_figure, schedule_figure
 from afbm_torch.settings.layers import Layer
 from afbm_torch.training.data import FrameData
 from afbm_torch.training.validation import Scores, Validation
@@ -45,7 +46,11 @@ class Board(TensorBoardLogger):
 
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         # `Monitor` shows the validations, as Lightning does not log the one before training.
-        shown = {k: v for k, v in metrics.items() if not k.startswith(("val_loss", "val_ber"))}
+        shown = {
+            k: v
+            for k, v in metrics.items()
+            if not k.startswith(("val_loss", "val_ber", "val_nmse"))
+        }
         super().log_metrics(
             {_TAGS.get(k, k): v for k, v in shown.items() if k != "epoch"}, self.step
         )
@@ -87,10 +92,15 @@ class Monitor(Callback):
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         self.board.step = trainer.global_step
         self._log_schedule(pl_module.detector)
+        for label, link in self._data.links.items():
+            if link.pilot and link.pilot.share_change.requires_grad:
+                self.board.log_metrics({f"pilot/share, {label}": link.pilot_share})
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         found: Validation = pl_module.validation
         self.board.log_metrics({"loss/validation": found.loss} | self._ber_tags(found))
+        if found.nmse is not None:
+            self.board.log_metrics({"nmse/validation": found.nmse})
         for name, baseline in self._baselines.items():
             if name not in self._baseline_scores:
                 self._baseline_scores[name] = self._validated(name, baseline)
@@ -102,6 +112,8 @@ class Monitor(Callback):
 
     def log_results(self, results: Results, settings: Layer) -> None:
         self.board.log_figure("test/curves", ber_figure(results.rows), dpi=150)
+        if estimating := [row for row in results.rows if row.get("nmse")]:
+            self.board.log_figure("test/nmse", nmse_figure(estimating), dpi=150)
         snrs = settings["evaluation"]["snr_db"]
         metrics = {
             f"test/ber, {row['waveform']} at {row['snr_db']:g} dB": row["ber"]
@@ -123,7 +135,7 @@ class Monitor(Callback):
         scores = Scores()
         for batch in self._data.val_dataloader():
             for part in batch.parts:
-                llr = detect(detector, part.frames, part.snr_db, name)
+                llr = run(detector, part.frames, part.snr_db, name).llrs[0]
                 scores.add(part, llr, losses=torch.zeros(len(llr)))
         return scores.gathered()
 

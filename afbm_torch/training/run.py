@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import Logger
 from torch import nn
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import approximation, detector_name
+from afbm_torch.detectors.calling import approximation, detector_name, uncompiled
 from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.detectors.lmmse import LMMSE
 from afbm_torch.errors import InputError, require
@@ -24,6 +24,7 @@ from afbm_torch.experiments.evaluate import finish_sweep
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.io.tables import write_csv
 from afbm_torch.io.text import shell_line
+from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.reports.waveforms import report_waveforms
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.classes import Allowed
@@ -40,6 +41,7 @@ from afbm_torch.training.losses import Loss
 from afbm_torch.training.module import DetectorModule
 from afbm_torch.training.monitor import Monitor
 from afbm_torch.training.optimizers import OptimizerFactory
+from afbm_torch.training.pilot import released_pilots, report_pilots
 from afbm_torch.training.prototype import PrototypeModule, released_prototype
 from afbm_torch.training.start import first_detector
 from afbm_torch.waveforms.base import Waveform
@@ -67,6 +69,14 @@ class Run:
                 if config.training.learn_prototype:
                     start = copy.deepcopy(waveform)
                     learning.enter_context(released_prototype(config.links, config.training))
+                if config.training.learn_pilot:
+                    first_pilots = {
+                        label: copy.deepcopy(link.pilot)
+                        for label, link in config.named_links.items()
+                    }
+                    learning.enter_context(
+                        released_pilots(config.links, config.training.learn_pilot)
+                    )
                 module, data = self._module(), self._data()
                 self._require_trainable(module)
                 require_room(self._cases({name: config.detector}))
@@ -86,6 +96,12 @@ class Run:
             if config.training.learn_prototype:
                 cases[0].label = "afbm-learned"
                 processes.from_first(lambda: self._report_prototype(start))
+            if config.training.learn_pilot:
+                processes.from_first(
+                    lambda: report_pilots(config.named_links, first_pilots, folder)
+                )
+            if is_receiver(config.detector):
+                uncompiled(config.detector).link = config.links[0]
             path = folder / detector_file.FILE_NAME
             processes.from_first(
                 lambda: detector_file.save_detector(
@@ -111,6 +127,7 @@ class Run:
             loss_exponent=training.loss_exponent,
             link=self.config.named_links,
             link_learning_rate=training.prototype_learning_rate,
+            channel_weight=training.channel_weight,
         )
         if isinstance(module, PrototypeModule):
             module.penalties = training

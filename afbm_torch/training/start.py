@@ -23,6 +23,7 @@ _OBJECTIVE = {
         "loss_exponent",
         "importance_sampling",
         "validation_snr_db",
+        "channel_weight",
     ),
     "evaluation": ("snr_db",),
 }

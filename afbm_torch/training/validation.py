@@ -1,6 +1,7 @@
 """A detector's figures on the validation frames."""
 
 from dataclasses import dataclass, field
+from statistics import fmean
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ class Validation:
     rates: dict[str, Tensor]
     """By link: each frame's weighted bit error rate."""
     loss: float
+    nmse: float | None = None
+    """A receiver's weighted mean."""
 
     @property
     def bers(self) -> dict[str, float]:
@@ -34,6 +37,10 @@ class Scores:
     """Collects a validation, batch by batch."""
 
     _found: dict[str, dict[int, tuple[float, float]]] = field(default_factory=dict)
+    _nmses: list[float] = field(default_factory=list)
+
+    def add_channel(self, part: Part, nmse: Tensor) -> None:
+        self._nmses += (nmse * part.frames.weight).tolist()
 
     def add(self, part: Part, llr: Tensor, losses: Tensor) -> None:
         wrong = ((llr > 0) != part.frames.bits.bool()) | llr.isnan()
@@ -52,4 +59,5 @@ class Scores:
             table = torch.tensor([frames[i] for i in sorted(frames)], dtype=torch.float64)
             rates[label], loss = table.unbind(1)
             losses.append(loss)
-        return Validation(rates, torch.cat(losses).mean().item())
+        nmses = [nmse for share in processes.gather(self._nmses) for nmse in share]
+        return Validation(rates, torch.cat(losses).mean().item(), fmean(nmses) if nmses else None)

@@ -1,5 +1,7 @@
 """SIR, PAPR, spectrum and ambiguity of any waveform. All are differentiable."""
 
+from collections.abc import Callable
+
 import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
@@ -21,13 +23,18 @@ def sir_db(waveform: Waveform) -> Tensor:
 
 
 def papr_db(
-    waveform: Waveform, frames: int = 1000, seed: int = 0, modulation: str = "qpsk"
+    waveform: Waveform,
+    frames: int = 1000,
+    seed: int = 0,
+    modulation: str = "qpsk",
+    pilot: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
     """Each random frame's peak power over its mean, [frames], without oversampling.
 
     The mean spreads the energy over the symbols' own time, so a filter's tails do not dilute it.
+    `pilot` is a link's, which the frames then carry.
     """
-    powers = power(_random_frames(waveform, frames, seed, modulation))
+    powers = power(_random_frames(waveform, frames, seed, modulation, pilot))
     window = waveform.window()
     return 10 * torch.log10(powers.amax(-1) / powers.sum(-1) * window.count * window.hop)
 
@@ -82,9 +89,16 @@ def ambiguity_db(
     return 10 * torch.log10(torch.stack(cuts) + _FLOOR)
 
 
-def _random_frames(waveform: Waveform, frames: int, seed: int, modulation: str) -> Tensor:
+def _random_frames(
+    waveform: Waveform,
+    frames: int,
+    seed: int,
+    modulation: str,
+    pilot: Callable[[Tensor], Tensor] | None = None,
+) -> Tensor:
     require_integer("frames", frames)
     points = constellation(modulation)
     generator = torch.Generator().manual_seed(seed)
     bits = torch.randint(2, (frames, waveform.size, points.bits), generator=generator)
-    return waveform(points.map(bits.to(waveform.device), torch.complex128))
+    symbols = points.map(bits.to(waveform.device), torch.complex128)
+    return waveform(pilot(symbols) if pilot else symbols)

@@ -1,0 +1,86 @@
+"""A known sequence that is added to the symbols."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from afbm_torch.errors import InputError, require, require_positive
+from afbm_torch.modulation import constellation
+
+PilotSequence = Tensor | np.ndarray | Sequence[complex] | Sequence[Sequence[float]]
+_GOLD_OFFSET, _GOLD_REGISTER, _GOLD_SEED = 1600, 31, 1
+# Gives the share about the same pace as the sequence under one learning rate.
+_SHARE_RATE = 4.0
+
+
+class Pilot(nn.Module):
+    """The symbols √(1 − ρ)·x + √ρ·p, which have the mean energy of x.
+
+    Its parameters are frozen until you call `requires_grad_()`.
+    """
+
+    def __init__(self, size: int, share: float, sequence: PilotSequence | None = None) -> None:
+        super().__init__()
+        require_positive("pilot_share", share, 1)
+        require(share < 1, "pilot_share must be below 1, or no energy is left for the data.")
+        self._first_share, self._default = share, torch.view_as_real(gold_qpsk(size))
+        pairs = self._default.clone() if sequence is None else _as_pairs(sequence, size)
+        self.pairs = nn.Parameter(pairs, requires_grad=False)
+        self.share_change = nn.Parameter(torch.zeros((), dtype=pairs.dtype), requires_grad=False)
+
+    @property
+    def share(self) -> Tensor:
+        """ρ. What is learned is a factor on its odds."""
+        grown = self._first_share * (_SHARE_RATE * self.share_change).exp()
+        return grown / (grown + (1 - self._first_share))
+
+    @property
+    def sequence(self) -> Tensor:
+        """p, [m], with a mean energy of 1."""
+        return torch.view_as_complex(self.pairs * self.pairs.square().sum(1).mean().rsqrt())
+
+    @property
+    def data_gain(self) -> Tensor:
+        """√(1 − ρ)"""
+        return (1 - self.share).sqrt()
+
+    def forward(self, x: Tensor) -> Tensor:
+        """[..., m] to [..., m]."""
+        return self.data_gain * x + (self.share.sqrt() * self.sequence).to(x.dtype)
+
+    def stated_share(self) -> float:
+        """ρ as it was given, to the last digit, until it is learned."""
+        return self.share.item() if self.share_change else self._first_share
+
+    def arguments(self) -> dict[str, object]:
+        """The arguments of a `Link` that has this pilot."""
+        pairs = self.pairs.detach().cpu()
+        return {
+            "pilot_share": self.stated_share(),
+            "pilot_sequence": None if torch.equal(pairs, self._default) else pairs.tolist(),
+        }
+
+
+def gold_qpsk(size: int) -> Tensor:
+    """QPSK symbols from the Gold sequence of 3GPP TS 38.211, section 5.2.1, with c_init = 1."""
+    first = [1] + [0] * (_GOLD_REGISTER - 1)
+    second = [_GOLD_SEED >> place & 1 for place in range(_GOLD_REGISTER)]
+    for n in range(_GOLD_OFFSET + 2 * size - _GOLD_REGISTER):
+        first.append(first[n + 3] ^ first[n])
+        second.append(second[n + 3] ^ second[n + 2] ^ second[n + 1] ^ second[n])
+    bits = (torch.tensor(first) ^ torch.tensor(second))[_GOLD_OFFSET:]
+    return constellation("qpsk").map(bits.reshape(size, 2), torch.complex128)
+
+
+def _as_pairs(sequence: PilotSequence, size: int) -> Tensor:
+    remedy = f"pilot_sequence must be {size} finite complex numbers or [real, imaginary] pairs"
+    try:
+        values = torch.as_tensor(sequence, dtype=torch.complex128).detach().cpu().resolve_conj()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{remedy}.") from error
+    is_pairs = values.shape == (size, 2) and not values.imag.any()
+    require(is_pairs or values.shape == (size,), f"{remedy}, not {list(values.shape)}.")
+    require(values.isfinite().all() and values.any(), f"{remedy}, and not all 0.")
+    return (values.real if is_pairs else torch.view_as_real(values)).contiguous().clone()

@@ -1,0 +1,1 @@
+"""From received samples to LLRs, without being given the channel."""

@@ -1,0 +1,128 @@
+"""The receivers' common interface."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from afbm_torch.arguments import RemembersArguments
+from afbm_torch.detectors.base import Workload
+from afbm_torch.detectors.problem import checked_noise, checked_vectors
+from afbm_torch.errors import InputError, require
+from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.link.link import Link
+from afbm_torch.modulation import constellation
+from afbm_torch.receivers.knowledge import Knowledge
+from afbm_torch.tensors import never_compiled
+
+
+class Estimate(NamedTuple):
+    """What a receiver makes of a batch of frames."""
+
+    llr: Tensor
+    """[B, m, bits a symbol]: log P(1)/P(0)."""
+    channel: EffectiveChannel
+    """The `Operator` from the sent symbols to the samples. `dense()` is its matrix [B, M, m], and
+    `taps.gains` [B, lags, M] at `taps.lags` are the channel alone."""
+    noise_var: Tensor
+    """[B]: as it was given, or else estimated."""
+
+
+class Receiver(RemembersArguments, nn.Module):
+    """From received samples to LLRs, without the channel.
+
+    It reads only the waveform, the pilot and the largest delay and Doppler from its `link`, which
+    `load_receiver` and `train` set. A subclass defines `receive`.
+    """
+
+    label = "receiver"
+    """The name in tables and figures. A subclass that sets none goes by its class's name."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "label" not in vars(cls):
+            cls.label = cls.__name__
+
+    def __init__(self, modulation: str = "qpsk") -> None:
+        super().__init__()
+        self.constellation = constellation(modulation)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "link":  # Not a part, or its parameters would be stored as the receiver's.
+            require(isinstance(value, Link | None), "A receiver's link must be an at.Link.")
+            vars(self)["_link"] = value
+        else:
+            super().__setattr__(name, value)
+
+    @property
+    def link(self) -> Link | None:
+        link: Link | None = vars(self).get("_link")
+        return link
+
+    @link.setter
+    def link(self, link: Link | None) -> None:
+        """`__setattr__` does this, as torch would not call a setter with a module."""
+
+    @property
+    def modulation(self) -> str:
+        return self.constellation.name
+
+    def forward(
+        self, r: Tensor, noise_var: float | Tensor | None = None, *, link: Link | None = None
+    ) -> Estimate:
+        """The estimate after the last round.
+
+        Args:
+            r: The samples of whole frames without their prefixes, [B, M].
+            noise_var: A number or [B]; None estimates it.
+            link: In place of the receiver's own.
+        """
+        return self.estimates(r, noise_var, link=link)[-1]
+
+    def estimates(
+        self, r: Tensor, noise_var: float | Tensor | None = None, *, link: Link | None = None
+    ) -> list[Estimate]:
+        """The estimate after each round."""
+        found = self.receive(*self._checked(r, noise_var, link or self.link))
+        require(
+            isinstance(found, list) and found and all(isinstance(one, Estimate) for one in found),
+            f"{type(self).__name__}.receive must return a list, with one at.Estimate a round.",
+        )
+        return found
+
+    def receive(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> list[Estimate]:
+        """`estimates`, on checked input. `noise_var` is [B], in float64."""
+        raise InputError(f"{type(self).__name__} must define `receive`.")
+
+    def schedule(self) -> dict[str, Tensor]:
+        """Values by round, which TensorBoard shows during training."""
+        return {}
+
+    def memory(self, link: Link, work: Workload) -> float:
+        """Roughly the bytes that `work` takes, so that a job which cannot fit is refused."""
+        return 2 * work.dense_bytes
+
+    @never_compiled
+    def _checked(
+        self, given: object, noise_var: object, link: Link | None
+    ) -> tuple[Knowledge, Tensor, Tensor | None]:
+        if not isinstance(link, Link):
+            raise InputError(f"{self.label} has no link. Set its `link`, or pass link=.")
+        require(
+            link.constellation.name == self.modulation,
+            f"{self.label} detects {self.modulation}, but the link sends "
+            f"{link.constellation.name}. Change one of them.",
+        )
+        r, samples = checked_vectors("r", given), link.waveform.samples
+        require(
+            len(r) and r.shape[1] == samples,
+            f"r must be [B, {samples}] for {link.waveform.label}, not {list(r.shape)}. Give the "
+            "samples of whole frames, without prefixes and before any filter bank.",
+        )
+        require(
+            r.device == link.waveform.device,
+            f"r is on {r.device} and the link on {link.waveform.device}. Move one.",
+        )
+        r = r.to(torch.promote_types(r.dtype, torch.complex64))
+        noise = None if noise_var is None else checked_noise(noise_var, r)
+        return Knowledge.of(link, r), r, noise

@@ -1,0 +1,143 @@
+"""The joint receiver, and what it learns."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from afbm_torch.arguments import all_parameters
+from afbm_torch.detectors.base import Detector
+from afbm_torch.detectors.ep.unfolded import UnfoldedEP
+from afbm_torch.detectors.gabp.unfolded import UnfoldedGaBP
+from afbm_torch.errors import choose, require, require_integer, suggest
+from afbm_torch.receivers.controls import START, Control, DelayProfile
+from afbm_torch.receivers.rounds import FEATURES, JointStages
+
+MAX_ROUNDS = 100
+_PROFILE_MODES = 32
+# The profile spans decades, so it moves faster than the controls under one learning rate.
+_PROFILE_RATE = 4.0
+_INNER: dict[str, tuple[type[Detector], int, dict[str, Any]]] = {
+    "ep": (UnfoldedEP, 6, {"steps": 8, "residual_weight": 100.0}),
+    "gabp": (
+        UnfoldedGaBP,
+        10,
+        {"damping": 0.7, "strong_edges": 8, "split_damping": True, "residual_adaptive": True},
+    ),
+}
+
+
+class JointReceiver(JointStages):
+    """Rounds of channel estimation and detection under a superimposed pilot, trained end to end.
+
+    Each round has a short detector of its own, and controls that depend on the frame. Override any
+    stage in `rounds.py`, `estimation.py` and `alignment.py`, or `make_detector`.
+
+    Args:
+        rounds: Each estimates the taps once and detects once.
+        detector: "ep" for `UnfoldedEP`, or "gabp" for `UnfoldedGaBP` on the strong edges.
+        layers: The depth of each round's detector; or that of the last, to which the others grow.
+            By default 6 for EP and 10 for GaBP.
+        detector_options: Further arguments of that class. A list has a value for each round.
+        solver_steps: Conjugate-gradient steps for the taps in each round.
+        constant: Learn one value of each control for all rounds and frames, and no delay profile.
+
+    >>> link = at.Link(at.AFBM(), pilot_share=0.1)
+    >>> frames = link.frames(range(2))
+    >>> estimate = at.JointReceiver(rounds=3)(*frames.receive(snr_db=20), link=link)
+    >>> int(((estimate.llr > 0) != frames.bits).sum()), list(estimate.channel.taps.gains.shape)
+    (0, [2, 17, 1280])
+    """
+
+    label = "joint"
+
+    def __init__(
+        self,
+        rounds: int = 5,
+        detector: str = "ep",
+        modulation: str = "qpsk",
+        *,
+        layers: int | Sequence[int] | None = None,
+        detector_options: Mapping[str, Any] | None = None,
+        solver_steps: int = 2,
+        constant: bool = False,
+    ) -> None:
+        super().__init__(modulation)
+        require_integer("rounds", rounds, 1, MAX_ROUNDS)
+        require_integer("solver_steps", solver_steps, 0, 1000)
+        self.solver_steps, self.constant = solver_steps, constant
+        self.detector = choose("detector", str(detector).lower().removeprefix("unfolded_"), _INNER)
+        self.detector_options = dict(detector_options or {})
+        for name, given in {"layers": layers, **self.detector_options}.items():
+            require(
+                not isinstance(given, list | tuple) or len(given) == rounds,
+                f"{name} is {given} for {rounds} rounds. Give one value, or one for each round.",
+            )
+        depths = _depths(_INNER[self.detector][1] if layers is None else layers, rounds)
+        self.detectors = nn.ModuleList(map(self.make_detector, range(rounds), depths))
+        shape = (1, 1) if constant else (rounds, 1 + len(FEATURES))
+        self.weights = nn.ParameterDict({name: torch.zeros(shape) for name in START})
+        modes = () if constant else DelayProfile._fields
+        self.profile = nn.ParameterDict({name: torch.zeros(_PROFILE_MODES) for name in modes})
+
+    def make_detector(self, index: int, layers: int) -> Detector:
+        """The detector of the round `index`, from 0. It must define `beliefs`."""
+        cls, _, options = _INNER[self.detector]
+        known = [name for name in all_parameters(cls) if name not in ("layers", "modulation")]
+        for key in self.detector_options:
+            require(key in known, f"Unknown key detector_options.{key}. {suggest(key, known)}")
+        own = {
+            k: v[index] if isinstance(v, list | tuple) else v
+            for k, v in self.detector_options.items()
+        }
+        arguments: dict[str, Any] = {"layers": layers, "modulation": self.modulation}
+        return cls(**options | own | arguments)
+
+    def coefficients(self) -> Tensor:
+        """[rounds, controls, 1 + features]: a control is exp(offset + slopes·features).
+
+        The rounds' mean weights count twice, so that what holds for all is learned sooner.
+        """
+        weights = torch.stack([self.weights[name] for name in Control._fields], 1)
+        weights = pad(weights, (0, 1 + len(FEATURES) - weights.shape[2]))
+        starts = weights.new_tensor([START[name] for name in Control._fields]).log()
+        learned = (weights + weights.mean(0)) / 2 + pad(starts[:, None], (0, len(FEATURES)))
+        return learned.expand(self.rounds, -1, -1)
+
+    def control(self, index: int, features: Tensor) -> Control:
+        """The controls of the round `index`, from 0, for `features` [B, 3]."""
+        coefficients = self.coefficients()[index].to(features)
+        offsets, slopes = coefficients[:, 0], coefficients[:, 1:]
+        return Control(*(offsets + features @ slopes.T).exp().split(1, 1))
+
+    def delay_profile(self, modes: int) -> DelayProfile:
+        """Modes beyond the 32nd share its values."""
+        flat = torch.zeros_like(self.weights["floor"][0, 0]).expand(_PROFILE_MODES)
+        chosen = torch.arange(modes, device=flat.device).clamp(max=_PROFILE_MODES - 1)
+        weights = (flat if self.constant else self.profile[name] for name in DelayProfile._fields)
+        return DelayProfile(*((_PROFILE_RATE * one[chosen, None]).exp() for one in weights))
+
+    def schedule(self) -> dict[str, Tensor]:
+        """Each control's value by round, where the features are 0."""
+        return dict(zip(Control._fields, self.coefficients()[..., 0].exp().T, strict=True))
+
+    def with_constants(self, constants: Mapping[str, float]) -> Self:
+        """A copy with these controls in every round, no delay profile, and the same detectors."""
+        twin = copy.deepcopy(self, {id(self.link): self.link})
+        changes = {name: math.log(constants[name] / start) for name, start in START.items()}
+        twin.weights = nn.ParameterDict({k: torch.full((1, 1), v) for k, v in changes.items()})
+        twin.constant, twin.profile = True, nn.ParameterDict()
+        twin._built_with = (), self.arguments() | {"constant": True}
+        return twin
+
+
+def _depths(layers: int | Sequence[int], rounds: int) -> list[int]:
+    if isinstance(layers, Sequence):
+        return list(layers)
+    require_integer("layers", layers)
+    # The early rounds' channel is too rough to repay depth.
+    return [max(round(layers * (i + 1) / (rounds + 2)), 1) for i in range(rounds - 1)] + [layers]

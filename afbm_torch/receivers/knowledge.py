@@ -1,0 +1,161 @@
+"""All that a receiver knows of a link."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from afbm_torch.channels.propagation import DoublyDispersiveChannel, Taps
+from afbm_torch.errors import InputError
+from afbm_torch.link.estimated import EstimatedChannel
+from afbm_torch.link.link import Link
+from afbm_torch.link.pilot import Pilot
+from afbm_torch.receivers.expansion import Expansion, expansion
+from afbm_torch.tensors import power
+from afbm_torch.waveforms.base import Waveform, Window
+
+_STRETCH_SYMBOLS = 32
+_HAT_STRETCHES = 1.25
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """The waveform, the pilot, and the taps that the largest delay and Doppler allow."""
+
+    waveform: Waveform
+    pilot: Pilot
+    propagation: DoublyDispersiveChannel
+    expansion: Expansion
+    shifts: Taps
+    """A tap of gain 1 at each lag, [1, lags, M]."""
+    pulse_power: Tensor
+    """|basis|², [period, width]."""
+    envelope: Tensor
+    """[M]: the mean power at each sample, averaged over the lags."""
+    hats: Tensor
+    """[knots, M]: triangles that sum to 1, over which the channel changes little."""
+    times: Tensor
+    """[M]: of the samples, in frames from the middle of the symbols."""
+    centres: Tensor
+    """[m]: the time of each symbol's pulse."""
+    max_doppler: float
+    stretches: Tensor
+    """[m, stretches]: 1 where a symbol belongs to a stretch of time, from the earliest on."""
+
+    @classmethod
+    def of(cls, link: Link, like: Tensor) -> "Knowledge":
+        """In the precision of the complex tensor `like`."""
+        pilot = require_pilot("A receiver", link)
+        waveform, channel = link.waveform.snapshot(), link.channel
+        pulse_power = power(waveform.basis(like.dtype))
+        sent = _sent_variance(waveform, pulse_power, like.real.new_ones(1, waveform.size))
+        later = torch.stack([sent[0].roll(lag) for lag in range(channel.max_delay + 1)])
+        envelope = later.mean(0).detach()
+        propagation = DoublyDispersiveChannel(waveform)
+        space = _kept_expansion(
+            propagation.elapsed().cpu().numpy().tobytes(),
+            envelope.double().cpu().numpy().tobytes(),
+            channel.max_delay,
+            channel.max_doppler(waveform),
+            channel.fractional_delays,
+        ).to(like)
+        ones = like.new_ones(1, len(space.lags), waveform.samples)
+        shifts = propagation.delayed(ones, space.lags[None])
+        centres, times = _centres(waveform, pulse_power), propagation.elapsed()
+        symbol_times = times[(centres + 0.25).long()]
+        _, stretch = ((centres + 0.25) // _stretch_length(waveform)).unique(return_inverse=True)
+        return cls(
+            *(waveform, pilot, propagation, space, shifts, pulse_power, envelope),
+            hats=_hats(waveform).to(envelope),
+            times=(times - symbol_times.mean()).to(envelope),
+            centres=(symbol_times - symbol_times.mean()).to(envelope),
+            max_doppler=channel.max_doppler(waveform),
+            stretches=one_hot(stretch).to(envelope),
+        )
+
+    @property
+    def shape(self) -> Tensor:
+        """The envelope, with a `where_heard` of 1."""
+        return self.envelope / self.where_heard(self.envelope[None])[0]
+
+    def channel(self, coefficients: Tensor, weights: Tensor | None = None) -> EstimatedChannel:
+        """The matrix from symbols to samples for c [B, K, Q], its rows times `weights` [B, M]."""
+        gains = self.expansion.gains(coefficients)
+        gains = gains if weights is None else gains * weights[:, None]
+        taps = self.propagation.delayed(gains, self.expansion.lags[None])
+        return EstimatedChannel(self.waveform, taps, "time")
+
+    def echoes(self, signal: Tensor) -> Tensor:
+        """A sent signal [B, M] as each delay mode passes it, [B, K, M]."""
+        delayed = self.at_lags(signal) * self.shifts.gains
+        modes = self.expansion.delay_modes
+        if modes.shape[0] == modes.shape[1]:
+            return delayed
+        pairs = modes.T @ torch.view_as_real(delayed).flatten(2)
+        return torch.view_as_complex(pairs.unflatten(2, (-1, 2)))
+
+    def at_lags(self, values: Tensor) -> Tensor:
+        """[B, M] to [B, lags, M]."""
+        source = self.shifts.source.expand(len(values), -1, -1)
+        return values.gather(1, source.flatten(1)).reshape(source.shape)
+
+    def sent_variance(self, variance: Tensor) -> Tensor:
+        """Σ_m |S[i, m]|²·v_m: [B, m] to [B, M]."""
+        return _sent_variance(self.waveform, self.pulse_power, variance)
+
+    def where_heard(self, values: Tensor) -> Tensor:
+        """The mean of `values` [B, M] where the frame has its power, [B, 1]."""
+        return (values @ self.envelope / self.envelope.sum())[:, None]
+
+    def local_mean(self, values: Tensor) -> Tensor:
+        """A smoothed copy of `values` [B, M]."""
+        hats = self.hats.to(values)
+        return (values @ hats.T / hats.sum(1)) @ hats
+
+
+def require_pilot(name: str, link: Link) -> Pilot:
+    if link.pilot is None:
+        raise InputError(
+            f"{name} estimates the channel, and needs a link with a waveform and a pilot. Set "
+            "pilot_share (--pilot-share), such as 0.1."
+        )
+    return link.pilot
+
+
+def _stretch_length(waveform: Waveform) -> float:
+    """In samples."""
+    window = waveform.window()
+    return _STRETCH_SYMBOLS * window.hop * window.count / waveform.size
+
+
+def _hats(waveform: Waveform) -> Tensor:
+    gaps = max(round(waveform.samples / _stretch_length(waveform) / _HAT_STRETCHES), 1)
+    position = torch.linspace(0, gaps, waveform.samples, dtype=torch.float64)
+    return (1 - (position - torch.arange(gaps + 1)[:, None]).abs()).clamp(min=0)
+
+
+@torch.no_grad()
+def _centres(waveform: Waveform, pulse_power: Tensor) -> Tensor:
+    """In samples. Symbols that all span the frame, as AFDM's do, share one centre."""
+    window = waveform.window()
+    pulses = window.taps.square()[:, None] * pulse_power[window.rows()].double()
+    offsets = torch.arange(len(pulses)).to(pulses) @ pulses / pulses.sum(0)
+    return (window.hop * torch.arange(window.count).to(pulses)[:, None] + offsets).flatten()
+
+
+def _sent_variance(waveform: Waveform, pulse_power: Tensor, variance: Tensor) -> Tensor:
+    window = waveform.window()
+    squared = Window(window.taps.square(), window.period, window.hop, window.count, window.shift)
+    return squared.overlap_add(variance.unflatten(1, (window.count, -1)) @ pulse_power.T)
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _kept_expansion(
+    elapsed: bytes, envelope: bytes, max_delay: int, max_doppler: float, fractional: bool
+) -> Expansion:
+    times, weights = (torch.tensor(np.frombuffer(values)) for values in (elapsed, envelope))
+    return expansion(times, weights, max_delay, max_doppler, fractional)
