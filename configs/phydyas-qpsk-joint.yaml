@@ -1,7 +1,7 @@
 # Makes checkpoints/phydyas-qpsk-joint.safetensors.
 link:
   waveform: {prototype: phydyas}
-  pilot_share: 0.08
+  pilot_share: 0.06
   domain: time
 detector:
   type: joint

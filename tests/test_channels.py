@@ -1,5 +1,7 @@
 """Sinc taps, Jakes fading, integer Dopplers, and a user's own channels."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import reference
@@ -131,7 +133,7 @@ def test_a_files_channel_is_that_of_3gpp_on_its_own_numbers(tmp_path, name):
     (np.savez(path, **stored) if name.endswith("npz") else scipy.io.savemat(path, stored))
     taps = at.Link(at.OTFS(8, 4), at.ChannelModel(str(path))).frames([0]).H.taps
     gains, delays, dopplers = (field[16, :3] for field in stored.values())
-    gains = gains / np.sqrt(np.nansum(abs(stored["gains"]) ** 2) / 20)
+    gains = gains / np.sqrt(np.nansum(abs(stored["gains"][16:]) ** 2) / 4)
     shares = np.sinc(taps.lags[0].numpy()[:, None] - (delays - delays.min()) * 3.84e6)
     expected = shares * gains @ np.exp(2j * np.pi * np.outer(dopplers, np.arange(32) / 3.84e6))
     assert_near(taps.gains[0], expected, 1e-5)
@@ -160,18 +162,33 @@ def test_a_file_trains_and_evaluates_and_a_change_to_it_is_noticed(afbm, tmp_pat
     )
     np.savez("rays.npz", **rays(21))
     assert "has changed" in afbm("evaluate", "run", fails=True)
+    Path("rays.npz").unlink()
+    assert at.load_link("run").channel.max_delay == 3
+    assert "--profile" in afbm("evaluate", "run", fails=True)
+
+
+def test_a_files_options(tmp_path):
+    np.savez(tmp_path / "x.npz", **{name: values.T for name, values in rays().items()})
+    model = at.ChannelModel(str(tmp_path / "x.npz"), channels_axis="last", max_delay=1)
+    link = at.Link(at.AFDM(32), model)
+    for stream, count in (("train", 14), ("test", 4)):
+        gains, delays, _ = link.frames(range(count), stream=stream).paths
+        assert gains.abs().square().sum().item() == pytest.approx(count) and 0 < delays.max() <= 1
+    with pytest.raises(at.InputError, match="'normalise'"):
+        at.ChannelModel(str(tmp_path / "x.npz"), normalize="channel")
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"dopplers": None}, "no variable dopplers"),
+        ({"dopplers": None}, "no numeric variable 'dopplers'"),
         ({"dopplers": np.zeros((20, 3))}, r"dopplers \[20, 3\]"),
         ({"delays": np.ones((20, 4))}, "NaN"),
         ({"delays": -np.ones((20, 4))}, "no path"),
-        ({"delays": rays()["delays"] * 1e9}, "in seconds"),
+        ({"delays": rays()["delays"] * 1e3}, "in seconds"),
         ({"gains": np.ones((20, 2, 4))}, "antenna pair"),
-        ({name: values[:2] for name, values in rays().items()}, "leaves none"),
+        ({name: values[:4] for name, values in rays().items()}, "leaves none"),
+        ({name: values.T for name, values in rays().items()}, "channels_axis"),
     ],
 )
 def test_a_bad_file_is_refused(tmp_path, change, message):

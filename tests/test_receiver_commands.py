@@ -59,6 +59,27 @@ def test_a_sweep_counts_what_direct_calls_give_and_the_true_channel_has_no_pilot
     assert blind["nmse"] == pytest.approx(unaided.mean().item(), rel=1e-3)
 
 
+def test_the_true_channel_has_no_error_and_its_detector_is_watched():
+    plan = QUICK | {"baselines": ["true_channel"]}
+    rows = [at.evaluate(link=pilot_link(gain_error=e), **plan).rows for e in (0, 0.5)]
+    assert rows[0] == rows[1]
+    with pytest.warns(at.TrainingRangeWarning, match="true_channel runs hermite-qpsk-ep"):
+        at.evaluate(link=pilot_link(), true_channel_detector="hermite-qpsk-ep", **plan)
+
+
+@pytest.mark.parametrize("channel", [None, torch.zeros(1, 240, 96)])
+def test_a_users_receiver_may_give_no_channel_or_a_matrix(channel):
+    class Guessing(at.Receiver):
+        def receive(self, known, r, noise_var):
+            matrix = None if channel is None else channel.expand(len(r), -1, -1)
+            return [at.Estimate(torch.ones(len(r), 96, 2), matrix, noise_var)]
+
+    (row,) = at.evaluate(Guessing(), pilot_link(), baselines=[], **QUICK).rows
+    assert row["ber"] == pytest.approx(0.5, abs=0.05)
+    assert row.get("nmse") == (None if channel is None else pytest.approx(1))
+    assert channel is None or row["unlocked_low"] < 0.7 < row["unlocked"] == 1
+
+
 def test_tuning_mends_bad_constants_and_leaves_the_receiver_alone():
     receiver, link = perturbed(at.JointReceiver(2, layers=1)), pilot_link()
     before = [p.clone() for p in receiver.parameters()]

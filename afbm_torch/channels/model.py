@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from afbm_torch.arguments import RemembersArguments
+from afbm_torch.arguments import RemembersArguments, all_parameters
 from afbm_torch.channels.importance import deepen
 from afbm_torch.channels.profiles import (
     ProfileTable,
@@ -20,13 +20,21 @@ from afbm_torch.channels.profiles import (
 from afbm_torch.channels.propagation import SINC_REACH
 from afbm_torch.channels.recording import is_recording
 from afbm_torch.channels.sinusoids import spread_cosines, spread_gains
-from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
+from afbm_torch.errors import (
+    choose,
+    require,
+    require_integer,
+    require_number,
+    require_positive,
+    suggest,
+)
 from afbm_torch.waveforms.base import Waveform
 
 _LIGHT_SPEED_KMH = 299_792_458 * 3.6
 # TR 38.901, section 7.7.2, has +0.7 under exp(+j2πft). Our Doppler term is exp(−j2πfi/M).
 _LINE_OF_SIGHT_COSINE = -0.7
 
+_DELAYS, _SINUSOIDS = 1, 2
 T = TypeVar("T", int, float)
 
 
@@ -73,6 +81,9 @@ class ChannelModel(RemembersArguments):
         if cls is ChannelModel and is_recording(named.get("profile", next(iter(positional), None))):
             from afbm_torch.channels.from_file import ChannelFile  # It imports this module.
 
+            keys = all_parameters(ChannelFile)
+            for key in named:
+                require(key in keys, f"A file of channels takes no {key}. {suggest(key, keys)}")
             return super().__new__(ChannelFile, *positional, **named)
         return super().__new__(cls, *positional, **named)
 
@@ -191,6 +202,7 @@ class ChannelModel(RemembersArguments):
         index: int,
         max_doppler: float,
         importance_sampling: bool,
+        /,
     ) -> Draw:
         """`draw`, for a model that must know which frame it is."""
         return self.draw(rng, max_doppler, importance_sampling)
@@ -208,17 +220,15 @@ class ChannelModel(RemembersArguments):
             gains[0] = 1
         elif self.line_of_sight:
             gains[0], cosines[0] = gains[0] / abs(gains[0]), _LINE_OF_SIGHT_COSINE
-        # Children leave the frame's own stream as it is without these options.
-        for_ranges, for_delays, for_sinusoids = rng.spawn(3)
-        powers, used, max_doppler = self._within_ranges(for_ranges, max_doppler)
+        powers, used, max_doppler = self._within_ranges(rng, max_doppler)
         if self.fractional_delays and self.delays is None:
-            delays = delays - (delays > 0) * for_delays.random(count)
+            delays = delays - (delays > 0) * _child(rng, _DELAYS).random(count)
         weight, steady = 1.0, int(self.name == "awgn" or self.line_of_sight)
         if importance_sampling:
             gains[steady:used], weight = deepen(gains[steady:used], rung)
         if self.sinusoids > 1:
             gains, cosines, gain_errors, doppler_errors = self._as_sinusoids(
-                for_sinusoids, gains, cosines, steady, max_doppler
+                _child(rng, _SINUSOIDS), gains, cosines, steady, max_doppler
             )
             powers, delays = powers.repeat(self.sinusoids), delays.repeat(self.sinusoids)
         dopplers = self._dopplers(cosines, max_doppler)
@@ -258,9 +268,10 @@ class ChannelModel(RemembersArguments):
         """This frame's mean powers, how many of them are not 0, and its f_max."""
         powers, used = self.powers, len(self.powers)
         if self._fewest_paths or self._least_doppler_share < 1:
-            max_doppler *= rng.uniform(self._least_doppler_share, 1)
+            (child,) = rng.spawn(1)  # The frame's own stream stays as it is without a range.
+            max_doppler *= child.uniform(self._least_doppler_share, 1)
             if self._fewest_paths:
-                used = int(rng.integers(self._fewest_paths, used + 1))
+                used = int(child.integers(self._fewest_paths, used + 1))
                 powers = (np.arange(len(powers)) < used) / used
         return powers, used, max_doppler
 
@@ -293,6 +304,8 @@ class ChannelModel(RemembersArguments):
                 f"whole samples at {self.sample_rate_hz / 1e6:g} MHz. Each path keeps its own gain "
                 "and Doppler; fractional_delays keeps them apart."
             )
+        if self.integer_dopplers and 0 < self.max_doppler(waveform) < 1:
+            found.append("f_max is below one cycle a frame, so every integer Doppler is 0.")
         return found + self._chirp_concerns(waveform)
 
     def _chirp_concerns(self, waveform: Waveform) -> list[str]:
@@ -306,6 +319,14 @@ class ChannelModel(RemembersArguments):
                 "Use a larger chirp size, or less delay or Doppler."
             )
         return found
+
+
+def _child(rng: np.random.Generator, number: int) -> np.random.Generator:
+    """What `rng.spawn` would give in that place, whichever other children are taken."""
+    parent = rng.bit_generator.seed_seq
+    assert isinstance(parent, np.random.SeedSequence)
+    key = (*parent.spawn_key, number)
+    return np.random.default_rng(np.random.SeedSequence(parent.entropy, spawn_key=key))
 
 
 def _range(name: str, given: T | Sequence[T], check: Callable[[str, T], None]) -> tuple[T, T]:

@@ -54,9 +54,9 @@ class Baselines:
             link.pilot or not self.receivers,
             "The baselines that estimate the channel need a pilot. Set the link's pilot_share.",
         )
-        self._true_channel: AnyDetector = self._classic("ep")
+        self.true_channel: AnyDetector = self._classic("ep")
         if TRUE_CHANNEL in names and settings.true_channel_detector:
-            self._true_channel = load_detector(settings.true_channel_detector)
+            self.true_channel = load_detector(settings.true_channel_detector)
 
     def at(self, tuned: Mapping[str, float]) -> dict[str, AnyDetector]:
         names = (name for name in self._settings.baselines if name != BOUND)
@@ -70,7 +70,7 @@ class Baselines:
         if name in self.iterations:
             return GaBP(self.iterations[name], tuned.get(name, 0.5), self._link.constellation.name)
         if name == TRUE_CHANNEL:
-            return self._true_channel
+            return self.true_channel
         if name == JOINT_TUNED:
             return self.with_constants(JOINT_TUNED, tuned)
         if name.startswith("pilot_"):

@@ -1,7 +1,7 @@
 """One link of a sweep, with the detectors and baselines that run on it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -51,14 +51,15 @@ class Case:
                 require_pilot(name, self.link)
         self.baselines = Baselines(self.link, self.detectors, settings)
         everything = self.detectors_at(Point())
-        self._receivers = [name for name, one in everything.items() if is_receiver(one)]
         require(
-            self._receivers or not settings.estimate_noise,
+            any(map(is_receiver, everything.values())) or not settings.estimate_noise,
             "estimate_noise applies only to receivers. Remove it.",
         )
         if TRUE_CHANNEL in settings.baselines:
             require_modulation("true_channel_detector", everything[TRUE_CHANNEL], self.link)
-        self._depths = {n: self._depth(n, one) for n, one in everything.items()}
+        layouts = {name: self._layout(name, one) for name, one in everything.items()}
+        self._depths = {name: depth for name, (depth, _) in layouts.items()}
+        self._estimating = [name for name, (_, has_nmse) in layouts.items() if has_nmse]
         if BOUND in settings.baselines:
             self._depths[BOUND] = 1
         require(self._depths, "There is nothing to evaluate. Name a detector or a baseline.")
@@ -75,7 +76,7 @@ class Case:
     def nmse_columns(self) -> dict[str, range]:
         """Those of each receiver's NMSE, which follow."""
         columns, start = {}, 1 + sum(self._depths.values())
-        for name in self._receivers:
+        for name in self._estimating:
             columns[name] = range(start, start := start + self._depths[name])
         return columns
 
@@ -103,10 +104,12 @@ class Case:
         return {**self.detectors} | self.baselines.at(point.dampings)
 
     def frames(self, indices: range, **options: Any) -> dict[str, Frames]:
-        """Each curve's frames. They are the same, except that the true channel needs no pilot."""
+        """Each curve's frames. They are the same, but the true channel has no pilot or error."""
         found = dict.fromkeys(self._depths, self.link.frames(indices, **options))
-        if self.link.pilot and TRUE_CHANNEL in self.settings.baselines:
-            found[TRUE_CHANNEL] = self.link.without_pilot().frames(indices, **options)
+        if TRUE_CHANNEL in self.settings.baselines:
+            link = self.link.without_pilot() if self.link.pilot else self.link
+            plain = link.frames(indices, **options)
+            found[TRUE_CHANNEL] = replace(plain, H=link.effective_channel(plain.paths))
         return found
 
     def run(
@@ -143,14 +146,16 @@ class Case:
         return tables
 
     @torch.no_grad()
-    def _depth(self, name: str, detector: AnyDetector) -> int:
+    def _layout(self, name: str, detector: AnyDetector) -> tuple[int, bool]:
+        """The layers that it shows, and whether it has an NMSE."""
         if type(detector) is JointReceiver:
-            return detector.rounds
+            return detector.rounds, True
         if type(detector) in DETECTORS.values():
-            return getattr(detector, "layers", getattr(detector, "iterations", 1))
+            return getattr(detector, "layers", getattr(detector, "iterations", 1)), False
         if not shows_layers(detector):
-            return 1
+            return 1, False
         require_fit(self.link, detector, 1)
         frames = self.link.frames([0], stream="validation")
         with seeded(0):
-            return len(self.run(name, detector, frames, self.settings.snr_db[0], layers=True).llrs)
+            llrs, nmse = self.run(name, detector, frames, self.settings.snr_db[0], layers=True)
+        return len(llrs), nmse is not None

@@ -70,7 +70,8 @@ class Findings:
             found.append(
                 f"The receiver has found no channel that fits most frames: it expects a BER of "
                 f"{np.median(self._doubts):.2g}, and the residual is {excess:.3g} times noise_var. "
-                "Check the noise, and that the waveform, pilot and delays are those of its link."
+                "Check that the waveform, pilot and delays are those of its link, and check the "
+                "noise or pass --estimate-noise."
             )
         elif excess > _PLAUSIBLE[1] * chance:
             found.append(

@@ -16,6 +16,7 @@ from afbm_torch.evaluation.statistics import (
     mean_interval,
     percentile_interval,
     resampled_means,
+    share_interval,
     snr_at,
 )
 from afbm_torch.evaluation.sweep import StoppingRule
@@ -175,7 +176,7 @@ def _channel_figures(case: Case, point: Point, name: str, layer: int) -> Row:
     if name in case.nmse_columns:
         weight, nmse = point.table()[:, 0], point.table()[:, case.nmse_columns[name][layer - 1]]
         figures["nmse"] = mean_interval(weight * nmse)
-        figures["unlocked"] = ber_interval(weight * (nmse > UNLOCKED_NMSE), case.max_weight)
+        figures["unlocked"] = share_interval(nmse > UNLOCKED_NMSE, weight, case.max_weight)
     return {
         key + suffix: value
         for key, values in figures.items()

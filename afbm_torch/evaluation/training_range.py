@@ -50,6 +50,21 @@ def warn_outside_training(cases: Sequence[Case]) -> None:
             _warn(name, found + _other_snrs(stored, cases[0].settings.snr_db, margin=0))
 
 
+def warn_reference_outside_training(cases: Sequence[Case]) -> None:
+    """A stored detector that fails as the baseline `true_channel` would flatter every receiver."""
+    for case in cases:
+        stored = _trained(case.baselines.true_channel)
+        link = case.link.without_pilot() if case.link.pilot else case.link
+        if stored and stored.links and (change := _change(stored, link)):
+            warnings.warn(
+                f"The baseline true_channel runs {case.settings.true_channel_detector} on "
+                f"{case.label}, where {change}. Set evaluation.true_channel_detector to null for "
+                "exact EP.",
+                TrainingRangeWarning,
+                stacklevel=2,
+            )
+
+
 def warn_frames_outside_training(
     name: str,
     detector: object,

@@ -15,7 +15,10 @@ from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.results import Results, tabulate
 from afbm_torch.evaluation.resuming import new_record, resumed_record
 from afbm_torch.evaluation.sweep import Sweep, milliseconds_a_frame, require_room
-from afbm_torch.evaluation.training_range import warn_outside_training
+from afbm_torch.evaluation.training_range import (
+    warn_outside_training,
+    warn_reference_outside_training,
+)
 from afbm_torch.io.atomic import is_unused
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.io.yaml_files import write_yaml
@@ -155,6 +158,8 @@ def finish_sweep(
     cases: Sequence[Case], record: Record, folder: Path | None, *, progress: bool = True
 ) -> Results:
     seed, times = record.identity["seed"], {}
+    if processes.rank() == 0:
+        warn_reference_outside_training(cases)
     sweep = Sweep(record, seed, folder / FILE_NAME if folder else None, progress)
     for case in cases:
         for name, depth in record.identity["links"][case.label]["layers"].items():

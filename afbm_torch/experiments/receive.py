@@ -11,6 +11,7 @@ from afbm_torch.evaluation.plausibility import Findings
 from afbm_torch.experiments.detect import Conventions, labelled_outputs, stated_noise
 from afbm_torch.io.frames import FrameFile
 from afbm_torch.io.stored_array import StoredArray
+from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
 
@@ -49,6 +50,10 @@ def receive_file(
         try:
             llr, channel, noise_var = receiver(r, given, link=link)
             require(not llr.isnan().any(), "The receiver gave NaN LLRs.")
+            require(
+                isinstance(channel, EffectiveChannel),
+                "`detect` writes taps, so the receiver must make its channel with known.channel.",
+            )
         except InputError as error:
             raise InputError(f"{file.y.path}, frames {start + 1} to {stop}: {error}") from error
         variance = noise_var.numpy() / scale / scale

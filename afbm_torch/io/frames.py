@@ -131,8 +131,8 @@ def sample_file(
     require(
         fits,
         f"The shapes in {r.path} do not fit the receiver's link: {shapes}. Save r as [frames, "
-        f"{shape[0]}], without prefixes, or with the frames last; noise_var has one value, or one "
-        "a frame.",
+        f"{shape[0]}], without prefixes, and the bits with the frames first too, or both with the "
+        "frames last; noise_var has one value, or one a frame.",
     )
     return _only(fits, shapes)
 

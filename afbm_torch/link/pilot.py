@@ -81,6 +81,10 @@ def _as_pairs(sequence: PilotSequence, size: int) -> Tensor:
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{remedy}.") from error
     is_pairs = values.shape == (size, 2) and not values.imag.any()
-    require(is_pairs or values.shape == (size,), f"{remedy}, not {list(values.shape)}.")
+    require(
+        is_pairs or values.shape == (size,),
+        f"{remedy}, not {list(values.shape)}. A learned one fits only its own frame: for the "
+        "default sequence, set link.pilot_sequence to null.",
+    )
     require(values.isfinite().all() and values.any(), f"{remedy}, and not all 0.")
     return (values.real if is_pairs else torch.view_as_real(values)).contiguous().clone()

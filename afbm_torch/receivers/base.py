@@ -9,7 +9,6 @@ from afbm_torch.arguments import RemembersArguments
 from afbm_torch.detectors.base import Workload
 from afbm_torch.detectors.problem import checked_noise, checked_vectors
 from afbm_torch.errors import InputError, require
-from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import constellation
 from afbm_torch.receivers.knowledge import Knowledge
@@ -21,9 +20,10 @@ class Estimate(NamedTuple):
 
     llr: Tensor
     """[B, m, bits a symbol]: log P(1)/P(0)."""
-    channel: EffectiveChannel
+    channel: Any
     """The `Operator` from the sent symbols to the samples. `dense()` is its matrix [B, M, m], and
-    `taps.gains` [B, lags, M] at `taps.lags` are the channel alone."""
+    `taps.gains` [B, lags, M] at `taps.lags` [B, lags] are the channel alone. A receiver of your own
+    may give any `Operator`, that matrix, or None."""
     noise_var: Tensor
     """[B]: as it was given, or else estimated."""
 
@@ -91,7 +91,7 @@ class Receiver(RemembersArguments, nn.Module):
         return found
 
     def receive(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> list[Estimate]:
-        """`estimates`, on checked input. `noise_var` is [B], in float64."""
+        """`estimates`, on checked input. `noise_var` is [B] in float64, or None if unknown."""
         raise InputError(f"{type(self).__name__} must define `receive`.")
 
     def schedule(self) -> dict[str, Tensor]:
@@ -123,6 +123,7 @@ class Receiver(RemembersArguments, nn.Module):
             r.device == link.waveform.device,
             f"r is on {r.device} and the link on {link.waveform.device}. Move one.",
         )
+        require(r.is_complex(), "r must be complex baseband samples. Join its two parts.")
         r = r.to(torch.promote_types(r.dtype, torch.complex64))
         noise = None if noise_var is None else checked_noise(noise_var, r)
         return Knowledge.of(link, r), r, noise

@@ -9,7 +9,9 @@ from afbm_torch.detectors import calling
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.link.frames import Frames
+from afbm_torch.operators.base import Operator
 from afbm_torch.receivers.base import Receiver
+from afbm_torch.tensors import power
 
 
 class Outcome(NamedTuple):
@@ -18,7 +20,7 @@ class Outcome(NamedTuple):
     llrs: Tensor
     """[layers, B, m, bits a symbol]"""
     nmse: Tensor | None
-    """[layers, B], from a receiver."""
+    """[layers, B], from a receiver that gives a channel."""
 
 
 def is_receiver(detector: object) -> bool:
@@ -54,10 +56,12 @@ def run(
         llrs.shape[1:] == frames.bits.shape and llrs.is_floating_point(),
         f"{name} must return real LLRs of shape {list(frames.bits.shape)} for this link.",
     )
+    if any(one.channel is None for one in estimates):
+        return Outcome(llrs, None)
     return Outcome(llrs, torch.stack([nmse(one.channel, frames) for one in estimates]))
 
 
-def nmse(channel: EffectiveChannel, frames: Frames) -> Tensor:
+def nmse(channel: Operator | Tensor, frames: Frames) -> Tensor:
     """Each frame's ‖Ĥ − H‖²/‖H‖², [B], for the matrices from the symbols to the samples.
 
     So a tap counts where and as far as the waveform uses it.
@@ -66,8 +70,16 @@ def nmse(channel: EffectiveChannel, frames: Frames) -> Tensor:
     >>> at.nmse(frames.H.times(torch.tensor([1.1, 0.5])), frames)
     tensor([0.0100, 0.2500])
     """
-    if frames.air is None or not isinstance(channel, EffectiveChannel):
-        raise InputError("The NMSE needs a waveform's frames, and a channel from known.channel.")
+    if frames.air is None:
+        raise InputError("The NMSE needs the frames of a link with a waveform.")
     true = frames.air.channel
-    error = channel.in_domain("time").minus(true).column_energy.sum(1)
+    if isinstance(channel, EffectiveChannel):
+        error = channel.in_domain("time").minus(true).column_energy.sum(1)
+    else:
+        matrix = channel.dense() if isinstance(channel, Operator) else channel
+        require(
+            isinstance(matrix, Tensor) and matrix.shape == true.shape,
+            f"An estimated channel must be an at.Operator or a tensor, {list(true.shape)}.",
+        )
+        error = power(matrix - true.dense()).sum((1, 2))
     return error / true.column_energy.sum(1).clamp(min=torch.finfo(error.dtype).tiny)

@@ -39,6 +39,11 @@ class Expansion:
     jakes: Tensor
     """[F]: each cell's share of the Jakes spectrum."""
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        """K and Q."""
+        return self.delay_modes.shape[1], len(self.slow)
+
     def to(self, like: Tensor) -> "Expansion":
         """On the device and in the precision of the complex tensor `like`."""
         moved = (getattr(self, field.name).to(like.device) for field in fields(self))

@@ -35,7 +35,7 @@ class JointReceiver(JointStages):
     """Rounds of channel estimation and detection under a superimposed pilot, trained end to end.
 
     Each round has a short detector of its own, and controls that depend on the frame. Override any
-    stage in `rounds.py`, `estimation.py` and `alignment.py`, or `make_detector`.
+    stage that docs/receivers.md lists, or `make_detector`.
 
     Args:
         rounds: Each estimates the taps once and detects once.

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from afbm_torch.channels.propagation import DoublyDispersiveChannel, Taps
-from afbm_torch.errors import InputError
+from afbm_torch.errors import InputError, require
 from afbm_torch.link.estimated import EstimatedChannel
 from afbm_torch.link.link import Link
 from afbm_torch.link.pilot import Pilot
@@ -83,6 +83,11 @@ class Knowledge:
 
     def channel(self, coefficients: Tensor, weights: Tensor | None = None) -> EstimatedChannel:
         """The matrix from symbols to samples for c [B, K, Q], its rows times `weights` [B, M]."""
+        shape = self.expansion.shape
+        require(
+            coefficients.shape[1:] == shape and coefficients.is_complex(),
+            f"Coefficients must be complex and {['B', *shape]}, not {list(coefficients.shape)}.",
+        )
         gains = self.expansion.gains(coefficients)
         gains = gains if weights is None else gains * weights[:, None]
         taps = self.propagation.delayed(gains, self.expansion.lags[None])

@@ -49,9 +49,9 @@ class JointStages(EstimationStages, AlignmentStages):
 
     def receive(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> list[Estimate]:
         r, noise, amplitude = self.normalise(known, r, noise_var)
-        space, nothing = known.expansion, r.new_zeros(len(r), known.waveform.size)
+        nothing = r.new_zeros(len(r), known.waveform.size)
         symbols = Gaussian(nothing, torch.ones_like(nothing.real))
-        coefficients = r.new_zeros(len(r), space.delay_modes.shape[1], len(space.slow))
+        coefficients = r.new_zeros(len(r), *known.expansion.shape)
         profile, estimates, belief = self.delay_profile(coefficients.shape[1]), [], None
         for index, detector in enumerate(self.detectors):
             regression = self.regression(known, r, symbols)

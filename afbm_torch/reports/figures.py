@@ -29,7 +29,7 @@ _TITLES = {
     "lmmse": "LMMSE",
     "ep": "Exact EP",
     "joint": "Joint receiver",
-    "joint_tuned": "Joint receiver, best constants",
+    "joint_tuned": "Joint receiver, tuned constants",
     "true_channel": "True channel, no pilot",
     "pilot_lmmse": "Pilot only, LMMSE",
     "pilot_gabp": "Pilot only, GaBP",

@@ -10,7 +10,7 @@ Layer = dict[str, Any]
 
 # A new value for a key on the left voids what lower layers said about those on the right.
 _SUPERSEDES = {
-    "profile": ("paths", "max_delay", "delay_spread_ns", "digest"),
+    "profile": ("paths", "max_delay", "delay_spread_ns", "stored"),
     "speed_kmh": ("max_doppler",),
     "max_doppler": ("speed_kmh",),
     "doppler_unit": ("max_doppler",),

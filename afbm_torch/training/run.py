@@ -173,7 +173,11 @@ class Run:
             size >= count,
             f"training.batch_size counts all processes, so it must be at least {count}.",
         )
-        for link in self.config.links:
+        for label, link in self.config.named_links.items():
+            require(
+                link.channel.distinct_frames("train"),
+                f"The split of {label} leaves no channel to train on. Raise its first share.",
+            )
             require_fit(link, self.config.detector, -(-size // count), training=True)
 
     def _announce(self) -> None:

@@ -60,9 +60,10 @@ def load_start(detector: nn.Module, stored: DetectorFile) -> None:
     own = detector.state_dict()
     misfits = [k for k, v in stored.weights.items() if k not in own or own[k].shape != v.shape]
     settings = ", ".join(f"{key}: {value}" for key, value in stored.settings.items())
+    shown = ", ".join(misfits[:3]) + " and more" * (len(misfits) > 3)
     require(
         not misfits,
-        f"The weights {', '.join(misfits)} of {stored.shipped_name or stored.path} do not fit "
+        f"The weights {shown} of {stored.shipped_name or stored.path} do not fit "
         f"{detector_name(detector)}. Keep its settings ({settings}).",
     )
     fidelity.restore_attributes(detector, stored.attributes)
