@@ -14,12 +14,15 @@ if TYPE_CHECKING:
     from afbm_torch.channels.propagation import Paths as Paths
     from afbm_torch.detectors.base import Detector as Detector
     from afbm_torch.detectors.ep.exact import EP as EP
+    from afbm_torch.detectors.ep.oamp import OAMP as OAMP
     from afbm_torch.detectors.ep.unfolded import UnfoldedEP as UnfoldedEP
     from afbm_torch.detectors.gabp.classic import GaBP as GaBP
     from afbm_torch.detectors.gabp.unfolded import UnfoldedGaBP as UnfoldedGaBP
     from afbm_torch.detectors.gaussians import Belief as Belief
     from afbm_torch.detectors.gaussians import Gaussian as Gaussian
     from afbm_torch.detectors.lmmse import LMMSE as LMMSE
+    from afbm_torch.detectors.mrc import MRC as MRC
+    from afbm_torch.detectors.oamp_net import OAMPNet as OAMPNet
     from afbm_torch.detectors.problem import Problem as Problem
     from afbm_torch.errors import InputError as InputError
     from afbm_torch.evaluation.results import Results as Results
@@ -37,6 +40,8 @@ if TYPE_CHECKING:
     from afbm_torch.receivers.base import Receiver as Receiver
     from afbm_torch.receivers.calling import nmse as nmse
     from afbm_torch.receivers.joint import JointReceiver as JointReceiver
+    from afbm_torch.reports.plotting import plot as plot
+    from afbm_torch.reports.stored import load_results as load_results
     from afbm_torch.storage.detector_file import load_detector as load_detector
     from afbm_torch.storage.detector_file import load_link as load_link
     from afbm_torch.storage.detector_file import load_receiver as load_receiver
@@ -47,6 +52,7 @@ if TYPE_CHECKING:
     from afbm_torch.waveforms.afbm import AFBM as AFBM
     from afbm_torch.waveforms.afdm import AFDM as AFDM
     from afbm_torch.waveforms.base import Waveform as Waveform
+    from afbm_torch.waveforms.dfts_ofdm import DFTsOFDM as DFTsOFDM
     from afbm_torch.waveforms.metrics import ambiguity_db as ambiguity_db
     from afbm_torch.waveforms.metrics import emission_db as emission_db
     from afbm_torch.waveforms.metrics import papr_db as papr_db
@@ -62,11 +68,14 @@ _EXPORTS = {
     "channels.propagation": ["DoublyDispersiveChannel", "Paths"],
     "detectors.base": ["Detector"],
     "detectors.ep.exact": ["EP"],
+    "detectors.ep.oamp": ["OAMP"],
     "detectors.ep.unfolded": ["UnfoldedEP"],
     "detectors.gabp.classic": ["GaBP"],
     "detectors.gabp.unfolded": ["UnfoldedGaBP"],
     "detectors.gaussians": ["Belief", "Gaussian"],
     "detectors.lmmse": ["LMMSE"],
+    "detectors.mrc": ["MRC"],
+    "detectors.oamp_net": ["OAMPNet"],
     "detectors.problem": ["Problem"],
     "errors": ["InputError"],
     "evaluation.results": ["Results"],
@@ -81,6 +90,8 @@ _EXPORTS = {
     "receivers.base": ["Estimate", "Receiver"],
     "receivers.calling": ["nmse"],
     "receivers.joint": ["JointReceiver"],
+    "reports.plotting": ["plot"],
+    "reports.stored": ["load_results"],
     "storage.detector_file": ["load_detector", "load_link", "load_receiver", "save_detector"],
     "training.data": ["FrameData"],
     "training.module": ["DetectorModule"],
@@ -88,6 +99,7 @@ _EXPORTS = {
     "waveforms.afbm": ["AFBM"],
     "waveforms.afdm": ["AFDM"],
     "waveforms.base": ["Waveform"],
+    "waveforms.dfts_ofdm": ["DFTsOFDM"],
     "waveforms.metrics": ["ambiguity_db", "emission_db", "papr_db", "sir_db", "spectrum_db"],
     "waveforms.ofdm": ["OFDM"],
     "waveforms.otfs": ["OTFS"],

@@ -51,6 +51,17 @@ class Constellation:
         levels = torch.tensor(self.levels, dtype=dtype.to_real(), device=bits.device)
         return torch.view_as_complex(levels[labels])
 
+    def nearest(self, values: Tensor) -> Tensor:
+        """The point that is closest to each complex value.
+
+        >>> at.constellation("qpsk").nearest(torch.tensor([0.1 - 3j]))
+        tensor([0.7071-0.7071j])
+        """
+        top = max(self.levels)
+        step = 2 * top / (len(self.levels) - 1)
+        pairs = torch.view_as_real(values.resolve_conj())
+        return torch.view_as_complex((((pairs / step).floor() + 0.5) * step).clamp(-top, top))
+
     def denoise(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance of a symbol under the Gaussian belief (U, P).
 

@@ -4,7 +4,6 @@ Each has a folder of its own under DIR, and resumes if it is run again. `figures
 """
 
 import argparse
-import csv
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -132,18 +131,12 @@ def figures(out: Path) -> None:
     rows = []
     for name in SETTINGS:
         for study in ("loss", "floor", "pilot_only"):
-            with (out / study / name / "results.csv").open(encoding="utf-8") as file:
-                found = [row | {"waveform": name} for row in csv.DictReader(file)]
-            rows += [
-                r for r in found if (study == "pilot_only") == r["detector"].startswith("pilot")
-            ]
-    text = ("waveform", "detector", "stopped_by")
-    rows = [{k: v if k in text else float(v) if v else None for k, v in r.items()} for r in rows]
-    rows.sort(key=lambda row: (list(SETTINGS).index(row["waveform"]), row["snr_db"]))
+            found = [row | {"waveform": name} for row in at.load_results(out / study / name).rows]
+            rows += [r for r in found if (study == "pilot_only") == r["kind"].startswith("pilot")]
     write_csv(out / "receivers.csv", rows, digits=4)
     save_figure(ber_figure(rows, columns=2), out / "receivers")
-    estimating = [row for row in rows if row["nmse"] and row["detector"] != "pilot_gabp"]
-    save_figure(nmse_figure(estimating, columns=2), out / "receivers-nmse")
+    one_pilot_curve = [r | {"nmse": None} if r["kind"] == "pilot_gabp" else r for r in rows]
+    save_figure(nmse_figure(one_pilot_curve, columns=2), out / "receivers-nmse")
 
 
 STUDIES: dict[str, Callable[[Path, str], None]] = {

@@ -15,7 +15,6 @@ import afbm_torch as at
 from afbm_torch.cli import main as afbm
 from afbm_torch.evaluation.results import Results
 from afbm_torch.io.tables import write_csv
-from afbm_torch.reports.figures import panels, save_figure, style
 from afbm_torch.storage.record import Record
 
 OPTIONS = ("split_damping", "frame_adaptive", "residual_adaptive")
@@ -120,33 +119,29 @@ def robustness(folder: Path) -> None:
 
 
 def cost(folder: Path) -> None:
-    """BER against time a frame. Run it again on an idle machine to take only the times anew."""
+    """BER against operations. Run it again on an idle machine to take only the times anew."""
+    run = folder / "oamp-net"
+    flags = ["--prototype", "hermite", "--modulation", "16qam", "--detector", "oamp_net"]
+    flags += ["--steps", "80", "--training.batch_size", "8", "--training.snr_db", "19", "27"]
+    flags += ["--training.learning_rate_half_life", "30", "--training.loss_exponent", "0.5"]
+    flags += ["--training.validation_frames", "16", *NO_TEST, "--out", str(run), *resuming(run)]
+    if afbm(["train", *flags]):
+        raise SystemExit(1)
+    strong = at.load_detector("hermite-16qam")
+    strong.strong_edges = 16
     detectors = {
-        "GaBP, 8 it., β = 0.7": at.GaBP(8, 0.7, "16qam"),
-        "GaBP, 20 it., β = 0.5": at.GaBP(20, 0.5, "16qam"),
-        "LMMSE": at.LMMSE("16qam"),
         "Unfolded GaBP, 8 layers": "hermite-16qam",
-        "Unfolded EP, untrained, 6 × 6": at.UnfoldedEP(6, 6, "16qam"),
+        "The same on 16 strong edges": strong,
         "Unfolded EP, 6 × 16": "hermite-16qam-ep",
-        "Exact EP, 10 it.": at.EP(modulation="16qam"),
+        "Unfolded EP, untrained, 6 × 6": at.UnfoldedEP(6, 6, "16qam"),
+        "OAMP-Net2, 4 layers": run,
     }
     link = at.Link(at.AFBM(), modulation="16qam")
-    results = sweep(folder, detectors, link, snr_db=[22, 26], frames=768, baselines=[])
-    times = {row["detector"]: row["ms_per_frame"] for row in results.summary}
-    figure, axes = panels(2, sharex=True)
-    for panel, snr_db in zip(axes, (22, 26), strict=True):
-        for index, row in enumerate(r for r in results.rows if r["snr_db"] == snr_db):
-            spread = [[row["ber"] - row["ber_low"]], [row["ber_high"] - row["ber"]]]
-            look = style(index) | {"linestyle": "none", "markersize": 6, "label": row["detector"]}
-            panel.errorbar(times[row["detector"]], row["ber"], spread, **look)
-        panel.set(xscale="log", yscale="log", xlabel="Time a frame (ms)", ylabel="BER")
-        panel.set_xticks([3, 10, 30, 100], ["3", "10", "30", "100"])
-        panel.tick_params(axis="x", which="minor", labelbottom=False)
-        panel.set_title(f"16-QAM, Hermite, {snr_db} dB", fontsize=9)
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, fontsize=7
-    )
-    save_figure(figure, folder / "cost")
+    plan = {"snr_db": [22, 26], "frames": 512, "tuning_frames": 192}
+    baselines = ["gabp_tuned", "gabp", "lmmse", "mrc", "oamp", "ep"]
+    results = sweep(folder / "sweep", detectors, link, baselines=baselines, **plan)
+    both = {"snr_db": [22, 26], "panels": "snr", "width": 8, "overwrite": True}
+    results.plot(folder / "operations.png", figure="operations", **both)
 
 
 def sampling(folder: Path) -> None:

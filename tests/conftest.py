@@ -27,3 +27,9 @@ def afbm(capsys, tmp_path, monkeypatch):
         return err if fails else out
 
     return run
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Drawing takes most of a small sweep's time."""
+    monkeypatch.setattr("afbm_torch.reports.tables.save_figure", lambda *_: None)

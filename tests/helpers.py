@@ -66,5 +66,11 @@ def read_rows(path):
         return list(csv.DictReader(file))
 
 
+def holds_rows(path, earlier):
+    """Whether a table has all that an earlier release's has."""
+    pairs = zip(read_rows(path), read_rows(earlier), strict=True)
+    return all(old.items() <= new.items() for new, old in pairs)
+
+
 def weights(run):
     return torch.cat([p.detach().flatten() for p in at.load_detector(run).parameters()])

@@ -185,6 +185,57 @@ def ep(y, H, noise, iterations, damping, modulation):
     return llr(mean, 1 / precision, modulation)
 
 
+def oamp(y, H, noise, iterations, damping, modulation):
+    m = H.shape[1]
+    r, gamma = np.zeros(m, complex), 1.0
+    for _ in range(iterations):
+        C = np.linalg.inv(H.conj().T @ H / noise + gamma * np.eye(m))
+        mu, c = C @ (H.conj().T @ y / noise + gamma * r), np.trace(C).real / m
+        precision = 1 / c - gamma
+        mean = (mu / c - gamma * r) / precision
+        x, v = np.array([denoise(one, 1 / precision, modulation) for one in mean]).T
+        v = v.real.mean()
+        if 1 / v > precision:
+            weighted = damping * (x / v - precision * mean) + (1 - damping) * gamma * r
+            gamma = damping * (1 / v - precision) + (1 - damping) * gamma
+            r = weighted / gamma
+    return llr(mean, np.full(m, 1 / precision), modulation)
+
+
+def mrc(y, H, noise, iterations, damping, modulation):
+    points, m = qam(modulation)[1], H.shape[1]
+    x, mean, energy = np.zeros(m, complex), np.zeros(m, complex), (abs(H) ** 2).sum(0)
+
+    def nearest(value):
+        return points[np.argmin(abs(points - value))]
+
+    for _ in range(iterations):
+        for j in range(m):
+            g = H[:, j].conj() @ (y - H @ x + H[:, j] * x[j])
+            mean[j] = g / energy[j]
+            x[j] = damping * nearest(mean[j]) + (1 - damping) * g / (energy[j] + noise)
+    scatter = np.mean(energy * abs(mean - [nearest(one) for one in mean]) ** 2)
+    return llr(mean, max(scatter, noise) / energy, modulation)
+
+
+def oamp_net(y, H, noise, learned, modulation):
+    """The paper's matrices, on the square system that a tall H reduces to."""
+    if H.shape[0] > H.shape[1]:
+        Q, H = np.linalg.qr(H)
+        y = Q.conj().T @ y
+    (n, m), x = H.shape, np.zeros(H.shape[1], complex)
+    for t, (gamma, theta) in enumerate(zip(learned["gamma"], learned["theta"], strict=True)):
+        v2 = max((np.linalg.norm(y - H @ x) ** 2 - n * noise) / np.linalg.norm(H) ** 2, 1e-9)
+        W = v2 * H.conj().T @ np.linalg.inv(v2 * H @ H.conj().T + noise * np.eye(n))
+        W = m / np.trace(W @ H).real * W
+        r, C = x + gamma * W @ (y - H @ x), np.eye(m) - theta * W @ H
+        tau2 = (np.linalg.norm(C) ** 2 * v2 + theta**2 * np.linalg.norm(W) ** 2 * noise) / m
+        if t < len(learned["phi"]):
+            posterior = np.array([denoise(one, tau2, modulation)[0] for one in r])
+            x = learned["phi"][t] * (posterior - learned["xi"][t] * r)
+    return llr(r, np.full(m, tau2), modulation)
+
+
 def probes(m, count):
     k = range(1, m + 1)
     cycles = [[i**3 * (7919 + 2741 * j) % 46337 / 46337 for j in range(count)] for i in k]

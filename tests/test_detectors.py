@@ -13,6 +13,9 @@ from afbm_torch.modulation import constellation
 DETECTORS = {
     "lmmse": lambda modulation: at.LMMSE(modulation),
     "ep": lambda modulation: at.EP(4, modulation=modulation),
+    "oamp": lambda modulation: at.OAMP(4, modulation=modulation),
+    "mrc": lambda modulation: at.MRC(20, 0.2, modulation),
+    "oamp-net": lambda modulation: at.OAMPNet(4, modulation),
     "gabp": lambda modulation: at.GaBP(10, modulation=modulation),
     "gabp-torch": lambda modulation: at.GaBP(10, modulation=modulation, backend="torch"),
     "unfolded-gabp": lambda modulation: perturbed(
@@ -47,6 +50,8 @@ def test_detectors_equal_the_literal_equations(modulation, dtype, tolerance):
             5,
         ),
         (at.EP(3, 0.4, modulation), reference.ep(*problem, 3, 0.4, modulation), 100),
+        (at.OAMP(3, 0.4, modulation), reference.oamp(*problem, 3, 0.4, modulation), 100),
+        (at.MRC(3, 0.4, modulation), reference.mrc(*problem, 3, 0.4, modulation), 5),
     ]:
         assert_near(detector(y, H, noise)[0], expected, tolerance * slack)
 

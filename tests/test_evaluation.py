@@ -10,7 +10,6 @@ from helpers import MODULATIONS, read_rows, small_link
 
 import afbm_torch as at
 from afbm_torch.evaluation.tuning import best_damping
-from afbm_torch.reports.figures import ber_figure
 from afbm_torch.settings.sections import Evaluation
 
 QUICK = {"snr_db": [6, 12], "frames": 48, "tuning_frames": 16, "progress": False}
@@ -79,8 +78,6 @@ def test_a_point_says_why_it_stopped():
     )
     assert low["ber_high"] - low["ber_low"] <= 0.4 * low["ber"] and low["frames"] < 400
     assert high["bit_errors"] == 0 < high["ber_high"]
-    drawn = np.concatenate([line.get_ydata() for line in ber_figure([low, high]).axes[0].lines])
-    assert 0 not in drawn and high["ber_high"] in drawn
 
 
 def test_tuning_finds_the_best_damping_and_sees_no_test_frames(monkeypatch):

@@ -31,7 +31,7 @@ def test_a_folder_imports_only_from_those_above_it():
     for path in (path for path in SOURCES if not path.name.startswith("__")):
         own = FOLDERS.index(path.parts[len(ROOT.parts) + 1]) if path.parent.parent != ROOT else -1
         for package, *inside in imported(path):
-            if package == "afbm_torch" and inside[0] in FOLDERS:
+            if package == "afbm_torch" and inside and inside[0] in FOLDERS:
                 assert FOLDERS.index(inside[0]) <= own, f"{path} imports from {inside[0]}"
             assert package not in ("numba", "llvmlite") or FOLDERS[own] == "kernels", path
             assert package != "matplotlib" or own >= FOLDERS.index("reports"), path

@@ -68,7 +68,7 @@ CHANGES = {
     "unseen keyword": lambda n: (partial(lambda *x, limit: gabp(*x, 2), limit=n), small_link()),
     "unseen attribute": lambda n: (at.GaBP(2), weak_link(1 + n * 1e-9)),
     "one frame": lambda n: (rarely(n + 5), small_link()),
-    "order": lambda n: ({f"gabp{i}": at.GaBP(2, i / 4) for i in (n, 5 - n)}, small_link()),
+    "swapped": lambda n: ({"a": at.GaBP(2, n / 4), "b": at.GaBP(2, (5 - n) / 4)}, small_link()),
 }
 
 

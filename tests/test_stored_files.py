@@ -12,9 +12,9 @@ from helpers import (
     ALL_OPTIONS,
     ROOT,
     assert_near,
+    holds_rows,
     perturbed,
     random_problem,
-    read_rows,
     small_link,
     weights,
 )
@@ -52,7 +52,7 @@ def test_a_version_2_detector_gives_its_llrs_and_links(afbm):
 def test_a_stored_run_resumes_and_its_config_repeats_it(afbm, stored):
     shutil.copytree(stored / "run", "run")
     afbm("train", "--out", "run", "--resume")
-    assert read_rows("run/results.csv") == read_rows(stored / "run" / "results.csv")
+    assert holds_rows("run/results.csv", stored / "run" / "results.csv")
     afbm("train", "--out", "run", "--resume", "--steps", 6)
     afbm("train", "--config", stored / "run" / "config.yaml", "--steps", 6, "--out", "again")
     assert_near(weights("run"), weights("again"), 1e-4)
@@ -67,7 +67,7 @@ def test_a_version_1_config_trains_the_same_weights(afbm):
 def test_a_stored_sweep_resumes(afbm, stored):
     shutil.copytree(stored / "sweep", "sweep")
     afbm("evaluate", stored / "run", "--config", "sweep/config.yaml", "--out", "sweep")
-    assert read_rows("sweep/results.csv") == read_rows(stored / "sweep" / "results.csv")
+    assert holds_rows("sweep/results.csv", stored / "sweep" / "results.csv")
 
 
 def test_a_version_1_sweep_of_a_subclass_and_a_line_of_sight_resumes(tmp_path):

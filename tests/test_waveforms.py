@@ -30,6 +30,8 @@ WAVEFORMS = [
     at.AFBM(8, 16, 12, 3, np.hanning(38)),
     at.AFDM(30),
     at.OFDM(8, 3, 4),
+    at.DFTsOFDM(8, 3, 4),
+    at.DFTsOFDM(5, 3, 4, fft_size=12),
     at.OTFS(8, 4),
     Reversal(),
 ]

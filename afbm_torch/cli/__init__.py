@@ -15,6 +15,7 @@ from afbm_torch.errors import InputError, Interrupted, suggest
 COMMANDS = {
     "train": "train a detector, test it against the baselines and store it",
     "evaluate": "measure BER curves of detectors and baselines",
+    "plot": "draw stored results as PDF, PNG or pgfplots",
     "reproduce": "make the paper's figures",
     "waveform": "plot a waveform's spectrum, ambiguity and PAPR",
     "export": "write a detector as .onnx, .mat or .json",

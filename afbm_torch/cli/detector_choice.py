@@ -13,14 +13,15 @@ from afbm_torch.settings.components import build_detector
 from afbm_torch.storage.detector_file import read_detector_file
 
 T = TypeVar("T")
-_BASELINES = ("gabp", "lmmse", "ep")
+_BASELINES = ("gabp", "lmmse", "ep", "oamp", "mrc")
 
 
 def add_detector_options(parser: Parser, allow_class: bool = True) -> None:
-    parser.add_argument("detector", metavar="DETECTOR", help=f"{DETECTOR_HELP}; or gabp, lmmse, ep")
+    named = ", ".join(_BASELINES)
+    parser.add_argument("detector", metavar="DETECTOR", help=f"{DETECTOR_HELP}; or {named}")
     parser.add_argument("--modulation", help="of a baseline: qpsk (default), 16qam or 64qam")
-    parser.add_argument("--iterations", type=int, help="of gabp or ep")
-    parser.add_argument("--damping", type=float, help="of gabp or ep")
+    parser.add_argument("--iterations", type=int, help="of an iterative baseline")
+    parser.add_argument("--damping", type=float, help="of an iterative baseline")
     add_strong_edges(parser)
     if allow_class:
         parser.add_allow_class()
@@ -45,9 +46,10 @@ def with_strong_edges(detector: T, name: str, count: int | None) -> T:
 def chosen_detector(options: argparse.Namespace, default_modulation: str = "qpsk") -> nn.Module:
     given = {k: v for k in ("iterations", "damping") if (v := getattr(options, k)) is not None}
     modulation = constellation(options.modulation or default_modulation).name
-    iterative = options.detector.lower() in ("gabp", "ep")
+    iterative = options.detector.lower() in ("gabp", "ep", "oamp", "mrc")
     require(
-        iterative or not given, "--iterations and --damping apply only to gabp and ep. Remove them."
+        iterative or not given,
+        "--iterations and --damping apply only to gabp, ep, oamp and mrc. Remove them.",
     )
     if options.detector.lower() in _BASELINES:
         detector = build_detector({"type": options.detector} | given, modulation, ())

@@ -1,15 +1,16 @@
 """The options that commands share: config files, and a flag for every key."""
 
 import argparse
+import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
 from afbm_torch.cli import COMMANDS
-from afbm_torch.errors import InputError
+from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.io.yaml_files import parse_scalar, parse_yaml
 from afbm_torch.settings.config import named_classes, read_config
-from afbm_torch.settings.layers import Layer, assign
+from afbm_torch.settings.layers import Layer, assign, lookup
 
 LINK_FLAGS = {
     "--seed": "seed",
@@ -36,6 +37,7 @@ SWEEP_FLAGS = {
 DETECTOR_HELP = "a detector file, a run's folder or a shipped name such as hermite-qpsk"
 _HELP = {
     "--paths": 'sets link.channel.paths: a number, or a range such as "[2, 6]"',
+    "--snr": "sets evaluation.snr_db: values, or first:step:last as in 0:2:20",
     "--from": f"fine-tune {DETECTOR_HELP}, on its own link unless another is given",
 }
 _LISTS = ("snr_db", "baselines", "prototype")
@@ -55,6 +57,8 @@ class Parser(argparse.ArgumentParser):
         super().__init__(
             f"afbm {command}", description=f"{summary[0].upper()}{summary[1:]}.", allow_abbrev=False
         )
+        # Or -4:2:10 and -1e-3 would be taken for flags.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
@@ -70,6 +74,15 @@ class Parser(argparse.ArgumentParser):
             default=[],
             metavar="MODULE.CLASS",
             help="a class or function of your own that a stored detector or run may name",
+        )
+
+    def add_over(self, example: str) -> None:
+        self.add_argument(
+            "--over",
+            action="append",
+            nargs="+",
+            metavar=("KEY", "VALUE"),
+            help=f"sweep a key or a flag's name, as in --over {example}; repeat it for a grid",
         )
 
     def parse_with_settings(
@@ -112,9 +125,34 @@ class Parser(argparse.ArgumentParser):
         for name, text in vars(options).items():
             if name.startswith("="):
                 assign(overrides, name[1:], _value(name[1:], text))
+        if getattr(options, "over", None):
+            overrides["over"] = _over(options.over, flags, overrides)
         layers = [*map(read_config, options.config), overrides]
         options.allow_class += named_classes(layers)
         return options, layers
+
+
+def _over(given: list[list[str]], flags: dict[str, str], overrides: Layer) -> Layer:
+    over: Layer = {}
+    for name, *values in given:
+        spelled = name.lower().replace("_", "-")
+        key = flags.get(f"--{spelled}", spelled.replace("-", "_"))
+        require(
+            "." in key or key == "seed",
+            f"--over needs a key such as link.channel.paths, or a flag's name, not {name!r}. "
+            + suggest(spelled, [flag[2:] for flag in flags]),
+        )
+        require(
+            key not in over and lookup(overrides, *key.split(".")) is None,
+            f"{key} is given twice. Keep one --over for it, and no flag.",
+        )
+        for value in values:
+            require(
+                "," not in value or value.startswith(("[", "{")) or Path(value).exists(),
+                f"{key}: separate values with spaces and write decimal points, not {value!r}.",
+            )
+        over[key] = [_value(key, value) for value in values]
+    return over
 
 
 def _value(key: str, text: str | list[str]) -> Any:

@@ -20,7 +20,7 @@ def run(arguments: list[str]) -> None:
         "figures",
         nargs="*",
         metavar="FIGURE",
-        help="ber (1), chirp-size (2), waveforms (3) or claim; default: all",
+        help="ber (1), chirp-size (2), waveforms (3), claim or sir; default: all",
     )
     setting = parser.add_mutually_exclusive_group()
     setting.add_argument("--quick", action="store_true", help="a rough look, in minutes (default)")

@@ -1,18 +1,26 @@
 """afbm train"""
 
 import sys
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 from afbm_torch import processes
 from afbm_torch.cli.launch import launched
 from afbm_torch.cli.options import LINK_FLAGS, SWEEP_FLAGS, Parser
 from afbm_torch.errors import require, when_interrupted
+from afbm_torch.evaluation.results import Results
 from afbm_torch.experiments.evaluate import output_folder
+from afbm_torch.experiments.over import with_earlier
 from afbm_torch.io.text import shell_line
 from afbm_torch.resources import shipped_files
-from afbm_torch.settings.config import FILE_NAME, build_config, read_config
+from afbm_torch.settings.building import build
+from afbm_torch.settings.classes import Allowed
+from afbm_torch.settings.config import FILE_NAME, Config, build_config, read_config, without_over
+from afbm_torch.settings.grid import Over, as_layer, with_change
 from afbm_torch.settings.layers import Layer, lookup, stacked
+from afbm_torch.settings.sections import Evaluation, Trainer
 from afbm_torch.training.folder import require_run
 from afbm_torch.training.start import layers_over_start
 
@@ -38,6 +46,7 @@ def _suits_first_run(flags: Layer) -> bool:
         and set(waveform) <= {"prototype"}
         and set(detector) <= {"layers", "strong_edges"}
         and not lookup(flags, "training", "learn_prototype")
+        and not lookup(flags, "training", "start_from")
     )
 
 
@@ -47,39 +56,82 @@ def run(arguments: list[str]) -> None:
         "--out", type=Path, metavar="DIR", help="the run's folder (default: a new one under runs/)"
     )
     parser.add_argument("--resume", action="store_true", help="go on with the run in --out")
+    parser.add_over("detector.layers 3 5 8")
     sections = ("link", "detector", "training", "evaluation", "trainer")
     options, layers = parser.parse_with_settings(
         arguments, _FLAGS | LINK_FLAGS | SWEEP_FLAGS, sections
     )
     require(options.out or not options.resume, "--resume needs the run's folder. Add --out DIR.")
+    layers, over = without_over(layers)
+    swept = as_layer({key: values[0] for key, values in over.items()})
     if options.resume:
         require_run(options.out)
         if (options.out / FILE_NAME).is_file():
-            layers.insert(0, read_config(options.out / FILE_NAME))
-    if source := lookup(stacked(layers), "training", "start_from"):
-        layers = layers_over_start(str(source), layers, options.allow_class)
-    elif len(layers) == 1 and not options.resume and _suits_first_run(layers[0]):
+            (stored,), earlier = without_over([read_config(options.out / FILE_NAME)])
+            layers, over = [stored, *layers], over or earlier
+            if earlier:
+                layers.append(_earlier_tests(layers, options.out))
+    elif len(layers) == 1 and _suits_first_run(with_change(layers[0], swept)):
         layers.insert(0, read_config(shipped_files("configs", ".yaml")["first-run"]))
         processes.say("Settings: the config first-run. --config default gives the plain defaults.")
-    config = build_config(layers, options.allow_class)
-    with launched(config.trainer, ["train", *arguments]):
-        from afbm_torch.training.api import train  # Lightning takes seconds to load.
-
-        folder, settings = output_folder(options.out, "train"), asdict(config.training)
+    allowed = options.allow_class
+    config = None if over else _config(layers, allowed)
+    trainer = build(Trainer, stacked(layers).get("trainer"), "trainer")
+    with launched(trainer, ["train", *arguments]):
+        folder = output_folder(options.out, "train")
         program = ["python", "train.py"] if sys.argv[0].endswith("train.py") else ["afbm", "train"]
-        own = dict.fromkeys(name for name in options.allow_class if "." in name)
+        own = dict.fromkeys(name for name in allowed if "." in name)
         again = [*program, "--out", str(folder), "--resume", *(f"--allow-class={n}" for n in own)]
         with when_interrupted(f"Resume with: {shell_line(again)}"):
-            results = train(
-                config.detector,
-                config.named_links,
-                out=folder,
-                resume=options.resume,
-                seed=config.seed,
-                training_seed=settings.pop("seed"),
-                evaluation=asdict(config.evaluation),
-                trainer=asdict(config.trainer),
-                classes=options.allow_class,
-                **settings,
-            )
-        processes.say(f"\n{results}\n\nThe detector, tables and figures are in {folder}")
+            if config:
+                results = _train(config, allowed, folder, options.resume)
+            else:
+                results = _train_each(stacked(layers), over, allowed, folder, options.resume)
+        what = "runs" if over else "detector"
+        processes.say(f"\n{results}\n\nThe {what}, tables and figures are in {folder}")
+
+
+def _config(layers: list[Layer], allowed: Allowed) -> Config:
+    if source := lookup(stacked(layers), "training", "start_from"):
+        layers = layers_over_start(str(source), layers, allowed)
+    return build_config(layers, allowed)
+
+
+def _train(config: Config, allowed: Allowed, folder: Path, resume: bool) -> Results:
+    from afbm_torch.training.api import train  # Lightning takes seconds to load.
+
+    settings = asdict(config.training)
+    return train(
+        config.detector,
+        config.named_links,
+        out=folder,
+        resume=resume,
+        seed=config.seed,
+        training_seed=settings.pop("seed"),
+        evaluation=asdict(config.evaluation),
+        trainer=asdict(config.trainer),
+        classes=allowed,
+        **settings,
+    )
+
+
+def _train_each(
+    settings: Layer, over: Over, allowed: Allowed, folder: Path, resume: bool
+) -> Results:
+    from afbm_torch.training.over import train_each
+
+    def prepare(change: Layer) -> Callable[[Path, bool], Results]:
+        return partial(_train, _config([settings, change], allowed), allowed)
+
+    return train_each(prepare, {"training": {}} | settings, over, folder, resume)
+
+
+def _earlier_tests(layers: list[Layer], folder: Path) -> Layer:
+    """A layer that keeps the SNRs and baselines of the runs in `folder` beside any new ones."""
+    given = stacked(layers).get("evaluation")
+    for path in sorted(folder.glob(f"*/{FILE_NAME}"))[:1]:
+        earlier = read_config(path)["evaluation"]
+        both = with_earlier(build(Evaluation, earlier | (given or {}), "evaluation"), earlier)
+        grown = {"snr_db": both.snr_db, "baselines": both.baselines}
+        return {"evaluation": {key: grown[key] for key in grown.keys() & (given or {})}}
+    return {}

@@ -32,6 +32,15 @@ def approximation(detector: object) -> str:
     return "" if count is None else f" on {count} strong edges a column"
 
 
+@torch.no_grad()
+def listed_schedule(detector: object) -> dict[str, list[float]]:
+    """Its values by layer, if it has a `schedule`."""
+    schedule = getattr(detector, "schedule", None)
+    given = schedule() if callable(schedule) else {}
+    listed = {name: torch.as_tensor(values).flatten().tolist() for name, values in given.items()}
+    return {name: values for name, values in listed.items() if values}
+
+
 def call(detector: Any, y: Tensor, H: Tensor | Operator, noise_var: Tensor) -> Tensor:
     """A user's own code gets its own copy of `H`, as a tensor, unless it asks for the operator."""
     return detector(y, _as_taken(detector, H), noise_var.clone())

@@ -6,8 +6,10 @@ from torch import nn
 
 from afbm_torch.detectors.calling import AnyDetector, uncompiled
 from afbm_torch.detectors.ep.exact import EP
+from afbm_torch.detectors.ep.oamp import OAMP
 from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.detectors.lmmse import LMMSE
+from afbm_torch.detectors.mrc import MRC
 from afbm_torch.errors import require
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.controls import START
@@ -38,6 +40,8 @@ class Baselines:
             if name.startswith("gabp_tuned")
         }
         """Of each baseline whose damping is tuned."""
+        rivals = {"oamp": settings.oamp_iterations, "mrc": settings.mrc_iterations}
+        self.iterations |= {name: count for name, count in rivals.items() if name in names}
         modulation = link.constellation.name
         self.receivers: dict[str, JointReceiver] = {}
         """By family, the receivers whose constants are tuned."""
@@ -66,9 +70,13 @@ class Baselines:
         constants = {name: tuned.get(f"{family}.{name}", start) for name, start in START.items()}
         return self.receivers[family].with_constants(constants).to(self._link.waveform.device)
 
+    def with_damping(self, name: str, damping: float) -> AnyDetector:
+        cls = {"oamp": OAMP, "mrc": MRC}.get(name, GaBP)
+        return cls(self.iterations[name], damping, self._link.constellation.name)
+
     def _baseline(self, name: str, tuned: Mapping[str, float]) -> AnyDetector:
         if name in self.iterations:
-            return GaBP(self.iterations[name], tuned.get(name, 0.5), self._link.constellation.name)
+            return self.with_damping(name, tuned.get(name, 0.5))
         if name == TRUE_CHANNEL:
             return self.true_channel
         if name == JOINT_TUNED:

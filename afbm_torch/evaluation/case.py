@@ -1,14 +1,14 @@
 """One link of a sweep, with the detectors and baselines that run on it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 
 from afbm_torch.channels.importance import MAX_WEIGHT
-from afbm_torch.detectors.calling import AnyDetector, evaluating
+from afbm_torch.detectors.calling import AnyDetector, evaluating, uncompiled
 from afbm_torch.errors import require
 from afbm_torch.evaluation.baselines import BOUND as BOUND
 from afbm_torch.evaluation.baselines import TRUE_CHANNEL, Baselines
@@ -41,6 +41,8 @@ class Case:
     link: Link
     detectors: Mapping[str, AnyDetector]
     settings: Evaluation
+    swept: Mapping[str, Any] = field(default_factory=dict)
+    """The value of each setting that the sweep varies."""
 
     def __post_init__(self) -> None:
         settings = self.settings
@@ -65,6 +67,11 @@ class Case:
         require(self._depths, "There is nothing to evaluate. Name a detector or a baseline.")
 
     @property
+    def key(self) -> str:
+        """Its name in the record and in messages."""
+        return ", ".join([self.label, *(f"{key}={value}" for key, value in self.swept.items())])
+
+    @property
     def columns(self) -> dict[str, range]:
         """Each curve's columns in a point's table, one for each layer."""
         columns, start = {}, 1
@@ -79,6 +86,21 @@ class Case:
         for name in self._estimating:
             columns[name] = range(start, start := start + self._depths[name])
         return columns
+
+    def places(self, names: Sequence[str]) -> list[int]:
+        """Where the columns of a table of only these curves lie in the whole one."""
+        kinds = self.columns, self.nmse_columns
+        return [0, *(column for kind in kinds for name in names for column in kind.get(name, ()))]
+
+    def is_bound(self, name: str) -> bool:
+        return name == BOUND and name not in self.detectors
+
+    def kind(self, name: str) -> str | None:
+        """What a curve is, whatever its name: a baseline's family, or the type of one of ours."""
+        if name not in self.detectors:
+            return "gabp_tuned" if name.startswith("gabp_tuned") else name
+        ours = {cls: label for label, cls in DETECTORS.items()}
+        return ours.get(type(uncompiled(self.detectors[name])))
 
     @property
     def width(self) -> int:
@@ -103,7 +125,7 @@ class Case:
     def detectors_at(self, point: Point) -> dict[str, AnyDetector]:
         return {**self.detectors} | self.baselines.at(point.dampings)
 
-    def frames(self, indices: range, **options: Any) -> dict[str, Frames]:
+    def frames(self, indices: Sequence[int], **options: Any) -> dict[str, Frames]:
         """Each curve's frames. They are the same, but the true channel has no pilot or error."""
         found = dict.fromkeys(self._depths, self.link.frames(indices, **options))
         if TRUE_CHANNEL in self.settings.baselines:
@@ -120,16 +142,28 @@ class Case:
             return run(detector, frames, snr_db, name, layers=layers, estimate_noise=blind)
 
     @torch.no_grad()
-    def count(self, indices: range, points: dict[int, Point], seed: int) -> dict[int, np.ndarray]:
-        """The rows that the test frames `indices` add to `points`, which are keyed by SNR index."""
+    def count(
+        self,
+        indices: range,
+        points: dict[int, Point],
+        seed: int,
+        names: Collection[str] | None = None,
+    ) -> dict[int, np.ndarray]:
+        """The rows that the test frames `indices` add to `points`, which are keyed by SNR index.
+
+        With `names`, the other curves' columns are NaN.
+        """
         sampling, tables = self.settings.importance_sampling, {}
+        wanted = [name for name in self._depths if names is None or name in names]
         frames = self.frames(indices, seed=seed, importance_sampling=sampling)
-        energies = column_energies(self.link, frames[BOUND]) if BOUND in self._depths else None
+        energies = None
+        if any(map(self.is_bound, wanted)):
+            energies = column_energies(self.link, frames[BOUND])
         for index, point in points.items():
-            snr_db, nmses = self.settings.snr_db[index], []
+            snr_db, nmses, detectors = self.settings.snr_db[index], [], self.detectors_at(point)
             columns = [next(iter(frames.values())).weight[:, None]]
-            for name, detector in self.detectors_at(point).items():
-                depth = self._depths[name]
+            for name in (name for name in wanted if name in detectors):
+                depth, detector = self._depths[name], detectors[name]
                 # A detector that draws from torch's generator gets the same numbers on a resume.
                 with seeded(indices.start):
                     llrs, nmse = self.run(name, detector, frames[name], snr_db, layers=depth > 1)
@@ -142,7 +176,8 @@ class Case:
                 nmses += [] if nmse is None else [nmse.T]
             if energies is not None:
                 columns.append(bound_errors(self.link, energies, snr_db))
-            tables[index] = torch.cat(columns + nmses, 1).cpu().numpy()
+            tables[index] = np.full((len(indices), self.width), np.nan)
+            tables[index][:, self.places(wanted)] = torch.cat(columns + nmses, 1).cpu().numpy()
         return tables
 
     @torch.no_grad()

@@ -2,8 +2,10 @@
 
 import itertools
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,10 @@ import numpy as np
 
 from afbm_torch.evaluation.baselines import BOUND, TRUE_CHANNEL
 from afbm_torch.evaluation.case import Case
+from afbm_torch.evaluation.complexity import Cost
+from afbm_torch.evaluation.printing import averages_text, sweep_text
+from afbm_torch.evaluation.rows import Row as Row
+from afbm_torch.evaluation.rows import cells
 from afbm_torch.evaluation.statistics import (
     ber_interval,
     mean_interval,
@@ -22,7 +28,6 @@ from afbm_torch.evaluation.statistics import (
 from afbm_torch.evaluation.sweep import StoppingRule
 from afbm_torch.storage.record import Point, Record
 
-Row = dict[str, Any]
 UNLOCKED_NMSE = 0.1
 
 
@@ -44,98 +49,65 @@ class Results:
     layers: list[Row] = field(default_factory=list)
     """The BER after each layer."""
     summary: list[Row] = field(default_factory=list)
-    """Each detector's SNR at the target BER, and its time a frame."""
+    """Each detector's SNR at the target BER, and its cost."""
     gains: list[Row] = field(default_factory=list)
     """How much less SNR one curve needs than another at the target BER."""
     ratios: list[Row] = field(default_factory=list)
     """One detector's BER over another's at each SNR."""
+    averages: list[Row] = field(default_factory=list)
+    """Of a sweep of trainings: the mean and spread over seeds."""
 
     def __post_init__(self) -> None:
         self.folder: Path | None = None
         """Where the tables and figures were written, if they were."""
 
     def __str__(self) -> str:
-        waveforms = dict.fromkeys(row["waveform"] for row in self.rows)
-        return "\n\n".join(self._text(waveform) for waveform in waveforms)
+        if self.averages:
+            return averages_text(self.averages, self.summary[0]["target_ber"])
+        return sweep_text(self.rows, self.summary, self.gains)
 
-    def _text(self, waveform: str) -> str:
-        rows = [row for row in self.rows if row["waveform"] == waveform]
-        summary = [row for row in self.summary if row["waveform"] == waveform]
-        lines = [["SNR dB", *(row["detector"] for row in summary), "frames"]]
-        for snr_db in sorted({row["snr_db"] for row in rows}):
-            point = [row for row in rows if row["snr_db"] == snr_db]
-            stop = f"{point[0]['frames']} ({point[0]['stopped_by'].replace('_', ' ')})"
-            lines.append([f"{snr_db:g}", *map(_ber_text, point), stop])
-        for title, key in (
-            (f"dB at {summary[0]['target_ber']:g}", "snr_db"),
-            ("ms a frame", "ms_per_frame"),
-        ):
-            lines.append(
-                [title, *("-" if r[key] is None else f"{r[key]:.2f}" for r in summary), ""]
-            )
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        text = ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
-        for name in dict.fromkeys(row["detector"] for row in rows if row.get("nmse")):
-            nmses = (10 * math.log10(row["nmse"]) for row in rows if row["detector"] == name)
-            text.append(f"NMSE of {name} by SNR: {', '.join(f'{x:.1f}' for x in nmses)} dB")
-        first = (waveform, summary[0]["detector"])
-        for gain in self.gains:
-            if (gain["waveform"], gain["detector"]) == first and gain[
-                "reference_waveform"
-            ] == waveform:
-                limits = ", ".join(
-                    "?" if gain[k] is None else f"{gain[k]:+.2f}" for k in ("gain_low", "gain_high")
-                )
-                text.append(
-                    f"{first[1]} over {gain['reference']}: {gain['gain_db']:+.2f} dB [{limits}]"
-                )
-        return "\n".join([f"{waveform}: BER, with 95 % intervals over frames", *text])
+    def plot(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Any:
+        """Draw these results, and return matplotlib's figure. The options are those of `plot`."""
+        # By name, as nothing else in this folder may depend on matplotlib.
+        return import_module("afbm_torch.reports.plotting").plot(self, out=out, **options)
 
 
-def _ber_text(row: Row) -> str:
-    if row["ber"] == 0:
-        return f"< {row['ber_high']:.1e}"
-    below, above = (round(100 * abs(row[key] / row["ber"] - 1)) for key in ("ber_low", "ber_high"))
-    return f"{row['ber']:.2e} -{below}/+{above if above < 1000 else '>999'}%"
-
-
-def tabulate(cases: Sequence[Case], record: Record, times: dict[str, dict[str, float]]) -> Results:
-    results, crossings = Results(), {}
+def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, Cost]]) -> Results:
+    """`costs` are by the cases' keys."""
+    results, crossings = Results(), []
     for case in cases:
-        points, settings = record.points[case.label], case.settings
+        points, settings, swept = record.points[case.key], case.settings, cells(case.swept)
         _add_points(results, case, points, any(case.nmse_columns for case in cases))
         finals = [columns[-1] for columns in case.columns.values()]
         means = resampled_means([case.rates(point, finals) for point in points])
         curves = dict(zip(case.columns, np.moveaxis(means, 2, 0), strict=True))
         for name, curve in curves.items():
             crossing = snr_at(np.array(settings.snr_db), curve, settings.target_ber)
-            crossings[case.label, name] = crossing
+            crossings += [(case, name, crossing)] * bool(np.isfinite(crossing[0]))
             results.summary.append(
                 {"waveform": case.label, "detector": name, "target_ber": settings.target_ber}
                 | _interval(crossing, "snr_db", "snr")
-                | {"ms_per_frame": times[case.label].get(name)}
+                | costs[case.key].get(name, Cost())._asdict()
+                | swept
             )
         for name, reference in itertools.permutations(curves, 2):
+            head = {"waveform": case.label, "detector": name, "reference": reference}
             for index, snr_db in enumerate(settings.snr_db):
                 with np.errstate(divide="ignore", invalid="ignore"):
                     ratio = curves[name][:, index] / curves[reference][:, index]
                 if 0 < ratio[0] < math.inf:
-                    results.ratios.append(
-                        {
-                            "waveform": case.label,
-                            "detector": name,
-                            "reference": reference,
-                            "snr_db": snr_db,
-                        }
-                        | _interval(ratio, "ratio", "ratio")
-                    )
-    for one, other in itertools.permutations(crossings, 2):
-        gain = crossings[other] - crossings[one]
-        if (one[0] == other[0] or one[1] == other[1]) and np.isfinite(gain[0]):
-            names = ("waveform", "detector", "reference_waveform", "reference")
-            row: Row = dict(zip(names, one + other, strict=True))
-            row["target_ber"] = cases[0].settings.target_ber
-            results.gains.append(row | _interval(gain, "gain_db", "gain"))
+                    figures = _interval(ratio, "ratio", "ratio")
+                    results.ratios.append(head | {"snr_db": snr_db} | figures | swept)
+    for (case, name, own), (other, reference, theirs) in itertools.permutations(crossings, 2):
+        if case is other or name == reference:
+            results.gains.append(
+                {"waveform": case.label, "detector": name}
+                | {"reference_waveform": other.label, "reference": reference}
+                | {"target_ber": case.settings.target_ber}
+                | _interval(theirs - own, "gain_db", "gain")
+                | cells(case.swept)
+                | cells(other.swept, "reference_")
+            )
     return results
 
 
@@ -145,6 +117,7 @@ def _interval(resamples: np.ndarray, key: str, prefix: str) -> Row:
 
 
 def _add_points(results: Results, case: Case, points: list[Point], has_receivers: bool) -> None:
+    swept, bits_db = cells(case.swept), 10 * math.log10(case.link.constellation.bits)
     for snr_db, point in zip(case.settings.snr_db, points, strict=True):
         detectors, reason = case.detectors_at(point), StoppingRule(case, point).reason()
         for name, columns in case.columns.items():
@@ -154,7 +127,7 @@ def _add_points(results: Results, case: Case, points: list[Point], has_receivers
                 figures = {"ber": ber, "ber_low": low, "ber_high": high}
                 channel = _channel_figures(case, point, name, layer) if has_receivers else {}
                 if len(columns) > 1:
-                    results.layers.append(head | {"layer": layer} | figures | channel)
+                    results.layers.append(head | {"layer": layer} | figures | channel | swept)
             counts = {
                 "frames": point.frames,
                 "bits": point.frames * case.frame_bits,
@@ -167,7 +140,8 @@ def _add_points(results: Results, case: Case, points: list[Point], has_receivers
                 "layers": len(columns) if len(columns) > 1 else None,
                 "damping": getattr(detectors[name], "damping", None) if classic else None,
             }
-            results.rows.append(head | counts | figures | details | channel)
+            more = {"kind": case.kind(name), "ebn0_db": snr_db - bits_db}
+            results.rows.append(head | counts | figures | details | channel | more | swept)
 
 
 def _channel_figures(case: Case, point: Point, name: str, layer: int) -> Row:

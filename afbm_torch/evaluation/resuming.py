@@ -1,4 +1,4 @@
-"""Deciding whether a stored record is of this very sweep.
+"""Deciding whether a stored record is of this sweep, or of a part of it.
 
 Descriptions cannot be complete, so behaviour is compared too: the signatures that the record was
 started with, and the counts of some of its frames, made again.
@@ -21,7 +21,7 @@ from torch import nn
 from afbm_torch.detectors.base import Detector, overrides
 from afbm_torch.detectors.calling import AnyDetector, evaluating, uncompiled
 from afbm_torch.errors import InputError, require
-from afbm_torch.evaluation.case import Case
+from afbm_torch.evaluation.case import BOUND, Case
 from afbm_torch.settings.components import DETECTORS, describe
 from afbm_torch.settings.layers import differences
 from afbm_torch.settings.links import describe_link
@@ -37,42 +37,78 @@ _SIGNATURE_TOLERANCE = 1e-4
 _ROUNDED_SHARE = 0.125
 
 
+def swept_values(cases: Sequence[Case]) -> dict[str, list[Any]]:
+    found: dict[str, list[Any]] = {key: [] for key in cases[0].swept}
+    for key, value in (pair for case in cases for pair in case.swept.items()):
+        found[key] += [value] * (value not in found[key])
+    return found
+
+
 def new_record(cases: Sequence[Case], seed: int) -> Record:
-    settings = cases[0].settings
+    settings, over = cases[0].settings, swept_values(cases)
+    own = [key.removeprefix("evaluation.") for key in over]
     identity = {
         "seed": seed,
-        "evaluation": {k: v for k, v in asdict(settings).items() if k not in _FREE},
-        "links": {case.label: _identity(case) for case in cases},
+        "evaluation": {k: v for k, v in asdict(settings).items() if k not in (*_FREE, *own)},
+        "over": over,
+        "links": {case.key: _identity(case) for case in cases},
     }
-    return Record(identity, {case.label: [Point() for _ in settings.snr_db] for case in cases})
+    return Record(identity, {case.key: [Point() for _ in settings.snr_db] for case in cases})
 
 
 @torch.no_grad()
 def signed_record(cases: Sequence[Case], seed: int) -> Record:
     record = new_record(cases, seed)
-    record.signatures = {case.label: _signatures(case) for case in cases}
+    record.signatures = {case.key: _signatures(case, case.settings.snr_db) for case in cases}
     return record
 
 
 @torch.no_grad()
 def resumed_record(cases: Sequence[Case], seed: int, path: Path) -> Record:
-    """The record at `path` if there is one, which must be of this very sweep."""
+    """A record for `cases` with the counts at `path`, which must be of a part of this sweep."""
     if not path.exists():
         return signed_record(cases, seed)
     stored = Record.load(path)
     for case in cases:
         _adopt_layout(case, stored)
+    _require_all_named(path, cases, stored)
     _refuse(path, _changed_settings(cases, stored, new_record(cases, seed)))
-    record = signed_record(cases, seed)
-    for case in cases:
+    record, snrs = signed_record(cases, seed), stored.identity["evaluation"]["snr_db"]
+    for case in (case for case in cases if case.key in stored.points):
         if stored.version == 1 and case.link.channel.line_of_sight:
-            _set_aside(path, case.label)
+            _set_aside(path, case.key)
             continue
-        old, new = stored.signatures.get(case.label, {}), record.signatures[case.label]
+        old, new = stored.signatures.get(case.key, {}), record.signatures[case.key]
+        new = new if snrs == case.settings.snr_db else _signatures(case, snrs)
         _refuse(path, [f"{name} behaves differently" for name in _apart(old, new)])
-        _refuse(path, _recounted(case, stored.points[case.label], seed, exactly=old == new))
-        record.points[case.label] = stored.points[case.label]
+        points, places = record.points[case.key], case.places(_curves(stored, case.key))
+        for snr_db, point in zip(snrs, stored.points[case.key], strict=True):
+            if point.frames and point.table().shape[1] != len(places):
+                _refuse(path, [f"the detectors on {case.key} have other depths"])
+            points[case.settings.snr_db.index(snr_db)] = point.rearranged(case.width, places)
+        exactly = bool(old) and all(new.get(name) == values for name, values in old.items())
+        _refuse(path, _recounted(case, points, seed, exactly))
     return record
+
+
+def _curves(stored: Record, key: str) -> list[str]:
+    """In the order of their columns."""
+    baselines = sorted(stored.identity["evaluation"]["baselines"], key=lambda name: name == BOUND)
+    return [*stored.identity["links"][key]["detectors"], *baselines]
+
+
+def _require_all_named(path: Path, cases: Sequence[Case], stored: Record) -> None:
+    """Every curve keeps the same frames, so none can sit out."""
+    links, named = stored.identity["links"], {case.key: case for case in cases}
+    absent = [key for key in links if key not in named]
+    for key in links.keys() & named.keys():
+        absent += [name for name in links[key]["detectors"] if name not in named[key].detectors]
+    require(
+        not absent,
+        f"{path.parent} holds a sweep with other settings: it has "
+        f"{'; '.join(list(dict.fromkeys(absent))[:4])}. To add to it, name its links and detectors "
+        "again beside the new ones. Otherwise use another --out.",
+    )
 
 
 def _refuse(path: Path, changed: list[str]) -> None:
@@ -120,11 +156,11 @@ def _fingerprint(detector: AnyDetector) -> dict[str, Any]:
     return settings
 
 
-def _signatures(case: Case) -> dict[str, list[float]]:
+def _signatures(case: Case, snrs: Sequence[float]) -> dict[str, list[float]]:
     """Soft outputs, which show a change even where it flips no decision of these few frames."""
-    found = {f"the link {case.label}": link_signature(case.link).tolist()}
+    found = {f"the link {case.key}": link_signature(case.link).tolist()}
     frames = case.link.frames(range(min(4, case.settings.batch_size)), stream="validation")
-    snr_db = np.linspace(case.settings.snr_db[0], case.settings.snr_db[-1], len(frames.bits))
+    snr_db = np.linspace(snrs[0], snrs[-1], len(frames.bits))
     with evaluating(case.detectors.values()), seeded(0):
         for name, detector in case.detectors.items():
             llr = (
@@ -148,7 +184,7 @@ def _apart(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> li
 
 def _adopt_layout(case: Case, stored: Record) -> None:
     """Version 1 named a subclass after its base, and counted only our own detectors by layer."""
-    earlier = stored.identity["links"].get(case.label)
+    earlier = stored.identity["links"].get(case.key)
     if earlier is None:
         return
     if stored.version == 1 and len(earlier["detectors"]) == len(case.detectors):
@@ -157,10 +193,31 @@ def _adopt_layout(case: Case, stored: Record) -> None:
             name if name.startswith(type(detector).__name__) else old: fingerprint
             for (old, fingerprint), (name, detector) in pairs
         }
-    for name, detector in case.detectors.items():
+    _follow_names(case, stored)
+    for name in earlier["detectors"].keys() & case.detectors.keys():
+        detector = case.detectors[name]
         ours = isinstance(detector, Detector) and not overrides(detector, Detector, "forward")
         if earlier.get("layers", {}).get(name, 0 if ours else 1) == 1:
             case.count_only_last_layer(name)
+
+
+def _follow_names(case: Case, stored: Record) -> None:
+    """A detector that was alone went by its type, and beside others goes by its file's name."""
+    earlier, signatures = stored.identity["links"][case.key], stored.signatures.get(case.key, {})
+    unknown = {n: one for n, one in case.detectors.items() if n not in earlier["detectors"]}
+    names = {}
+    for old, was in earlier["detectors"].items():
+        for new in list(unknown) if old not in case.detectors else ():
+            now = _fingerprint(unknown[new])
+            if _shared(was, now) == _shared(now, was):
+                names[old] = new
+                del unknown[new]
+                break
+    for part in {"detectors", "layers"} & earlier.keys():
+        earlier[part] = {names.get(name, name): value for name, value in earlier[part].items()}
+    for old, new in names.items():
+        if f"the detector {old}" in signatures:
+            signatures[f"the detector {new}"] = signatures.pop(f"the detector {old}")
 
 
 def _changed_settings(cases: Sequence[Case], stored: Record, record: Record) -> list[str]:
@@ -168,17 +225,24 @@ def _changed_settings(cases: Sequence[Case], stored: Record, record: Record) -> 
     # A key that the record's release did not have had the effect of its default.
     defaults = {k: v for k, v in asdict(Evaluation()).items() if k not in _FREE}
     changed = differences(old.get("seed"), new["seed"], "seed")
-    changed |= differences(defaults | old["evaluation"], new["evaluation"], "evaluation")
-    changed |= differences(sorted(old["links"]), sorted(new["links"]), "the links")
-    for label in old["links"].keys() & new["links"].keys():
+    now = new["evaluation"]
+    was = {key: value for key, value in (defaults | old["evaluation"]).items() if key in now}
+    changed |= differences(was, without_additions(was, now), "evaluation")
+    for label in old["links"]:
         was, now = old["links"][label], new["links"][label]
-        # The order of the detectors is that of the table's columns.
-        changed |= differences(list(was["detectors"]), list(now["detectors"]), "the detectors")
         changed |= differences(_shared(was, now), _shared(now, was), label)
     done = max(point.frames for points in stored.points.values() for point in points)
     if done > cases[0].settings.frames:
         changed["frames"] = f"evaluation.frames ({done} are already run)"
     return list(changed.values())
+
+
+def without_additions(was: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
+    """The evaluation settings `now`, with their further SNRs and baselines taken back."""
+    added = [name for name in now["baselines"] if name not in was["baselines"]]
+    own_keys = [key for key in now if key.startswith(tuple(f"{name}_" for name in added))]
+    grown = [key for key in ("snr_db", "baselines") if set(was[key]) <= set(now[key])]
+    return {**now} | {key: was[key] for key in own_keys + grown}
 
 
 def _shared(settings: Any, other: Any) -> Any:
@@ -197,14 +261,14 @@ def _recounted(case: Case, points: list[Point], seed: int, exactly: bool) -> lis
     finals = [columns[-1] for columns in case.columns.values()]
     wanted: dict[range, dict[int, Point]] = {}
     for index, point in enumerate(points):
-        if point.frames and point.table().shape[1] != case.width:
-            return [f"the detectors on {case.label} have other depths"]
         if point.frames:
-            worst = int(point.table()[:, finals].sum(1).argmax()) // size * size
+            worst = int(np.nansum(point.table()[:, finals], 1).argmax()) // size * size
             for first in {0, worst}:
                 wanted.setdefault(range(first, min(first + size, point.frames)), {})[index] = point
     for indices, some in wanted.items():
-        for index, table in case.count(indices, some, seed).items():
+        firsts = np.array([point.table()[indices.start] for point in some.values()])
+        counted = [n for n, c in case.columns.items() if not np.isnan(firsts[:, c[-1]]).all()]
+        for index, table in case.count(indices, some, seed, counted).items():
             apart = np.abs(table - points[index].table()[indices.start : indices.stop])
             few = int(_ROUNDED_SHARE * len(indices))
             for name, columns in case.columns.items():
@@ -212,7 +276,7 @@ def _recounted(case: Case, points: list[Point], seed: int, exactly: bool) -> lis
                 some_bits, many_bits = (np.sum(apart[:, columns[-1]] > x) for x in (0.01, 1))
                 strict = exactly and name in case.detectors
                 if some_bits > max(few, 1) or many_bits > (0 if strict else few):
-                    changed[name] = f"{name} now makes other errors on {case.label}'s frames"
+                    changed[name] = f"{name} now makes other errors on {case.key}'s frames"
     return list(changed.values())
 
 

@@ -2,22 +2,18 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import evaluating
-from afbm_torch.evaluation.case import BOUND, Case
+from afbm_torch.evaluation.case import BOUND as BOUND
+from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.statistics import Tally
 from afbm_torch.evaluation.tuning import best_constants, best_damping
-from afbm_torch.link.frames import Frames
-from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.resources import require_memory
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.storage.record import Point, Record
@@ -43,7 +39,8 @@ class StoppingRule:
 
     def __init__(self, case: Case, point: Point) -> None:
         self._case, self._point, columns = case, point, case.columns
-        finals = [c[-1] for name, c in columns.items() if name != BOUND or len(columns) == 1]
+        simulated = [name for name in columns if not case.is_bound(name)]
+        finals = [columns[name][-1] for name in simulated or columns]
         self._tallies = {column: Tally() for column in finals}
 
     def reason(self) -> str | None:
@@ -70,16 +67,17 @@ class Sweep:
         try:
             self._tune(case)
             self._tune_receivers(case)
+            self._catch_up(case)
             self._count(case)
         finally:
             self._save()
 
     def _tune(self, case: Case) -> None:
         settings = case.settings
-        points = list(zip(settings.snr_db, self._record.points[case.label], strict=True))
+        points = list(zip(settings.snr_db, self._record.points[case.key], strict=True))
         for name, iterations in case.baselines.iterations.items():
             damping = _FIRST_DAMPING
-            title = f"{case.label}: tuning {name}"
+            title = f"{case.key}: tuning {name}"
             for snr_db, point in tqdm(
                 points, title, unit="point", disable=self._quiet, leave=False
             ):
@@ -92,15 +90,16 @@ class Sweep:
                         batch=settings.batch_size,
                         seed=self._seed,
                         start=damping,
+                        make=partial(case.baselines.with_damping, name),
                     )
                     self._save()
                 damping = point.dampings[name]
 
     def _tune_receivers(self, case: Case) -> None:
         """Each SNR starts from the constants of the one below."""
-        points = list(zip(case.settings.snr_db, self._record.points[case.label], strict=True))
+        points = list(zip(case.settings.snr_db, self._record.points[case.key], strict=True))
         for family in case.baselines.receivers:
-            title, before = f"{case.label}: tuning {family}", Point()
+            title, before = f"{case.key}: tuning {family}", Point()
             for snr_db, point in tqdm(
                 points, title, unit="point", disable=self._quiet, leave=False
             ):
@@ -114,13 +113,44 @@ class Sweep:
                     self._save()
                 before = point
 
+    def _catch_up(self, case: Case) -> None:
+        """Run the curves that are new to a point on the frames that it already has."""
+        points, size = self._record.points[case.key], case.settings.batch_size
+        lacking = {
+            (index, name): first
+            for index, point in enumerate(points)
+            for name, columns in case.columns.items()
+            if (first := point.lacks(columns[-1])) is not None
+        }
+        if not lacking:
+            return
+        end = max(points[index].frames for index, _ in lacking)
+        firsts = range(min(lacking.values()) // size * size, end, size * processes.count())
+        title = f"{case.key}: adding {', '.join(dict.fromkeys(name for _, name in lacking))}"
+        for first in tqdm(firsts, title, unit="batch", disable=self._quiet, mininterval=1):
+            start = first + processes.rank() * size
+            indices = range(start, min(start + size, end))
+            due = [
+                (index, name)
+                for (index, name), lacks in lacking.items()
+                if lacks < indices.stop and start < points[index].frames
+            ]
+            some, names = {index: points[index] for index, _ in due}, {name for _, name in due}
+            own = case.count(indices, some, self._seed, names) if due else {}
+            for start, tables in processes.gather((indices.start, own)):
+                for index, table in tables.items():
+                    rows = points[index].table()[start : start + size]
+                    np.copyto(rows, table[: len(rows)], where=np.isnan(rows))
+            if time.monotonic() > self._next_save:
+                self._save()
+
     def _count(self, case: Case) -> None:
-        points, size = self._record.points[case.label], case.settings.batch_size
+        points, size = self._record.points[case.key], case.settings.batch_size
         rules = [StoppingRule(case, point) for point in points]
         active = {i: point for i, point in enumerate(points) if not rules[i].reason()}
         done = min((point.frames for point in active.values()), default=case.settings.frames)
         bar = tqdm(
-            desc=case.label,
+            desc=case.key,
             total=case.settings.frames,
             initial=done,
             unit="frame",
@@ -131,7 +161,8 @@ class Sweep:
             while active:
                 first = (done // size + processes.rank()) * size
                 indices = range(first, min(first + size, case.settings.frames))
-                own = case.count(indices, active, self._seed) if indices else {}
+                due = {i: point for i, point in active.items() if point.frames < indices.stop}
+                own = case.count(indices, due, self._seed) if indices and due else {}
                 # Batches are taken in order, and those beyond a point's stop are dropped.
                 for tables in processes.gather(own):
                     start = done // size * size
@@ -153,27 +184,3 @@ class Sweep:
         self._next_save = start + max(
             _SAVE_EVERY_SECONDS, (time.monotonic() - start) / _SAVING_SHARE
         )
-
-
-@torch.no_grad()
-def milliseconds_a_frame(case: Case, point: Point, snr_db: float, seed: int) -> dict[str, float]:
-    """Each detector's time from the paths to the LLRs: the best of two batches, nothing reused."""
-    size = min(case.settings.batch_size, case.settings.frames)
-    frames, times = case.frames(range(size), seed=seed), {}
-    for name, detector in case.detectors_at(point).items():
-        runs = []
-        for _ in range(2):
-            fresh = replace(frames[name], H=case.link.effective_channel(frames[name].paths))
-            start = time.perf_counter()
-            _llrs_alone(case, name, detector, fresh, snr_db).cpu()
-            runs.append(time.perf_counter() - start)
-        times[name] = 1e3 * min(runs) / size
-    return times
-
-
-def _llrs_alone(case: Case, name: str, detector: Any, frames: Frames, snr_db: float) -> Tensor:
-    if not is_receiver(detector):
-        return case.run(name, detector, frames, snr_db).llrs
-    r, noise_var = frames.receive(snr_db)  # Its NMSE is no part of a receiver's work.
-    with evaluating([detector]):
-        return detector(r, None if case.settings.estimate_noise else noise_var, link=case.link).llr

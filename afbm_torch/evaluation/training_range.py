@@ -35,7 +35,7 @@ def warn_outside_training(cases: Sequence[Case]) -> None:
     for case in cases:
         if (count := case.link.channel.distinct_frames("test")) < case.settings.frames:
             warnings.warn(
-                f"{case.label} has {count} test channels for {case.settings.frames} frames. The "
+                f"{case.key} has {count} test channels for {case.settings.frames} frames. The "
                 "intervals hold for those channels, and are too narrow for others like them.",
                 LinkWarning,
                 stacklevel=2,
@@ -43,10 +43,12 @@ def warn_outside_training(cases: Sequence[Case]) -> None:
     for name, detector in cases[0].detectors.items():
         if stored := _trained(detector):
             found = [
-                f"on {case.label}, where {change}"
+                f"on {case.key}, where {change}"
                 for case in cases
                 if stored.links and (change := _change(stored, case.link))
             ]
+            if len(found) > _MOST_SHOWN:
+                found[_MOST_SHOWN:] = [f"on {len(found) - _MOST_SHOWN} more links"]
             _warn(name, found + _other_snrs(stored, cases[0].settings.snr_db, margin=0))
 
 
@@ -58,7 +60,7 @@ def warn_reference_outside_training(cases: Sequence[Case]) -> None:
         if stored and stored.links and (change := _change(stored, link)):
             warnings.warn(
                 f"The baseline true_channel runs {case.settings.true_channel_detector} on "
-                f"{case.label}, where {change}. Set evaluation.true_channel_detector to null for "
+                f"{case.key}, where {change}. Set evaluation.true_channel_detector to null for "
                 "exact EP.",
                 TrainingRangeWarning,
                 stacklevel=2,

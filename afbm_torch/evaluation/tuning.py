@@ -1,5 +1,6 @@
-"""The best constants of classic GaBP and of the joint receiver, found on validation frames."""
+"""The best constants of the iterative baselines, found on validation frames."""
 
+from collections.abc import Callable
 from functools import cache
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import detect
+from afbm_torch.detectors.calling import AnyDetector, detect
 from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.calling import run
@@ -19,21 +20,31 @@ _BATCH, _FIRST_RATE, _LAST_RATE, _CLIP = 8, 0.15, 0.03, 0.02
 
 
 def best_damping(
-    link: Link, iterations: int, snr_db: float, *, frames: int, batch: int, seed: int, start: float
+    link: Link,
+    iterations: int,
+    snr_db: float,
+    *,
+    frames: int,
+    batch: int,
+    seed: int,
+    start: float,
+    make: Callable[[float], AnyDetector] | None = None,
 ) -> float:
     """Walk downhill from `start` in steps of 0.1, then of 0.05.
 
-    The score is the importance-sampled count of errors; the cross-entropy breaks ties.
+    The score is the importance-sampled count of errors; the cross-entropy breaks ties. `make` gives
+    the detector for a damping, and by default GaBP of `iterations`.
     """
 
     @cache
     def score(twentieths: int) -> tuple[float, float]:
-        detector = GaBP(iterations, twentieths / _TWENTIETHS, link.constellation.name)
+        damping = twentieths / _TWENTIETHS
+        detector = make(damping) if make else GaBP(iterations, damping, link.constellation.name)
         parts = {}
         for first in range(0, frames, batch)[processes.rank() :: processes.count()]:
             indices = range(first, min(first + batch, frames))
             drawn = link.frames(indices, seed=seed, stream="validation", importance_sampling=True)
-            wrongness = detect(detector, drawn, snr_db, "gabp") * (1 - 2.0 * drawn.bits)
+            wrongness = detect(detector, drawn, snr_db, "A baseline") * (1 - 2.0 * drawn.bits)
             both = torch.stack([wrongness > 0, softplus(wrongness)])
             parts[first] = (both.double().sum((2, 3)) @ drawn.weight).cpu()
         parts = {first: part for some in processes.gather(parts) for first, part in some.items()}

@@ -10,6 +10,7 @@ from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.results import Results
 from afbm_torch.experiments.evaluate import run_sweep
+from afbm_torch.experiments.interference import sir_table
 from afbm_torch.link.link import Link
 from afbm_torch.reports.figures import ber_figure, save_figure
 from afbm_torch.reports.waveforms import report_waveforms
@@ -27,10 +28,10 @@ def _settings(full: bool, snr_db: list[float], baselines: list[str]) -> Evaluati
     return settings if full else replace(settings, snr_db=snr_db[::2], frames=96, precision=None)
 
 
-def _sweep(cases: list[Case], folder: Path, panel: str, curve: str) -> Results:
+def _sweep(cases: list[Case], folder: Path, panel: str) -> Results:
     results = run_sweep(cases, 0, folder)
     if processes.rank() == 0:
-        save_figure(ber_figure(results.rows, panel=panel, curve=curve), folder / "figure")
+        save_figure(ber_figure(results.rows, panel=panel), folder / "figure")
     processes.say(f"{results}\n")
     return results
 
@@ -42,7 +43,7 @@ def ber(folder: Path, full: bool) -> None:
     for name in _FILTERS:
         detectors = {"unfolded_gabp": load_detector(f"{name}-qpsk")}
         cases.append(Case(f"afbm-{name}", Link(AFBM(prototype=name)), detectors, settings))
-    _sweep(cases, folder, "waveform", "detector")
+    _sweep(cases, folder, "waveform")
 
 
 def chirp_size(folder: Path, full: bool) -> None:
@@ -50,7 +51,7 @@ def chirp_size(folder: Path, full: bool) -> None:
     settings = _settings(full, [4, 8, 12, 15, 18], ["gabp", "lmmse"])
     links = {p: Link(AFBM(chirp_size=p, prototype="phydyas")) for p in (160, 192, 224, 256)}
     cases = [Case(f"P = {p}", link, {}, settings) for p, link in links.items()]
-    _sweep(cases, folder, "detector", "waveform")
+    _sweep(cases, folder, "detector")
 
 
 def waveforms(folder: Path, full: bool) -> None:
@@ -71,7 +72,7 @@ def claim(folder: Path, full: bool) -> None:
     links = {"afbm-hermite": hermite, "afdm": Link(AFDM()), "AFDM, equal Hz": Link(AFDM(), slower)}
     detectors = {"GaBP, 40 it., β = 0.3": GaBP(40, 0.3)}
     cases = [Case(label, link, detectors, settings) for label, link in links.items()]
-    for gain in _sweep(cases, folder, "detector", "waveform").gains:
+    for gain in _sweep(cases, folder, "detector").gains:
         if gain["waveform"] == "afbm-hermite" != gain["reference_waveform"]:
             processes.say(
                 f"Hermite over {gain['reference_waveform']} with {gain['detector']}: "
@@ -84,4 +85,5 @@ FIGURES: dict[str, Callable[[Path, bool], None]] = {
     "chirp-size": chirp_size,
     "waveforms": waveforms,
     "claim": claim,
+    "sir": sir_table,
 }

@@ -33,6 +33,7 @@ _SUMMARY = re.compile(
 _UNIT = re.compile(r"[(\[].*[)\]]|(in )?([mµμun]?s|samples|db[mwc]?|linear|k?hz)", re.I)
 _LONGEST_NUMBER = 80
 MAX_CELLS = 500_000
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @dataclass(frozen=True)
@@ -211,7 +212,7 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, object]], digits: int = 9)
     """Write rows that share their keys. Text that a spreadsheet would run is quoted with '."""
 
     def inert(value: object) -> object:
-        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        if isinstance(value, str) and value.startswith(FORMULA_STARTS):
             return f"'{value}"
         return f"{value:.{digits}g}" if isinstance(value, float) else value
 

@@ -26,16 +26,16 @@ _PLAIN = str.maketrans(
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with Unix line ends."""
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_TEXT_BYTES + 1)
+            raw = file.read(most_bytes + 1)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     require(
-        len(raw) <= MAX_TEXT_BYTES,
-        f"{path} is larger than the {MAX_TEXT_BYTES // 10**6} MB that a table or config may be. "
+        len(raw) <= most_bytes,
+        f"{path} is larger than the {most_bytes // 10**6} MB that a table or config may be. "
         "Check the path, or keep a long filter in a .npy file.",
     )
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")

@@ -10,6 +10,7 @@ from afbm_torch.kernels.gram import mark_overlaps, project, scatter_rows
 from afbm_torch.kernels.runtime import Workspace, for_each_frame
 from afbm_torch.kernels.simd import LANES
 from afbm_torch.kernels.terms import Geometry, Terms, collect_terms, expand_terms
+from afbm_torch.operations import charge, is_counting
 
 
 class StructuredMatrices:
@@ -29,6 +30,15 @@ class StructuredMatrices:
         edges = empty_edges(len(terms.row_start) - 1, len(terms.block) * self._chunks, workspace)
         expand_terms(terms, self._basis, np.float32(gain), edges)
         return edges
+
+    @property
+    def edge_count(self) -> int:
+        return self._width * sum(len(terms.block) for terms in self._terms.values())
+
+    @property
+    def edge_operations(self) -> int:
+        """A complex multiply-add for each term and column."""
+        return 8 * self._width * sum(len(terms.coefficient) for terms in self._terms.values())
 
     def gram(self) -> dict[tuple[int, int], Tensor]:
         overlaps = np.eye(self._geometry.blocks, dtype=bool)
@@ -50,6 +60,10 @@ class StructuredMatrices:
             gram[:, frame].real, gram[:, frame].imag = parts[..., 0, :], parts[..., 1, :]
 
         for_each_frame(len(self._terms), fill)
+        if is_counting():
+            projection = len(self._terms) * len(pairs) * rows * self._width
+            meetings = sum(map(_meetings, self._terms.values()))
+            charge(self.edge_operations + 8 * self._width * (meetings + projection))
         blocks = torch.from_numpy(gram).flatten(-2)[..., : self._width, : self._width]
         return {(i, j): block for (i, j), block in zip(pairs, blocks, strict=True)}
 
@@ -72,6 +86,12 @@ class StructuredMatrices:
         count = terms.segment_start[segments]
         sizes = (rows + 1, segments, segments + 1, count, count)
         self._terms[frame] = Terms(*(a[:size].copy() for a, size in zip(terms, sizes, strict=True)))
+
+
+def _meetings(terms: Terms) -> int:
+    """In Cᴴ·H, each term meets the segments of its row up to its own."""
+    first = np.repeat(terms.row_start[:-1], np.diff(terms.row_start))
+    return int((np.arange(len(first)) - first + 1) @ np.diff(terms.segment_start))
 
 
 def _geometry(factors: Factors) -> Geometry:

@@ -13,7 +13,8 @@ from afbm_torch.kernels.normal import NormalOperator
 from afbm_torch.kernels.runtime import Workspace
 from afbm_torch.kernels.structured import StructuredMatrices
 from afbm_torch.link.bands import Bands
-from afbm_torch.operators.base import BlockMatrix, DenseOperator, Operator, kept
+from afbm_torch.operations import is_counting
+from afbm_torch.operators.base import BlockMatrix, DenseOperator, EdgeCount, Operator, kept
 from afbm_torch.operators.strong import StrongEdges
 from afbm_torch.tensors import never_compiled, power
 from afbm_torch.waveforms.base import Waveform
@@ -83,8 +84,8 @@ class EffectiveChannel(Operator):
 
     @kept
     def column_energy(self) -> Tensor:
-        if self._structured:
-            return self._banded.column_energy
+        if self.fused_bands:
+            return self.fused_bands.column_energy
         if self._domain != "affine" or self._is_unitary():
             return self._bands().column_energy()
         if self.fits_kernels:
@@ -106,11 +107,11 @@ class EffectiveChannel(Operator):
 
     @property
     def fused_normal(self) -> NormalOperator | None:
-        return self._normal if self._structured else None
+        return self._normal if self._structured and not is_counting() else None
 
     @property
     def fused_bands(self) -> BandedMatrices | None:
-        return self._banded if self._structured else None
+        return self._banded if self._structured and not is_counting() else None
 
     def edges(self, frame: int, gain: float, workspace: Workspace) -> Edges:
         source = self._plain if self._domain == "affine" else self._structure
@@ -121,6 +122,11 @@ class EffectiveChannel(Operator):
             return [self.dense()]
         self._structure  # noqa: B018  Built here, not by each of the kernel's threads.
         return []
+
+    def edge_count(self) -> EdgeCount:
+        if self._domain == "affine":
+            return super().edge_count()
+        return EdgeCount(self._structure.edge_count, self._structure.edge_operations)
 
     @property
     def _structured(self) -> bool:

@@ -6,6 +6,7 @@ from torch import Tensor
 from afbm_torch.kernels.time_domain import TimeMatrices
 from afbm_torch.link.bands import candidate_count
 from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.operations import is_counting
 from afbm_torch.operators.base import kept
 from afbm_torch.operators.strong import StrongEdges
 
@@ -34,7 +35,8 @@ class EstimatedChannel(EffectiveChannel):
 
     @property
     def _has_kernels(self) -> bool:
-        return self.device.type == "cpu" and self.dtype == torch.complex64 and not self._learning
+        suits = self.device.type == "cpu" and self.dtype == torch.complex64
+        return suits and not self._learning and not is_counting()
 
     def _takes(self, vectors: Tensor) -> bool:
         is_batch = vectors.dim() > 1 and len(vectors) == self.shape[0]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,12 +13,18 @@ from afbm_torch.kernels.dense import dense_column_energy, dense_edges
 from afbm_torch.kernels.edges import Edges
 from afbm_torch.kernels.normal import NormalOperator
 from afbm_torch.kernels.runtime import Workspace
+from afbm_torch.operations import is_counting
 from afbm_torch.operators.strong import StrongEdges, strongest
 from afbm_torch.tensors import never_compiled, power
 
 T = TypeVar("T")
 BlockMatrix = dict[tuple[int, int], Tensor]
 """The non-zero blocks (i, j), i ≥ j, of a batch of Hermitian matrices, each [B, width, width]."""
+
+
+class EdgeCount(NamedTuple):
+    edges: int
+    operations: int
 
 
 class kept(Generic[T]):
@@ -128,6 +134,10 @@ class Operator(ABC):
         """Prepare `edges`, and name the tensors that it reads and a caller could overwrite."""
         return self._plain.edge_sources()
 
+    def edge_count(self) -> "EdgeCount":
+        """What `edges` gives for the whole batch, and what it takes."""
+        return EdgeCount(int(self._plain.dense().count_nonzero()), operations=0)
+
     @kept
     def _plain(self) -> "DenseOperator":
         return DenseOperator(self.dense())
@@ -165,7 +175,7 @@ class DenseOperator(Operator):
 
     @kept
     def column_energy(self) -> Tensor:
-        if self.fits_kernels and not torch.compiler.is_exporting():
+        if self.fits_kernels and not torch.compiler.is_exporting() and not is_counting():
             return dense_column_energy(self._matrix)
         return power(self._matrix).sum(-2)
 

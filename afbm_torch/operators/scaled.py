@@ -4,7 +4,7 @@ from torch import Tensor
 
 from afbm_torch.kernels.edges import Edges
 from afbm_torch.kernels.runtime import Workspace
-from afbm_torch.operators.base import Operator
+from afbm_torch.operators.base import EdgeCount, Operator
 from afbm_torch.operators.strong import StrongEdges
 
 
@@ -42,6 +42,9 @@ class ScaledOperator(Operator):
 
     def edge_sources(self) -> list[Tensor]:
         return self.unscaled.edge_sources()
+
+    def edge_count(self) -> EdgeCount:
+        return self.unscaled.edge_count()
 
 
 def _each_frame_times(values: Tensor, factor: Tensor) -> Tensor:

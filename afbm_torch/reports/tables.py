@@ -12,20 +12,23 @@ import numpy as np
 import torch
 
 from afbm_torch import __version__, processes
-from afbm_torch.evaluation.results import Results, Row
+from afbm_torch.evaluation.results import Results
+from afbm_torch.evaluation.rows import Row, distinct, grouped, is_number, shown, swept_keys
 from afbm_torch.io.array_writer import write_mat
 from afbm_torch.io.atomic import write_text
 from afbm_torch.io.tables import write_csv
-from afbm_torch.reports.figures import ber_figure, nmse_figure, save_figure
+from afbm_torch.reports.curves import usual_x
+from afbm_torch.reports.figures import ber_figure, cost_figure, nmse_figure, save_figure
 
-FORMAT_VERSION = 2
-"""Of run.json. Version 1 had the links among the sweep's other settings."""
+FORMAT_VERSION = 3
+"""Of run.json and the tables. Version 1 had the links among the sweep's other settings, and
+version 2 had no `kind`, `ebn0_db`, `flops`, `parameters` or swept keys."""
 _MAT_VERSION = 1
 
 
 def write_results(results: Results, identity: dict[str, Any], folder: Path) -> None:
     for name, rows in asdict(results).items():
-        path = folder / f"{'results' if name == 'rows' else name}.csv"
+        path = table_path(folder, name)
         if rows:
             write_csv(path, rows)
         else:
@@ -41,53 +44,57 @@ def write_results(results: Results, identity: dict[str, Any], folder: Path) -> N
         "sweep": identity,
     }
     write_text(folder / "run.json", json.dumps(about, indent=1))
-    save_figure(ber_figure(results.rows), folder / "ber")
-    if estimating := [row for row in results.rows if row.get("nmse")]:
-        save_figure(nmse_figure(estimating), folder / "nmse")
-    if results.layers:
-        save_figure(ber_figure(_layers_near_target(results), "layer"), folder / "layers")
+    has_nmse = any(row.get("nmse") for row in results.rows)
+    figures = {
+        "ber": ber_figure(results.rows),
+        "nmse": nmse_figure(results.rows) if has_nmse else None,
+        "layers": cost_figure(results, "layer"),
+        "operations": cost_figure(results, "flops"),
+    }
+    for name, figure in figures.items():
+        if figure:
+            save_figure(figure, folder / name)
 
 
-def _layers_near_target(results: Results) -> list[Row]:
-    """The rows by layer at the SNR where the first detector comes closest to the target BER."""
-    first, target = results.rows[0], results.summary[0]["target_ber"]
-    curve = [r for r in results.rows if all(r[k] == first[k] for k in ("waveform", "detector"))]
-    snr_db = min(curve, key=lambda row: abs(np.log((row["ber"] or 1e-30) / target)))["snr_db"]
-    finals = {(r["waveform"], r["detector"]): r for r in results.rows if r["snr_db"] == snr_db}
-    return [
-        finals[row["waveform"], row["detector"]]
-        | row
-        | {"waveform": f"{row['waveform']} at {snr_db:g} dB"}
-        for row in results.layers
-        if row["snr_db"] == snr_db
-    ]
+def table_path(folder: Path, field: str) -> Path:
+    """Of a field of `Results`."""
+    return folder / f"{'results' if field == 'rows' else field}.csv"
 
 
 def _write_columns(path: Path, rows: list[Row]) -> None:
     columns: dict[str, Any] = {"format_version": float(_MAT_VERSION)}
-    for key, first in rows[0].items():
-        columns[key] = np.array(
-            [row[key] for row in rows], object if isinstance(first, str) else float
+    for key in rows[0]:
+        values = [row[key] for row in rows]
+        is_text = key == "kind" or any(isinstance(value, str) for value in values)
+        texts = ["" if value is None else shown(value) for value in values]
+        columns[key.replace(".", "_")] = (
+            np.array(texts, object) if is_text else np.array(values, float)
         )
     write_mat(path, columns)
 
 
 def _pgfplots_table(rows: list[Row]) -> str:
-    """One line an SNR. Names keep only letters and digits, so TeX has nothing to interpret."""
-    curves: dict[tuple[str, str], dict[float, Row]] = {}
-    for row in rows:
-        curves.setdefault((row["waveform"], row["detector"]), {})[row["snr_db"]] = row
-    header = ["snr"]
+    """A line for each SNR, or for each value on the figure's x axis if that is a swept number."""
+    x = usual_x(rows)
+    x = x if all(is_number(row[x]) for row in rows) else "snr_db"
+    rest = [key for key in (*swept_keys(rows), "snr_db") if key != x]
+    rest = [key for key in rest if key != "snr_db" or len(distinct(rows, key)) > 1]
+    curves = grouped(rows, ["waveform", "detector", *rest])
+    header = [_column_name("snr" if x == "snr_db" else x.rpartition(".")[2])]
     for key in curves:
-        name = re.sub(r"[^A-Za-z0-9]+", "-", "-".join(key)).strip("-") or "curve"
-        while name in header:
+        name = _column_name("-".join(map(shown, key)))
+        while {name, f"{name}-low", f"{name}-high"} & set(header):
             name += "-2"
         header += [name, f"{name}-low", f"{name}-high"]
-    lines = [" ".join(header)]
-    for snr_db in sorted({row["snr_db"] for row in rows}):
+    lines, points = [" ".join(header)], [{r[x]: r for r in own} for own in curves.values()]
+    for place in sorted(distinct(rows, x)):
         # A point without errors has only an upper limit.
-        values = [
-            c[snr_db][k] or np.nan for c in curves.values() for k in ("ber", "ber_low", "ber_high")
-        ]
-        lines.append(" ".join(f"{value:.6g}" for value in [snr_db, *values]))
+        keys = ("ber", "ber_low", "ber_high")
+        values = [own.get(place, {}).get(key) or np.nan for own in points for key in keys]
+        lines.append(" ".join(f"{value:.6g}" for value in [place, *values]))
     return "\n".join(lines) + "\n"
+
+
+def _column_name(text: str) -> str:
+    """Only letters and digits are kept, so TeX has nothing to interpret."""
+    return re.sub(r"[^A-Za-z0-9]+", "-", text).strip("-") or "curve"

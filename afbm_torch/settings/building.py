@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any, TypeVar, get_origin, get_type_hints
 
 from pydantic import TypeAdapter, ValidationError
@@ -13,9 +14,11 @@ from torch import nn
 
 from afbm_torch.arguments import all_parameters, constructors, own_parameters
 from afbm_torch.errors import InputError, require, suggest
+from afbm_torch.io.text import parse_number, plain
 from afbm_torch.io.yaml_files import parse_scalar
 
 T = TypeVar("T")
+_LONGEST_RANGE = 1000
 
 
 def build(cls: type[T], settings: object, where: str) -> T:
@@ -52,6 +55,8 @@ def section(settings: object, where: str) -> dict[str, Any]:
 def _validated(key: str, value: Any, annotation: Any) -> Any:
     if get_origin(annotation) is list and not isinstance(value, list):
         value = [value]
+    if annotation == list[float]:
+        value = with_ranges(key, value)
     for item in value if isinstance(value, list) else [value]:
         require(not isinstance(item, float) or math.isfinite(item), f"{key} must be finite.")
     try:
@@ -67,6 +72,31 @@ def _validated(key: str, value: Any, annotation: Any) -> Any:
         expected = worst["msg"].removeprefix("Input ").replace("valid", "finite", 1)
         expected = expected if "number" in expected else expected.replace("a finite", "of type")
         raise InputError(f"{key} {expected}, not {value!r}.") from error
+
+
+def with_ranges(key: str, values: list[Any]) -> list[Any]:
+    """Each `first:step:last` or `first:last` among `values` becomes its numbers, as in MATLAB."""
+    found = []
+    for value in values:
+        parts = plain(value).split(":") if isinstance(value, str) else []
+        numbers = [parse_number(part) for part in parts]
+        if len(parts) not in (2, 3) or None in numbers:
+            found.append(value)
+            continue
+        first, *steps, last = (Decimal(repr(number)) for number in numbers)
+        step = steps[0] if steps else Decimal(1)
+        is_finite = all(number.is_finite() for number in (first, step, last))
+        require(
+            is_finite and step and 0 <= (last - first) / step < _LONGEST_RANGE,
+            f"{key}: {value} must be first:step:last, with 1 to {_LONGEST_RANGE:,} values.",
+        )
+        count = int((last - first) / step) + 1
+        require(
+            count > 1 or first == last,
+            f"{key}: {value} holds only {first.normalize():f}. The order is first:step:last.",
+        )
+        found += [parse_scalar(str(first + index * step)) for index in range(count)]
+    return found
 
 
 def _fits(value: Any, annotation: Any) -> bool:

@@ -9,10 +9,13 @@ from torch.nn.utils.parametrize import type_before_parametrizations
 from afbm_torch.arguments import RemembersArguments, all_parameters, own_parameters
 from afbm_torch.detectors.calling import uncompiled
 from afbm_torch.detectors.ep.exact import EP
+from afbm_torch.detectors.ep.oamp import OAMP
 from afbm_torch.detectors.ep.unfolded import UnfoldedEP
 from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.detectors.gabp.unfolded import UnfoldedGaBP
 from afbm_torch.detectors.lmmse import LMMSE
+from afbm_torch.detectors.mrc import MRC
+from afbm_torch.detectors.oamp_net import OAMPNet
 from afbm_torch.errors import require
 from afbm_torch.link.matrix import MatrixEnsemble
 from afbm_torch.receivers.joint import JointReceiver
@@ -20,6 +23,7 @@ from afbm_torch.settings.building import build, plain_values, section
 from afbm_torch.settings.classes import Allowed, class_path, find_class
 from afbm_torch.waveforms.afbm import AFBM
 from afbm_torch.waveforms.afdm import AFDM
+from afbm_torch.waveforms.dfts_ofdm import DFTsOFDM
 from afbm_torch.waveforms.ofdm import OFDM
 from afbm_torch.waveforms.otfs import OTFS
 
@@ -27,11 +31,13 @@ WAVEFORMS: dict[str, type] = {
     "afbm": AFBM,
     "afdm": AFDM,
     "ofdm": OFDM,
+    "dfts_ofdm": DFTsOFDM,
     "otfs": OTFS,
     "matrix": MatrixEnsemble,
 }
 DETECTORS: dict[str, type] = {
-    cls.label: cls for cls in (UnfoldedGaBP, UnfoldedEP, GaBP, LMMSE, EP, JointReceiver)
+    cls.label: cls
+    for cls in (UnfoldedGaBP, UnfoldedEP, OAMPNet, GaBP, LMMSE, EP, OAMP, MRC, JointReceiver)
 }
 
 

@@ -18,6 +18,7 @@ from afbm_torch.resources import shipped_files
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTORS, build_detector, describe
+from afbm_torch.settings.grid import Over, as_layer, checked_over
 from afbm_torch.settings.layers import Layer, lookup, nested, stacked
 from afbm_torch.settings.links import build_named_links, links_layer
 from afbm_torch.settings.sections import Evaluation, Trainer, Training, with_default_baselines
@@ -69,6 +70,7 @@ def build_config(
 ) -> Config:
     """Later layers win. All of them lie over configs/default.yaml."""
     settings = stacked([read_config(shipped_files("configs", ".yaml")["default"]), *layers])
+    require("over" not in settings, "over applies only to evaluate and train. Remove it.")
     for key in settings:
         require(key in _SECTIONS, f"Unknown key {key}. {suggest(key, _SECTIONS)}")
     seed = parse_scalar(str(settings.get("seed", 0)))
@@ -86,6 +88,14 @@ def build_config(
     )
     evaluation = build(Evaluation, given, "evaluation")
     return Config(seed, links, detector, training, evaluation, trainer)
+
+
+def without_over(layers: Iterable[Layer]) -> tuple[list[Layer], Over]:
+    """The layers without the key `over`, and the last one's value for it."""
+    layers = list(layers)
+    given = [layer["over"] for layer in layers if "over" in layer]
+    rest = [{key: value for key, value in layer.items() if key != "over"} for layer in layers]
+    return rest, checked_over(given[-1] if given else None)
 
 
 def _distinct(sections: list[Any]) -> list[Any]:
@@ -141,7 +151,9 @@ def read_config(source: str | os.PathLike[str]) -> Layer:
 def named_classes(layers: Iterable[Layer]) -> list[str]:
     """The paths of classes and functions in the configs and flags that the user chose to pass."""
     parts: list[Any] = []
-    for layer in layers:
+    layers = list(layers)
+    swept = [pair for layer in layers for pair in checked_over(layer.get("over")).items()]
+    for layer in layers + [as_layer({key: value}) for key, values in swept for value in values]:
         parts += [layer.get("detector")]
         parts += [lookup(layer, "training", key) for key in ("loss", "optimizer")]
         parts += [

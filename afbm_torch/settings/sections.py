@@ -7,7 +7,7 @@ from typing import Any
 from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
 
 RECEIVER_BASELINES = ("true_channel", "joint_tuned", "pilot_lmmse", "pilot_gabp")
-BASELINES = ("gabp_tuned", "gabp", "lmmse", "ep", "mf_bound", *RECEIVER_BASELINES)
+BASELINES = ("gabp_tuned", "gabp", "lmmse", "ep", "oamp", "mrc", "mf_bound", *RECEIVER_BASELINES)
 _SNR_LIMITS = (-100, 200)
 MAX_SNRS = 1000
 MAX_VALIDATION_FRAMES = 10**6
@@ -99,6 +99,8 @@ class Evaluation:
     batch_size: int = 16
     true_channel_detector: str | None = None
     estimate_noise: bool = False
+    oamp_iterations: int = 10
+    mrc_iterations: int = 10
 
     def __post_init__(self) -> None:
         for name in (
@@ -107,6 +109,8 @@ class Evaluation:
             "batch_size",
             "gabp_iterations",
             "ep_iterations",
+            "oamp_iterations",
+            "mrc_iterations",
         ):
             require_integer(name, getattr(self, name))
         require_integer("tuning_frames", self.tuning_frames, 1, MAX_VALIDATION_FRAMES)

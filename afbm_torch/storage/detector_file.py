@@ -122,6 +122,11 @@ def origin(detector: object) -> DetectorFile | None:
     return replace(stored, snr_db=_snr_range(lookup(stored.run_config(), "training", "snr_db")))
 
 
+def inherit_origin(twin: nn.Module, detector: nn.Module) -> None:
+    if detector in _origins:
+        _origins[twin] = _origins[detector]
+
+
 def same_weights(first: dict[str, Tensor], second: dict[str, Tensor]) -> bool:
     return first.keys() == second.keys() and all(
         torch.equal(first[name].cpu(), second[name].cpu()) for name in first

@@ -1,12 +1,15 @@
 """Every frame's error counts, from which all figures follow and a sweep resumes.
 
 Version 1 kept each point's table whole, the links among the other settings, and no signatures.
+Version 2 had no NaN for the counts that a further detector has yet to make.
 """
 
 import io
 import itertools
 import json
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,7 +21,7 @@ from afbm_torch.io.arrays import open_arrays
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.io.versions import require_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "sweep.npz"
 _PART_FRAMES = 4096
 
@@ -35,6 +38,17 @@ class Point:
     def table(self) -> np.ndarray:
         """[frames, 1 + columns]: the weight, each detector's errors by layer, then any NMSEs."""
         return self._rows[: self.frames]
+
+    def lacks(self, column: int) -> int | None:
+        """The first frame whose count in `column` is still to be made, if there is one."""
+        missing = np.isnan(self.table()[:, column]) if self.frames else np.zeros(0, bool)
+        return int(missing.argmax()) if missing.any() else None
+
+    def rearranged(self, width: int, places: list[int]) -> "Point":
+        """A copy of `width` columns, in which its own lie at `places`. The others are NaN."""
+        rows = np.full((self.frames, width), np.nan)
+        rows[:, places] = self.table().reshape(self.frames, len(places))
+        return Point(dict(self.dampings), self.frames, rows)
 
     def append(self, rows: np.ndarray) -> None:
         end = self.frames + len(rows)
@@ -68,33 +82,46 @@ class Record:
             for j, point in enumerate(points):
                 for k, start in enumerate(range(0, point.frames, _PART_FRAMES)):
                     part = point.table()[start : start + _PART_FRAMES]
-                    (full if len(part) == _PART_FRAMES else changing)[_member(i, j, k)] = part
+                    is_full = len(part) == _PART_FRAMES and not np.isnan(part).any()
+                    (full if is_full else changing)[_member(i, j, k)] = part
         # Each step works on a copy, which an interruption may leave half written.
         self._full_parts = _with_arrays(self._full_parts, full)
         write_bytes(path, _with_arrays(self._full_parts, changing).getvalue())
 
     @classmethod
     def load(cls, path: Path) -> "Record":
-        with open_arrays(path) as arrays:
-            try:
-                header = json.loads(arrays["header"].read().tobytes())
-                version = require_version(header["format_version"], FORMAT_VERSION, path)
-                identity = header["identity"]
-                if version == 1:
-                    links = {label: identity.pop(label) for label in header["dampings"]}
-                    identity["links"] = links
-                record = cls(identity, {}, header.get("signatures", {}), version)
-                for i, (label, dampings) in enumerate(header["dampings"].items()):
-                    record.points[label] = [Point(tuned) for tuned in dampings]
-                    for j, point in enumerate(record.points[label]):
-                        names = (_member(i, j, k) for k in itertools.count())
-                        for name in itertools.takewhile(arrays.__contains__, names):
-                            point.append(arrays[name].read())
-            except InputError:
-                raise
-            except (KeyError, TypeError, ValueError, IndexError) as error:
-                raise InputError(f"{path} is not a sweep's record. Use another --out.") from error
+        with _opened(path) as (header, arrays):
+            signatures = header.get("signatures", {})
+            record = cls(header["identity"], {}, signatures, header["format_version"])
+            for i, (label, dampings) in enumerate(header["dampings"].items()):
+                record.points[label] = [Point(tuned) for tuned in dampings]
+                for j, point in enumerate(record.points[label]):
+                    names = (_member(i, j, k) for k in itertools.count())
+                    for name in itertools.takewhile(arrays.__contains__, names):
+                        point.append(arrays[name].read())
         return record
+
+
+def stored_identity(path: Path) -> dict[str, Any]:
+    """A record's `identity`, without reading its counts."""
+    with _opened(path) as (header, _):
+        return dict(header["identity"])
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
+    with open_arrays(path) as arrays:
+        try:
+            header = json.loads(arrays["header"].read().tobytes())
+            version = require_version(header["format_version"], FORMAT_VERSION, path)
+            identity = header["identity"]
+            if version == 1:
+                identity["links"] = {label: identity.pop(label) for label in header["dampings"]}
+            yield header, arrays
+        except InputError:
+            raise
+        except (KeyError, TypeError, ValueError, IndexError) as error:
+            raise InputError(f"{path} is not a sweep's record. Use another --out.") from error
 
 
 def _member(link: int, snr: int, part: int) -> str:

@@ -5,6 +5,7 @@ import os
 import signal
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,14 @@ from afbm_torch.detectors.calling import uncompiled
 from afbm_torch.errors import InputError, Interrupted, require, require_integer
 from afbm_torch.evaluation.results import Results
 from afbm_torch.experiments.evaluate import output_folder, own_links, plain_settings
+from afbm_torch.experiments.variation import rebuilt, varied_links
 from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed, class_path, find, listed
 from afbm_torch.settings.components import own_class
 from afbm_torch.settings.config import FILE_NAME, Config, build_config, read_config
+from afbm_torch.settings.grid import checked_over
 from afbm_torch.settings.layers import Layer, stacked
 from afbm_torch.settings.links import Links, labelled, link_classes
 from afbm_torch.settings.sections import Evaluation, Trainer, Training, with_default_baselines
@@ -40,6 +43,7 @@ from afbm_torch.training.folder import require_run
 from afbm_torch.training.losses import LOSSES, Loss
 from afbm_torch.training.module import require_parts
 from afbm_torch.training.optimizers import OPTIMIZERS, OptimizerFactory
+from afbm_torch.training.over import Trainee, stored_over, train_each
 from afbm_torch.training.run import Run
 
 
@@ -59,6 +63,7 @@ def train(
     trainer: Mapping[str, Any] | None = None,
     classes: Allowed = (),
     progress: bool = True,
+    over: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Results:
     """Train a detector or receiver in place, store it in a run's folder, and test it.
@@ -76,10 +81,20 @@ def train(
         callbacks, loggers: Lightning's or your own, beside those of the run.
         evaluation, trainer: The keys of those sections of a config.
         classes: Your own classes that a stored detector or run may name.
+        over: Settings to sweep, as in `{"detector.layers": [3, 5], "training.seed": [0, 1]}`. Each
+            point trains a copy of `detector`, in a folder of its own under `out`.
         settings: The keys of a config's `training` section, such as `steps` and `snr_db`.
     """
     require(out or not resume, "resume needs the run's folder. Give it as out.")
     folder, layers = output_folder(None if out is None else Path(out), "train"), []
+    if swept := checked_over(over) or (stored_over(folder) if resume else {}):
+        shared: dict[str, Any] = {"seed": seed, "training_seed": training_seed, "loss": loss}
+        shared |= {"optimizer": optimizer, "callbacks": callbacks, "loggers": loggers}
+        shared |= {"evaluation": evaluation, "trainer": trainer, "classes": classes}
+        prepare = partial(_varied, detector, link, shared | settings | {"progress": progress})
+        # Without any entry, this config would pass for the paper's link.
+        stored = {"link": "built in Python, where the call resumes it", "training": {}}
+        return train_each(prepare, stored, swept, folder, resume, progress)
     if isinstance(detector, str | os.PathLike):
         settings = {"start_from": os.fspath(detector)} | settings
         detector = read_detector_file(detector).build(classes)
@@ -109,6 +124,29 @@ def train(
     run = Run(config, folder, measure, factory, callbacks, loggers, progress)
     with _as_a_function_call(run):
         return run.execute(_first_weights(config, folder), resume, allowed)
+
+
+def _varied(
+    detector: nn.Module | Source, link: Links | None, arguments: dict[str, Any], change: Layer
+) -> Trainee:
+    """The same call for a point of a sweep."""
+    own = {"training_seed" if k == "seed" else k: v for k, v in change.get("training", {}).items()}
+    arguments = arguments | own | {key: change[key] for key in change.keys() & {"seed"}}
+    build(Training, change.get("training"), "training")
+    classes, stored_links = arguments["classes"], Layer()
+    if isinstance(detector, str | os.PathLike):
+        stored, arguments = read_detector_file(detector), {"start_from": detector} | arguments
+        detector, stored_links = stored.build(classes), stored.links
+    require(isinstance(detector, nn.Module), "detector must be a torch.nn.Module, or a stored one.")
+    link = link or getattr(uncompiled(detector), "link", None)
+    link = link or build_config([own_links({"": detector}, stored_links)], classes).named_links
+    links = copy.deepcopy(varied_links(labelled(link), change.get("link", {}), classes))
+    twin = copy.deepcopy(detector)
+    if "detector" in change:  # Its weights may not fit other settings.
+        seeds = [arguments[key] for key in ("training_seed", "seed") if arguments[key] is not None]
+        twin = rebuilt(uncompiled(detector), change["detector"], [*seeds, 0][0])
+    arguments["callbacks"] = copy.deepcopy(arguments["callbacks"])
+    return lambda folder, resume: train(twin, links, out=folder, resume=resume, **arguments)
 
 
 @contextmanager

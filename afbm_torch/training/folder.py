@@ -1,15 +1,18 @@
 """Taking a folder for a new run, or finding where the run in it stopped."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from afbm_torch.errors import InputError, require
+from afbm_torch.evaluation.resuming import without_additions
 from afbm_torch.io.atomic import PARTIAL_SUFFIX, is_unused
 from afbm_torch.io.yaml_files import write_yaml
 from afbm_torch.settings import config
+from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.layers import Layer, differences
+from afbm_torch.settings.layers import Layer, differences, lookup
+from afbm_torch.settings.sections import Evaluation
 from afbm_torch.storage import checkpoint
 from afbm_torch.storage.detector_file import (
     BEST_NAME,
@@ -70,6 +73,7 @@ def _resumed(
 ) -> Claim:
     path, written = folder / checkpoint.FILE_NAME, folder / config.FILE_NAME
     earlier, step, stopped = config.read_config(written) if written.is_file() else {}, 0, False
+    last_written = earlier
     is_run = "training" in earlier or path.exists()
     require(
         resume and is_run,
@@ -91,14 +95,24 @@ def _resumed(
             same_weights(asked.weights, read_detector_file(folder / start.FILE_NAME).weights),
             f"{folder} started from other weights than those given. Resume it without --from.",
         )
-    changed = differences(earlier | {"trainer": {}}, settings | {"trainer": {}})
+    # A checkpoint does not know of what has been added to the test since.
+    tested = earlier["evaluation"] | (lookup(last_written, "evaluation") or {})
+    tested = asdict(build(Evaluation, tested, "evaluation"))
+    tested["frames"] = max(tested["frames"], settings["evaluation"]["frames"])
+    was = earlier | {"trainer": {}, "evaluation": tested}
+    now = settings | {
+        "trainer": {},
+        "evaluation": without_additions(tested, settings["evaluation"]),
+    }
+    changed = differences(was, now)
     grown = settings["training"]["steps"] > earlier["training"]["steps"]
     if grown:
         del changed["training.steps"]
     require(
         not changed,
         f"Cannot resume {folder} with changed settings: {'; '.join(changed.values())}. Only "
-        "training.steps may grow. Drop the changes, or start a new run.",
+        "training.steps and the test's SNRs, baselines and frames may grow. Drop the changes, or "
+        "start a new run.",
     )
     _require_same_code(folder, allowed)
     return Claim(settings, step, step == settings["training"]["steps"] or (stopped and not grown))

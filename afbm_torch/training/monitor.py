@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import AnyDetector
+from afbm_torch.detectors.calling import AnyDetector, listed_schedule
 from afbm_torch.evaluation.results import Results
 from afbm_torch.receivers.calling import run
 from afbm_torch.reports.figures import ber_figure, nmse_figure, schedule_figure
@@ -105,15 +105,15 @@ class Monitor(Callback):
             if name not in self._baseline_scores:
                 self._baseline_scores[name] = self._validated(name, baseline)
             self._other(name).log_metrics(self._ber_tags(self._baseline_scores[name]))
-        if schedule := _schedule(pl_module.detector):
+        if schedule := listed_schedule(pl_module.detector):
             self.board.log_figure("schedule/by_layer", schedule_figure(schedule), dpi=100)
         for board in (self.board, *self._others.values()):
             board.experiment.flush()
 
     def log_results(self, results: Results, settings: Layer) -> None:
         self.board.log_figure("test/curves", ber_figure(results.rows), dpi=150)
-        if estimating := [row for row in results.rows if row.get("nmse")]:
-            self.board.log_figure("test/nmse", nmse_figure(estimating), dpi=150)
+        if any(row.get("nmse") for row in results.rows):
+            self.board.log_figure("test/nmse", nmse_figure(results.rows), dpi=150)
         snrs = settings["evaluation"]["snr_db"]
         metrics = {
             f"test/ber, {row['waveform']} at {row['snr_db']:g} dB": row["ber"]
@@ -140,7 +140,7 @@ class Monitor(Callback):
         return scores.gathered()
 
     def _log_schedule(self, detector: object) -> None:
-        for name, values in _schedule(detector).items():
+        for name, values in listed_schedule(detector).items():
             for layer, value in enumerate(values, start=1):
                 self._other(f"layer_{layer:02}").log_metrics({f"schedule/{name}": value})
 
@@ -149,14 +149,6 @@ class Monitor(Callback):
             self._others[run] = Board(self._folder, run, self._first_step)
         self._others[run].step = self.board.step
         return self._others[run]
-
-
-@torch.no_grad()
-def _schedule(detector: object) -> dict[str, list[float]]:
-    schedule = getattr(detector, "schedule", None)
-    given = schedule() if callable(schedule) else {}
-    listed = {name: torch.as_tensor(values).flatten().tolist() for name, values in given.items()}
-    return {name: values for name, values in listed.items() if values}
 
 
 def _shortened(settings: Any) -> Any:

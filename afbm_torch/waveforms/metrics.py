@@ -9,10 +9,11 @@ from torch import Tensor
 from afbm_torch.errors import require, require_integer
 from afbm_torch.modulation import constellation
 from afbm_torch.tensors import power
-from afbm_torch.waveforms.base import Waveform
+from afbm_torch.waveforms.base import Waveform, Window
 
 _SPECTRAL_ZERO_PADDING = 16
 _FLOOR = 1e-30
+_FRAMES_AT_ONCE = 256
 
 
 def sir_db(waveform: Waveform) -> Tensor:
@@ -28,15 +29,43 @@ def papr_db(
     seed: int = 0,
     modulation: str = "qpsk",
     pilot: Callable[[Tensor], Tensor] | None = None,
+    oversampling: int = 1,
 ) -> Tensor:
-    """Each random frame's peak power over its mean, [frames], without oversampling.
+    """Each random frame's peak power over its mean, [frames].
 
     The mean spreads the energy over the symbols' own time, so a filter's tails do not dilute it.
-    `pilot` is a link's, which the frames then carry.
+    `pilot` is a link's, which the frames then carry. Without `oversampling`, which is that of
+    `spectrum_db`, the peaks between the samples are missed.
     """
-    powers = power(_random_frames(waveform, frames, seed, modulation, pilot))
-    window = waveform.window()
-    return 10 * torch.log10(powers.amax(-1) / powers.sum(-1) * window.count * window.hop)
+    symbols = _random_symbols(waveform, frames, seed, modulation, pilot)
+    window, basis = oversampled(waveform, oversampling)
+    ratios = []
+    for x in symbols.split(_FRAMES_AT_ONCE):
+        if oversampling == 1:
+            powers = power(waveform(x))
+        else:
+            powers = power(window.overlap_add(x.unflatten(1, (window.count, -1)) @ basis.T))
+        ratios.append(powers.amax(-1) / powers.sum(-1) * window.count * window.hop)
+    return 10 * torch.log10(torch.cat(ratios))
+
+
+def oversampled(waveform: Waveform, factor: int) -> tuple[Window, Tensor]:
+    """The waveform's window and basis at `factor` times its sample rate and the same amplitude.
+
+    Each block is interpolated by zero-padding its DFT, and the window by a spline, which passes no
+    gradient.
+    """
+    require_integer("oversampling", factor)
+    window, basis = waveform.window(), waveform.basis(torch.complex128)
+    taps = window.taps.double()
+    if factor > 1:
+        bins, half = torch.fft.fft(basis, dim=0), (window.period + 1) // 2
+        gap = bins.new_zeros(window.period * (factor - 1), bins.shape[1])
+        basis = factor * torch.fft.ifft(torch.cat([bins[:half], gap, bins[half:]]), dim=0)
+        spline = CubicSpline(range(len(taps)), taps.detach().cpu().numpy())
+        taps = taps.new_tensor(spline(torch.arange(len(taps) * factor).double() / factor))
+    period, hop, shift = (factor * size for size in (window.period, window.hop, window.shift))
+    return Window(taps, period, hop, window.count, shift), basis
 
 
 def spectrum_db(waveform: Waveform, oversampling: int = 1) -> tuple[Tensor, Tensor]:
@@ -46,17 +75,8 @@ def spectrum_db(waveform: Waveform, oversampling: int = 1) -> tuple[Tensor, Tens
     block is interpolated by zero-padding its DFT and the window by a spline (which passes no
     gradient), and the emission beyond half the sample rate shows.
     """
-    require_integer("oversampling", oversampling)
-    window, basis = waveform.window(), waveform.basis(torch.complex128).T
-    taps = window.taps.double()
-    position = torch.arange(len(taps) * oversampling, device=taps.device)
-    if oversampling > 1:
-        bins, half = torch.fft.fft(basis), (window.period + 1) // 2
-        gap = bins.new_zeros(len(bins), window.period * (oversampling - 1))
-        basis = torch.fft.ifft(torch.cat([bins[:, :half], gap, bins[:, half:]], -1))
-        spline = CubicSpline(range(len(taps)), taps.detach().cpu().numpy())
-        taps = taps.new_tensor(spline(position.cpu().numpy() / oversampling))
-    pulses = basis[:, (position - window.shift * oversampling) % basis.shape[1]] * taps
+    window, basis = oversampled(waveform, oversampling)
+    taps, pulses = window.taps, basis.T[:, window.rows()] * window.taps
     length = _SPECTRAL_ZERO_PADDING * len(taps)
     density = torch.fft.fftshift(power(torch.fft.fft(pulses, length)).sum(0))
     frequency = torch.fft.fftfreq(length, 1 / oversampling, dtype=taps.dtype, device=taps.device)
@@ -78,7 +98,7 @@ def ambiguity_db(
     `delays` are whole samples, with s zero outside the frame, and `dopplers` cycles a frame.
     The result is [delays, dopplers].
     """
-    signal = _random_frames(waveform, frames, seed, "qpsk")
+    signal = waveform(_random_symbols(waveform, frames, seed, "qpsk"))
     signal = signal / signal.norm(dim=-1, keepdim=True)
     index = torch.arange(waveform.samples, device=signal.device)
     tones = torch.exp(-2j * torch.pi * index[:, None] * dopplers.to(signal) / waveform.samples)
@@ -89,7 +109,7 @@ def ambiguity_db(
     return 10 * torch.log10(torch.stack(cuts) + _FLOOR)
 
 
-def _random_frames(
+def _random_symbols(
     waveform: Waveform,
     frames: int,
     seed: int,
@@ -101,4 +121,4 @@ def _random_frames(
     generator = torch.Generator().manual_seed(seed)
     bits = torch.randint(2, (frames, waveform.size, points.bits), generator=generator)
     symbols = points.map(bits.to(waveform.device), torch.complex128)
-    return waveform(pilot(symbols) if pilot else symbols)
+    return pilot(symbols) if pilot else symbols

@@ -19,6 +19,7 @@ from afbm_torch.kernels.gabp import GaBPBatch
 from afbm_torch.kernels.strong import StrongBatch
 from afbm_torch.link.bands import candidate_count
 from afbm_torch.modulation import Constellation, constellation
+from afbm_torch.operations import charge, is_counting
 from afbm_torch.tensors import never_compiled
 
 Batch = GaBPBatch | StrongBatch
@@ -65,6 +66,9 @@ def fused_beliefs(
     if strong_edges is None:
         batch = _exact_batch(problem, lines, levels, precisions)
         sums, misfit = _Recursion.apply(schedule, batch, problem.H.edge_sources())
+        if is_counting():
+            edges, building = problem.H.edge_count()
+            charge(building + edges * operations_an_edge(plan, points))
     else:
         strong = _strong_batch(problem, lines, levels, strong_edges)
         sums, misfit = _Recursion.apply(schedule, strong, [])
@@ -75,6 +79,14 @@ def fused_beliefs(
         for own, factor in zip(sums.unbind(1), alpha.unbind(1), strict=True)
     )
     return [Belief(torch.complex(real, imag), precision) for real, imag, precision in scaled]
+
+
+def operations_an_edge(plan: Plan, points: Constellation) -> int:
+    """What the stages take for each non-zero entry of H. A test holds this to their own count."""
+    layers = plan.at_zero.alpha.shape[1]
+    to_belief = 28 + 10 * plan.depends_on_misfit
+    to_replica = 28 if points.bits == 2 else 16 + 26 * len(points.levels)
+    return 5 + layers * to_belief + (layers - 1) * to_replica
 
 
 def _exact_batch(

@@ -16,6 +16,7 @@ from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.guards import require_known_controls
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import choose, require, require_integer
+from afbm_torch.operations import is_counting
 
 BACKENDS = ("auto", "fused", "torch")
 MAX_STRONG_EDGES = 4096
@@ -82,7 +83,7 @@ class ScheduledGaBP(PackedHooks):
         plan = self._plan_in_force(self._features_in_force(problem))
         if overrides(self, ScheduledGaBP, "schedule"):
             plan = self._following_schedule(plan)
-        if torch.compiler.is_exporting():
+        if torch.compiler.is_exporting() or (count is not None and is_counting()):
             return self._in_torch(problem, plan, changed=False)
         changed = changed_stages(self, count is not None)
         obstacle = _obstacle(problem, changed, count is not None)

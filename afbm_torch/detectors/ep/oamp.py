@@ -1,0 +1,49 @@
+"""Orthogonal, or vector, approximate message passing with exact linear steps.
+
+After Ma and Ping, "Orthogonal AMP", IEEE Access 5, 2017, in the form of Rangan, Schniter and
+Fletcher, "Vector Approximate Message Passing", IEEE Trans. Inf. Theory 65(10), 2019.
+"""
+
+from torch import Tensor
+
+from afbm_torch.detectors.ep.exact import EP
+from afbm_torch.detectors.gaussians import Belief, Gaussian
+from afbm_torch.detectors.linear import NormalEquations
+from afbm_torch.detectors.problem import Problem
+
+
+class OAMP(EP):
+    """OAMP/VAMP: the stages of `EP`, with one variance for all symbols of a frame.
+
+    `damping` is the weight of the new prior. ⟨·⟩ is the mean over the frame.
+    """
+
+    label = "oamp"
+
+    def __init__(
+        self, iterations: int = 10, damping: float = 0.5, modulation: str = "qpsk"
+    ) -> None:
+        super().__init__(iterations, damping, modulation)
+
+    def beliefs(self, problem: Problem) -> list[Belief]:
+        """The frame's precision is not claimed for a symbol whose column is 0."""
+        return [belief.scaled(problem.H.column_energy > 0) for belief in super().beliefs(problem)]
+
+    def extrinsic(self, system: NormalEquations, prior: Belief) -> Belief:
+        """EP's, with ⟨c⟩ in place of each symbol's posterior variance c.
+
+        P = 1/⟨c⟩ − γ      U = (μ − r)/⟨c⟩ + P·r
+        """
+        own = super().extrinsic(system, prior)
+        variance = 1 / (own.precision + prior.precision)
+        step = (own.weighted_mean - own.precision * prior.mean) * variance
+        precision = _over_frame(own.precision * variance) / _over_frame(variance)
+        return Belief(step / _over_frame(variance) + precision * prior.mean, precision)
+
+    def next_prior(self, belief: Belief, posterior: Gaussian) -> Belief:
+        """EP's, with ⟨v′⟩ in place of v′."""
+        return super().next_prior(belief, Gaussian(posterior.mean, _over_frame(posterior.variance)))
+
+
+def _over_frame(values: Tensor) -> Tensor:
+    return values.mean(1, keepdim=True).expand_as(values)

@@ -1,0 +1,83 @@
+"""Iterative maximum-ratio combining with decision feedback.
+
+The damped decisions are those of Thaj and Viterbo, "Low Complexity Iterative Rake Decision Feedback
+Equalizer for Zero-Padded OTFS Systems", IEEE Trans. Veh. Technol. 69(12), 2020. The soft estimate
+is the weighted MRC of Bemani, Ksairi and Kountouris, "Low Complexity Equalization for AFDM in
+Doubly Dispersive Channels", ICASSP 2022.
+"""
+
+import torch
+from torch import Tensor
+
+from afbm_torch.detectors.base import MAX_LAYERS
+from afbm_torch.detectors.gaussians import Belief
+from afbm_torch.detectors.linear import ExactDetector, NormalEquations
+from afbm_torch.errors import require_integer, require_positive
+from afbm_torch.tensors import power
+
+
+class MRC(ExactDetector):
+    """Symbol after symbol, combine its echoes with all others cancelled, and feed back a decision.
+
+        g_m = h_mᴴ·(y − H·x̂) + d_m·x̂_m      x̂_m ← β·nearest(g_m/d_m) + (1 − β)·g_m/(d_m + σ²)
+
+    d_m is ‖h_m‖², and `damping` is β. As β nears 0, x̂ converges to the LMMSE estimate. The
+    residual is kept as Hᴴ(y − H·x̂), which takes fewer operations than y − H·x̂ on these links.
+    """
+
+    label = "mrc"
+
+    def __init__(
+        self, iterations: int = 10, damping: float = 0.5, modulation: str = "qpsk"
+    ) -> None:
+        super().__init__(modulation)
+        require_integer("iterations", iterations, 1, MAX_LAYERS)
+        require_positive("damping", damping, 1)
+        self.iterations, self.damping = iterations, damping
+
+    def iterate(self, system: NormalEquations) -> list[Belief]:
+        gram = system.gram | {(j, i): block.mH for (i, j), block in system.gram.items() if i != j}
+        residuals = list(system.matched.split(gram[0, 0].shape[-1], 1))
+        estimates = [torch.zeros_like(residual) for residual in residuals]
+        diagonal = torch.cat([_diagonal(gram[j, j]) for j in range(len(residuals))], 1)
+        layers = []
+        for _ in range(self.iterations):
+            combined = []
+            for j, before in enumerate(estimates):
+                own, estimates[j] = self.sweep(gram[j, j], residuals[j], before, system.noise)
+                change = (estimates[j] - before)[..., None]
+                for i in (i for i in range(len(residuals)) if (i, j) in gram):
+                    residuals[i] = residuals[i] - (gram[i, j] @ change)[..., 0]
+                combined.append(own)
+            layers.append(self.belief(torch.cat(combined, 1), diagonal, system.noise))
+        return layers
+
+    def sweep(
+        self, gram: Tensor, residual: Tensor, estimates: Tensor, noise: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """One block's symbols in turn: their g and new x̂, [B, width]. `gram` is the block's own."""
+        energy, combined, updated = _diagonal(gram), [], []
+        unbiasing, softening = 1 / energy, (1 - self.damping) / (energy + noise)
+        # A symbol's own change reaches its residual only after that has been read.
+        residual = residual + energy * estimates
+        by_symbol = (x.unbind(-1) for x in (gram, estimates, unbiasing, softening))
+        for m, (column, old, unbias, soften) in enumerate(zip(*by_symbol, strict=True)):
+            g = residual[:, m]
+            new = (g * soften).add(self.constellation.nearest(g * unbias), alpha=self.damping)
+            residual = residual.addcmul(column, (old - new)[:, None])
+            combined.append(g)
+            updated.append(new)
+        return torch.stack(combined, 1), torch.stack(updated, 1)
+
+    def belief(self, combined: Tensor, energy: Tensor, noise: Tensor) -> Belief:
+        """The mean g/d, with the variance N/d.
+
+        N is the frame's mean of d·|g/d − nearest(g/d)|², or σ² if that is larger.
+        """
+        mean = combined / energy
+        scatter = (energy * power(mean - self.constellation.nearest(mean))).mean(1, keepdim=True)
+        return Belief(combined, energy).scaled(1 / scatter.maximum(noise))
+
+
+def _diagonal(block: Tensor) -> Tensor:
+    return block.diagonal(dim1=1, dim2=2).real.clamp(min=1e-30)

@@ -1,0 +1,178 @@
+"""What a frame costs a detector: its time, and its real operations, counted as torch runs them."""
+
+import inspect
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from afbm_torch.detectors.calling import call, evaluating, uncompiled
+from afbm_torch.evaluation.case import Case
+from afbm_torch.evaluation.operation_costs import COSTS
+from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.link.frames import Frames
+from afbm_torch.operations import Count, open_count
+from afbm_torch.receivers.calling import is_receiver
+from afbm_torch.storage.record import Point
+from afbm_torch.tensors import seeded
+
+_FRAMES = 2
+_LEAVING = ("numpy", "__array__", "tolist", "data_ptr", "__dlpack__", "untyped_storage")
+_SCALARS = ("item", "__float__", "__complex__")
+# More single numbers than a stopping rule would read mean arithmetic in Python.
+_MOST_SCALARS = 100
+
+
+class Cost(NamedTuple):
+    """The columns of summary.csv. None is unknown."""
+
+    ms_per_frame: float | None = None
+    flops: int | None = None
+    parameters: int | None = None
+
+
+class UncountedWarning(UserWarning):
+    """A detector's operations could not be counted."""
+
+
+class _Operators(TorchDispatchMode):
+    def __init__(self, count: Count) -> None:
+        super().__init__()
+        self._count = count
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # That would load the compiler, which takes seconds.
+
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        results = operator(*args, **kwargs or {})
+        first = results[0] if isinstance(results, tuple | list) and results else results
+        if isinstance(first, Tensor) and (first.is_floating_point() or first.is_complex()):
+            name = operator.overloadpacket.__name__.removesuffix("_")
+            if name in COSTS:
+                self._count.operations += COSTS[name](args, first)
+            else:
+                self._count.obstacle = f"the cost of torch's {name} is not known"
+        return results
+
+
+class _Exits(TorchFunctionMode):
+    """Notices a user's code that takes values out of torch, where its work cannot be seen."""
+
+    def __init__(self, count: Count) -> None:
+        super().__init__()
+        self._count, self._scalars = count, 0
+
+    def __torch_function__(
+        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name = getattr(function, "__name__", "")
+        if name in _LEAVING + _SCALARS and not _called_by_us():
+            self._scalars += 1
+            if name in _LEAVING or self._scalars > _MOST_SCALARS:
+                self._count.obstacle = f"it takes values out of torch with {name}"
+        return function(*args, **kwargs or {})
+
+
+def _called_by_us() -> bool:
+    frame = inspect.currentframe()
+    while frame:
+        module = frame.f_globals.get("__name__", "")
+        if module != __name__ and module.partition(".")[0] != "torch":
+            return bool(module.startswith("afbm_torch."))
+        frame = frame.f_back
+    return False
+
+
+@contextmanager
+def counting() -> Iterator[Count]:
+    with torch.no_grad(), open_count() as count, _Exits(count), _Operators(count):
+        yield count
+
+
+@torch.no_grad()
+def costs(case: Case, points: list[Point], seed: int) -> dict[str, Cost]:
+    """Each detector's, at the middle SNR. Its time is the best of two batches, nothing reused."""
+    middle, size = len(points) // 2, min(case.settings.batch_size, case.settings.frames)
+    snr_db, frames, found = case.settings.snr_db[middle], case.frames(range(size), seed=seed), {}
+    for name, detector in case.detectors_at(points[middle]).items():
+        runs = []
+        for _ in range(2):
+            fresh = replace(frames[name], H=case.link.effective_channel(frames[name].paths))
+            start = time.perf_counter()
+            _llrs_alone(case, name, detector, fresh, snr_db).cpu()
+            runs.append(time.perf_counter() - start)
+        operations = operations_a_frame(case, name, detector, snr_db, seed)
+        found[name] = Cost(1e3 * min(runs) / size, operations, parameter_count(detector))
+    return found
+
+
+def _llrs_alone(case: Case, name: str, detector: Any, frames: Frames, snr_db: float) -> Tensor:
+    if not is_receiver(detector):
+        return case.run(name, detector, frames, snr_db).llrs
+    r, noise_var = frames.receive(snr_db)  # Its NMSE is no part of a receiver's work.
+    with evaluating([detector]):
+        return detector(r, None if case.settings.estimate_noise else noise_var, link=case.link).llr
+
+
+def operations_a_frame(
+    case: Case, name: str, detector: Any, snr_db: float, seed: int
+) -> int | None:
+    """From the paths, or for a receiver the samples, to the LLRs; None if that cannot be seen.
+
+    It is what the first test frames add when they are run twice in one batch. So work that all
+    frames of a link share is left out.
+    """
+    indices = list(range(min(_FRAMES, max(case.settings.batch_size // 2, 1))))
+    once, twice = (
+        _work(case, name, uncompiled(detector), indices * repeats, snr_db, seed)
+        for repeats in (1, 2)
+    )
+    counts = []
+    with evaluating([detector]), seeded(0), torch.no_grad():
+        with open_count():
+            once()  # What only a first call computes would spoil the difference.
+        for work in (once, twice):
+            with counting() as count:
+                work()
+            counts.append(count)
+    obstacle = counts[1].obstacle or counts[0].obstacle
+    if obstacle:
+        message = f"{name} has no flops in summary.csv: {obstacle}."
+        warnings.warn(message, UncountedWarning, stacklevel=2)
+        return None
+    return max(round((counts[1].operations - counts[0].operations) / len(indices)), 0) or None
+
+
+def _work(
+    case: Case, name: str, detector: Any, indices: list[int], snr_db: float, seed: int
+) -> Callable[[], object]:
+    frames = case.frames(indices, seed=seed)[name]
+    y, noise_var = frames.observe(snr_db)
+    if is_receiver(detector):
+        r, told = frames.receive(snr_db)[0], None if case.settings.estimate_noise else noise_var
+        return lambda: detector(r, told, link=case.link)
+
+    def work() -> Tensor:
+        H = case.link.effective_channel(frames.paths)
+        if isinstance(H, EffectiveChannel) and frames.air:
+            H.observe(frames.air.samples)  # The front end, which gave y.
+        return call(detector, y, H, noise_var)
+
+    return work
+
+
+def parameter_count(detector: object) -> int | None:
+    """Its real weights. A function may hide any number."""
+    if not isinstance(detector, nn.Module):
+        return None
+    return sum(weights.numel() * (1 + weights.is_complex()) for weights in detector.parameters())

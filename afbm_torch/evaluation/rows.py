@@ -1,0 +1,72 @@
+"""What the rows of all tables have in common: their swept settings, and their groups."""
+
+import json
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+Row = dict[str, Any]
+SEEDS = ("training.seed", "seed")
+
+
+def swept_keys(rows: Sequence[Row]) -> list[str]:
+    """The columns that hold a swept setting."""
+    return [key for key in _keys(rows) if "." in key or key in SEEDS]
+
+
+def cells(swept: Mapping[str, Any], prefix: str = "") -> Row:
+    """Settings as columns. What is not a number is text."""
+    return {
+        prefix + key: value if is_number(value) or isinstance(value, str) else json.dumps(value)
+        for key, value in swept.items()
+    }
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool)
+
+
+def shown(value: object) -> str:
+    return f"{value:.10g}" if is_number(value) else str(value)
+
+
+def distinct(rows: Iterable[Row], key: str) -> list[Any]:
+    return list(dict.fromkeys(row.get(key) for row in rows))
+
+
+def grouped(rows: Iterable[Row], keys: Sequence[str]) -> dict[tuple[Any, ...], list[Row]]:
+    groups: dict[tuple[Any, ...], list[Row]] = {}
+    for row in rows:
+        groups.setdefault(tuple(row.get(key) for key in keys), []).append(row)
+    return groups
+
+
+def filled(rows: Sequence[Row]) -> list[Row]:
+    """Each with every key that any has."""
+    empty = dict.fromkeys(_keys(rows))
+    return [empty | row for row in rows]
+
+
+def averages(rows: Sequence[Row], summary: Sequence[Row]) -> list[Row]:
+    """The mean and spread of runs that differ only in their seed."""
+    curve = ["waveform", "detector", *(key for key in swept_keys(rows) if key not in SEEDS)]
+    crossings, found = grouped(summary, curve), []
+    for (*name, snr_db), runs in grouped(rows, [*curve, "snr_db"]).items():
+        row = dict(zip(curve, name, strict=True)) | {"snr_db": snr_db, "runs": len(runs)}
+        row |= _spread("ber", [run["ber"] for run in runs])
+        found.append(row | _spread("target_snr", [run["snr_db"] for run in crossings[*name,]]))
+    return found
+
+
+def _spread(name: str, values: list[Any]) -> Row:
+    """If a run has no value, a mean of the others would leave out the worst."""
+    figures = dict.fromkeys(("mean", "std", "min", "max"))
+    if None not in values:
+        deviation = statistics.stdev(values) if len(values) > 1 else None
+        figures = {"mean": statistics.fmean(values), "std": deviation}
+        figures |= {"min": min(values), "max": max(values)}
+    return {f"{name}_{key}": value for key, value in figures.items()}
+
+
+def _keys(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for key in row))

@@ -1,0 +1,84 @@
+"""The cases of a sweep over settings, with all that its folder holds already."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from afbm_torch.detectors.calling import AnyDetector
+from afbm_torch.errors import InputError, require, suggest
+from afbm_torch.evaluation.case import Case
+from afbm_torch.experiments.variation import varied_detectors, varied_links
+from afbm_torch.link.link import Link
+from afbm_torch.settings.building import build
+from afbm_torch.settings.classes import Allowed
+from afbm_torch.settings.grid import Over, as_layer, grid_points, joined
+from afbm_torch.settings.layers import Layer
+from afbm_torch.settings.sections import Evaluation
+from afbm_torch.storage.record import FILE_NAME, stored_identity
+
+# The others say which frames are run, and must be the same at every point.
+_BASELINE_KEYS = {
+    "evaluation.gabp_iterations": "gabp",
+    "evaluation.gabp_damping": "gabp",
+    "evaluation.ep_iterations": "ep",
+    "evaluation.ep_damping": "ep",
+    "evaluation.oamp_iterations": "oamp",
+    "evaluation.mrc_iterations": "mrc",
+    "evaluation.true_channel_detector": "true_channel",
+    "evaluation.estimate_noise": None,
+}
+_MOST_KEYS = 2
+
+
+def swept_cases(
+    links: Mapping[str, Link],
+    detectors: Mapping[str, AnyDetector],
+    settings: Evaluation,
+    over: Over,
+    folder: Path | None,
+    allowed: Allowed,
+) -> list[Case]:
+    """One for each link at each point of the grid."""
+    if folder and (folder / FILE_NAME).is_file():
+        stored = stored_identity(folder / FILE_NAME)
+        over = joined(stored.get("over", {}), over)
+        settings = with_earlier(settings, stored["evaluation"])
+    for key in over:
+        _require_sweepable(key, settings)
+    cases = []
+    for point in grid_points(over, _MOST_KEYS):
+        change = as_layer(point)
+        try:
+            own = build(Evaluation, asdict(settings) | change.get("evaluation", {}), "evaluation")
+            varied = varied_detectors(detectors, change.get("detector", {}))
+            for label, link in varied_links(links, change.get("link", {}), allowed).items():
+                cases.append(Case(label, link, varied, own, point))
+        except InputError as error:
+            where = ", ".join(f"{key} = {value}" for key, value in point.items())
+            raise InputError(f"At {where}: {error}" if point else str(error)) from error
+    return cases
+
+
+def with_earlier(settings: Evaluation, earlier: Layer) -> Evaluation:
+    """`settings`, with the SNRs and baselines of an earlier call as well."""
+    baselines = [*earlier["baselines"], *settings.baselines]
+    return replace(settings, snr_db=[*earlier["snr_db"], *settings.snr_db], baselines=baselines)
+
+
+def _require_sweepable(key: str, settings: Evaluation) -> None:
+    if key.startswith(("link.", "detector.")):
+        return
+    require(key != "evaluation.snr_db", "Every sweep is over the SNR. Give its values with --snr.")
+    require(
+        not key.startswith("training."), f"{key} is a setting of training. Use `afbm train --over`."
+    )
+    require(
+        key in _BASELINE_KEYS,
+        f"{key} cannot be swept. Name a key under link or detector, such as "
+        f"link.channel.max_doppler, or a baseline's. {suggest(key, _BASELINE_KEYS)}",
+    )
+    baseline = _BASELINE_KEYS[key]
+    require(
+        baseline in (None, *settings.baselines),
+        f"{key} steers the baseline {baseline}, which this sweep lacks. Add it to the baselines.",
+    )

@@ -1,0 +1,89 @@
+"""Links and detectors that exist already, under changed settings."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from afbm_torch.arguments import all_parameters
+from afbm_torch.detectors.calling import AnyDetector, uncompiled
+from afbm_torch.errors import InputError, require, suggest
+from afbm_torch.link.link import Link
+from afbm_torch.settings.classes import Allowed, listed
+from afbm_torch.settings.components import DETECTORS, build_detector, describe, own_class
+from afbm_torch.settings.layers import Layer, merged
+from afbm_torch.settings.links import (
+    build_named_links,
+    describe_link,
+    labelled,
+    link_classes,
+    links_layer,
+)
+from afbm_torch.storage import fidelity
+from afbm_torch.storage.detector_file import inherit_origin
+from afbm_torch.tensors import seeded
+
+
+def varied_links(links: Mapping[str, Link], change: Layer, allowed: Allowed) -> dict[str, Link]:
+    """`change` is laid over each, as a config's `link` section would be."""
+    if not change:
+        return dict(links)
+    fidelity.require_same_links(links, links_layer(links))
+    has_own_names, sections = list(links) != list(labelled(list(links.values()))), []
+    for name, link in links.items():
+        section = describe_link(link)
+        if section.get("domain") == link.waveform.default_domain:
+            del section["domain"]  # So it follows the waveform.
+        section = merged(section, change)
+        if section.get("domain") is None and link.domain != link.waveform.default_domain:
+            section["domain"] = link.domain
+        section |= {"name": name} if has_own_names else {}
+        sections += [section] * (section not in sections)
+    with seeded(0):
+        return build_named_links(sections, [*link_classes(links.values()), *listed(allowed)])
+
+
+def varied_detectors(detectors: Mapping[str, AnyDetector], change: Layer) -> dict[str, AnyDetector]:
+    """Each takes the keys of `change` that are its arguments, and keeps its weights."""
+    arguments = {
+        name: all_parameters(own_class(one)) if isinstance(one, nn.Module) else {}
+        for name, one in detectors.items()
+    }
+    known = list(dict.fromkeys(key for own in arguments.values() for key in own))
+    for key in change:
+        require(key != "type", "detector.type cannot be swept. Name several detectors instead.")
+        require(
+            key in known,
+            f"No detector of this sweep has the setting {key}. "
+            + (suggest(key, known) if known else "Name one, or add --detector gabp."),
+        )
+    found = {}
+    for name, detector in detectors.items():
+        own = {key: value for key, value in change.items() if key in arguments[name]}
+        found[name] = _with_weights(name, uncompiled(detector), own) if own else detector
+    return found
+
+
+def rebuilt(detector: nn.Module, change: Layer, seed: int) -> nn.Module:
+    """A new one of its class and settings, as `change` leaves them."""
+    settings = merged({"detector": describe(detector, DETECTORS)}, {"detector": change})
+    with seeded(seed):
+        return build_detector(settings["detector"], None, [own_class(detector)])
+
+
+def _with_weights(name: str, detector: nn.Module, change: Layer) -> nn.Module:
+    twin, fresh = rebuilt(detector, change, 0), rebuilt(detector, {}, 0)
+    as_built: Mapping[str, Any] = fidelity.plain_attributes(fresh)
+    own = fidelity.plain_attributes(detector).items()
+    set_later = {k: v for k, v in own if (k, v) not in as_built.items() and k not in change}
+    fidelity.restore_attributes(twin, copy.deepcopy(set_later))
+    try:
+        twin.load_state_dict(detector.state_dict())
+    except RuntimeError as error:
+        raise InputError(
+            f"The weights of {name} do not fit another {' or '.join(change)}. Train one for each "
+            "value with `afbm train --over`; layers.csv has the BER after each layer."
+        ) from error
+    inherit_origin(twin, detector)
+    return twin.to(next((weights.device for weights in detector.parameters()), "cpu"))

@@ -1,0 +1,165 @@
+"""Rows of results as a chart: what lies on the x axis, what makes a curve, and what a panel."""
+
+import math
+import statistics
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+
+from afbm_torch.errors import require
+from afbm_torch.evaluation.baselines import BOUND
+from afbm_torch.evaluation.results import Results
+from afbm_torch.evaluation.rows import SEEDS, Row, distinct, grouped, is_number, shown, swept_keys
+from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Look, Panel
+from afbm_torch.reports.looks import looks
+from afbm_torch.reports.titles import axis_title, part_title, title
+
+_Y_TITLES = {"ber": "BER", "nmse": "NMSE of the channel"}
+_WAVEFORM_KEYS = ("link.waveform.type", "link.waveform.prototype")
+_COSTS = ("layer", "flops")
+
+
+def dimensions(rows: Sequence[Row]) -> list[str]:
+    """The keys but `detector` that tell rows apart. One that the waveform's name shows is none."""
+    keys = [key for key in swept_keys(rows) if key not in SEEDS]
+    shown_by_name = [
+        key
+        for key in _WAVEFORM_KEYS
+        if len(grouped(rows, ["waveform", key])) == len(distinct(rows, "waveform"))
+    ]
+    return ["run", "waveform", *(key for key in keys if key not in shown_by_name), "snr_db"]
+
+
+def usual_x(rows: Sequence[Row]) -> str:
+    """The SNR or the swept number with most values; or with one SNR, whatever was swept."""
+    keys = dimensions(rows)[2:]
+    numeric = [key for key in reversed(keys) if all(is_number(row.get(key)) for row in rows)]
+    x = max(numeric, key=lambda key: len(distinct(rows, key)))
+    if len(distinct(rows, x)) > 1 or not set(swept_keys(rows)) - set(SEEDS):
+        return x
+    return next((key for key in [*keys, "waveform"] if len(distinct(rows, key)) > 1), x)
+
+
+def usual_panels(rows: Sequence[Row], x: str) -> list[str]:
+    """A panel for each waveform; and for each detector, where swept values are the curves."""
+    others = [key for key in dimensions(rows)[2:] if key != x and len(distinct(rows, key)) > 1]
+    if x not in _COSTS and any(key in _WAVEFORM_KEYS for key in swept_keys(rows)):
+        return others if x == "waveform" else ["detector"]
+    if x in _COSTS:
+        return ["waveform", *(key for key in others if key.startswith("link.") or x == "layer")]
+    return ["waveform", *["detector"] * bool(others)]
+
+
+def rows_by_cost(results: Results, x: str) -> list[Row]:
+    """The rows of each layer, or those with `flops`, with what `results.rows` says of them."""
+    keys = ["run", "waveform", "detector", *swept_keys(results.rows)]
+    if x == "layer":
+        finals = grouped(results.rows, [*keys, "snr_db"])
+        layers = grouped(results.layers, [*keys, "snr_db"]).items()
+        return [finals[name][0] | row for name, rows in layers for row in rows]
+    costs = {name: rows[0].get("flops") for name, rows in grouped(results.summary, keys).items()}
+    curves = grouped(results.rows, keys).items()
+    return [
+        row | {"flops": costs[name]} for name, rows in curves if costs.get(name) for row in rows
+    ]
+
+
+def snr_near_target(rows: Sequence[Row], target: float) -> float:
+    """Where the first curve comes closest to the target BER."""
+    curve = next(iter(grouped(rows, ["detector", *dimensions(rows)[:-1]]).values()))
+    return float(
+        min(curve, key=lambda row: abs(math.log((row["ber"] or 1e-30) / target)))["snr_db"]
+    )
+
+
+def chart(
+    rows: Sequence[Row],
+    x: str,
+    panels: Sequence[str],
+    *,
+    y: str = "ber",
+    everything: Sequence[Row] = (),
+    intervals: bool = True,
+    per_bit: bool = False,
+) -> Chart:
+    """`everything` holds the rows that `rows` were chosen from, and fixes the curves' looks."""
+    # Along another x axis than their own, the curves are other ones.
+    everything = everything if everything and x in (usual_x(everything), *_COSTS) else rows
+    keys = [key for key in dimensions(everything) if key != x]
+    if x == "flops":  # A detector's settings move it along one curve.
+        keys = [key for key in keys if not key.startswith(("detector.", "evaluation."))]
+    styled = [key for key in keys if key != "snr_db" or x not in _COSTS]
+    styled += ["snr_db"] * (x in _COSTS and len(distinct(rows, "snr_db")) > 1)
+    found = looks(everything, styled)
+    seeds = [key for key in SEEDS if key != x and len(distinct(rows, key)) > 1]
+    rows = _over_seeds(rows, y, ["detector", x, *dimensions(everything)]) if seeds else rows
+    x_axis, place = _x_axis(rows, "ebn0_db" if per_bit and x == "snr_db" else x)
+    y_title = _Y_TITLES[y] + (": mean and range over seeds" if seeds and intervals else "")
+    y_axis = Axis(Label(y_title), log=True, limits=_y_limits(rows, y, intervals))
+    varying = [k for k in ("detector", *keys) if k not in panels and len(distinct(rows, k)) > 1]
+    naming = varying or ["detector"]
+    shared = [key for key in ("detector", *keys) if key not in naming and key != "run"]
+    drawn = []
+    for own in grouped(rows, panels).values():
+        heading = (part_title(key, own) for key in [*["run"] * ("run" in panels), *shared])
+        panel = Panel(Label(", ".join(filter(None, heading))), x_axis, y_axis)
+        for points in grouped(own, ["detector", *keys]).values():
+            name = ", ".join(filter(None, (part_title(key, points) for key in naming)))
+            look = found[tuple(points[0].get(key) for key in ("detector", *styled))]
+            curve = _curve(Label(name), look, points, [place(row) for row in points], y, intervals)
+            curve.joined = not x_axis.ticks or not look.marker
+            panel.curves.append(curve)
+        drawn.append(panel)
+    return Chart(drawn)
+
+
+def _curve(
+    label: Label, look: Look, rows: list[Row], x: list[float], y: str, intervals: bool
+) -> Curve:
+    order = sorted(range(len(rows)), key=x.__getitem__)
+    rows, bars = [rows[index] for index in order], intervals and look.marker
+    limits = [(row[f"{y}_low"], row[f"{y}_high"]) for row in rows] if bars else []
+    return Curve(label, look, sorted(x), [row[y] for row in rows], limits)
+
+
+def _x_axis(rows: Sequence[Row], key: str) -> tuple[Axis, Callable[[Row], float]]:
+    """And the place of a row on it."""
+    values = distinct(rows, key)
+    require(None not in values, f"Not all of these results have {key}. Choose another x, or fewer.")
+    if not all(map(is_number, values)):
+        ticks = [
+            Label(title(shown(value)) if key == "waveform" else shown(value)) for value in values
+        ]
+        axis = Axis(axis_title(key), limits=(-0.5, len(values) - 0.5), ticks=ticks)
+        return axis, lambda row: values.index(row[key])
+    if key == "flops":
+        decades = (
+            math.floor(math.log10(min(values) / 1.2)),
+            math.ceil(math.log10(1.2 * max(values))),
+        )
+        return Axis(axis_title(key), True, (10 ** decades[0], 10 ** decades[1])), itemgetter(key)
+    spans_decades = 0 < min(values) < 1 and max(values) >= 100 * min(values)
+    is_log = spans_decades and not key.endswith("_db")
+    whole = all(float(value).is_integer() for value in values)
+    return Axis(axis_title(key), is_log, whole=whole), itemgetter(key)
+
+
+def _y_limits(rows: Sequence[Row], y: str, intervals: bool) -> tuple[float, float]:
+    """The bound on AWGN falls without end, and would flatten every simulated curve."""
+    simulated = [row for row in rows if row.get("kind") != BOUND] or rows
+    seen = [row[y] for row in simulated if row[y] > 0]
+    if not seen:
+        return 0.1 / max(row["bits"] for row in rows), 1
+    tops = [min(row[f"{y}_high"], 3 * row[y]) for row in simulated if intervals]
+    top = max(1.6 * max(seen), 1.1 * max(tops, default=0))
+    bounds = [max(row[y], min(seen) / 5) for row in rows if row.get("kind") == BOUND]
+    has_zero = len(seen) < len(simulated)
+    return min(seen + bounds) / (5 if has_zero else 2), min(top, 1) if y == "ber" else top
+
+
+def _over_seeds(rows: Sequence[Row], y: str, keys: list[str]) -> list[Row]:
+    merged = []
+    for runs in grouped(rows, keys).values():
+        values = [run[y] for run in runs]
+        spread = {y: statistics.fmean(values), f"{y}_low": min(values), f"{y}_high": max(values)}
+        merged.append(runs[0] | spread)
+    return merged

@@ -1,0 +1,136 @@
+"""A chart in matplotlib."""
+
+import io
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.mathtext import MathTextParser
+from matplotlib.ticker import MaxNLocator
+
+from afbm_torch.errors import InputError
+from afbm_torch.io.atomic import write_bytes
+from afbm_torch.reports.chart import NO_ERRORS, Chart, Curve, Label, Look, Panel
+
+_MOST_INSIDE = 5
+_LINE_WIDTH, _LEGEND_POINTS = 1.1, 7
+# In inches: a legend's character and line, and the room for its sample of the curve.
+_CHARACTER, _LINE, _SAMPLE = 0.056, 0.15, 0.55
+
+
+def draw(chart: Chart) -> Figure:
+    (rows, columns), width = chart.shape, chart.panel_width
+    below = max(_legend_height(panel, width) for panel in chart.panels)
+    size = (width * columns, (min(0.85 * width, 3.6) + below) * rows)
+    figure = Figure(figsize=size, layout="constrained")
+    for index, panel in enumerate(chart.panels):
+        _draw_panel(figure.add_subplot(rows, columns, index + 1), panel, width)
+    return figure
+
+
+def write_figure(figure: Figure, path: Path) -> None:
+    """By the suffix of `path`. A PDF has TrueType fonts, as publishers ask."""
+    content, suffix = io.BytesIO(), path.suffix[1:].lower()
+    metadata = {"CreationDate": None} if suffix == "pdf" else {}
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(content, format=suffix, dpi=200, metadata=metadata)
+    write_bytes(path, content.getvalue())
+
+
+def line_style(look: Look) -> dict[str, Any]:
+    dashes = (0, [length / _LINE_WIDTH for length in look.dashes]) if look.dashes else "-"
+    line = {"color": look.colour, "linestyle": dashes, "linewidth": _LINE_WIDTH}
+    face = look.colour if look.filled else "none"
+    marks = {"marker": look.marker, "markersize": 4.5, "markerfacecolor": face}
+    return line | marks if look.marker else line
+
+
+def add_grid(axes: Axes) -> None:
+    axes.grid(which="major", color="0.82", linewidth=0.5)
+    axes.grid(which="minor", color="0.93", linewidth=0.4)
+    axes.tick_params(which="both", labelsize=8)
+    axes.set_axisbelow(True)
+
+
+def _draw_panel(axes: Axes, panel: Panel, width: float) -> None:
+    add_grid(axes)
+    axes.set_xscale("log" if panel.x.log else "linear")
+    axes.set_yscale("log" if panel.y.log else "linear")
+    handles = [_draw_curve(axes, panel, curve) for curve in panel.curves]
+    axes.set(xlim=panel.x.limits, ylim=panel.y.limits)
+    axes.set_title(_text(panel.title, int(width / 0.08)), fontsize=9)
+    axes.set_xlabel(_text(panel.x.label), fontsize=9)
+    axes.set_ylabel(_text(panel.y.label), fontsize=9)
+    if panel.x.ticks:
+        room = int((width - 0.7) / len(panel.x.ticks) / 0.065)
+        axes.set_xticks(range(len(panel.x.ticks)), [_text(tick, room) for tick in panel.x.ticks])
+    elif panel.x.whole and not panel.x.log:
+        steps = [1, 2, 4, 5, 10]
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=steps, min_n_ticks=1))
+    names = _legend_names(panel, width)
+    handles += [Line2D([], [], linestyle="none")] * (len(names) - len(handles))
+    place: dict[str, Any] = {"loc": "best"}
+    if _legend_height(panel, width):
+        shift = matplotlib.transforms.ScaledTranslation(0, -0.42, axes.figure.dpi_scale_trans)
+        place = {"loc": "upper right", "bbox_to_anchor": (1, 0), "frameon": False}
+        place |= {"bbox_transform": axes.transAxes + shift, "borderaxespad": 0}
+        place |= {"ncols": _legend_columns(names, width), "columnspacing": 1}
+    axes.legend(handles, names, fontsize=_LEGEND_POINTS, handlelength=3.5, **place)
+
+
+def _draw_curve(axes: Axes, panel: Panel, curve: Curve) -> Line2D:
+    style, x, y = line_style(curve.look), np.array(curve.x), np.array(curve.y, float)
+    seen = (y > 0) | (not panel.y.log)
+    if not curve.joined or (len(x) == 1 and curve.look.marker):
+        style["linestyle"] = "none"
+    elif len(x) == 1:
+        style |= {"marker": "_", "markersize": 12}
+    (line,) = axes.plot(x, np.where(seen, y, np.nan), **style)
+    if curve.intervals:
+        low, high = np.array(curve.intervals).T
+        low = np.maximum(low, y / 100) if panel.y.log else low
+        # As one broken line, which the legend avoids; it would cover `vlines`.
+        ends = np.stack([low, high, np.full_like(low, np.nan)], 1)[seen]
+        axes.plot(x[seen].repeat(3), ends.ravel(), color=curve.look.colour, linewidth=0.6)
+    if curve.look.marker and panel.y.limits and (free := panel.error_free(curve)):
+        on_axis: dict[str, Any] = style | {"linestyle": "none", "clip_on": False, "zorder": 3}
+        axes.plot(free, [panel.y.limits[0]] * len(free), **on_axis)
+    return line
+
+
+def _legend_names(panel: Panel, width: float) -> list[str]:
+    room = int((width - 0.6 - _SAMPLE) / _CHARACTER)
+    labels = [curve.label for curve in panel.curves] + [Label(NO_ERRORS)] * panel.has_error_free
+    return [_text(label, room) for label in labels]
+
+
+def _legend_columns(names: list[str], width: float) -> int:
+    longest = max(len(line) for name in names for line in name.split("\n"))
+    return max(int((width - 0.2) / (longest * _CHARACTER + _SAMPLE)), 1)
+
+
+def _legend_height(panel: Panel, width: float) -> float:
+    """0 for one that lies within the axes. A long one would hide curves there."""
+    names = _legend_names(panel, width)
+    lines = sum(name.count("\n") + 1 for name in names)
+    return 0 if lines <= _MOST_INSIDE else _LINE * -(-lines // _legend_columns(names, width))
+
+
+def _text(label: Label, room: int = 200) -> str:
+    if not label.math:
+        lines = textwrap.wrap(label.text, max(room, 8), break_long_words=room > 20)
+        return "\n".join(lines).replace("$", r"\$")
+    try:
+        MathTextParser("path").parse(label.text)
+    except ValueError as error:
+        reason = str(error).strip().splitlines()[-1]
+        raise InputError(
+            f"Cannot set the formula in {label.text!r} ({reason}). Use matplotlib's mathtext, or "
+            "write a .tex file."
+        ) from error
+    return label.text

@@ -1,0 +1,253 @@
+"""`at.plot`, which `afbm plot` and `Results.plot` call too."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from afbm_torch.detectors.calling import listed_schedule
+from afbm_torch.errors import InputError, choose, require, require_number, suggest
+from afbm_torch.evaluation.results import Results
+from afbm_torch.evaluation.rows import Row, distinct, shown, swept_keys
+from afbm_torch.io.atomic import write_text
+from afbm_torch.io.locks import claimed_file
+from afbm_torch.io.versions import require_version
+from afbm_torch.reports import curves, pgfplots, waveforms
+from afbm_torch.reports.chart import COLUMN_INCHES, Chart, Label
+from afbm_torch.reports.drawing import draw, write_figure
+from afbm_torch.reports.figures import schedule_chart
+from afbm_torch.reports.stored import load_results, read_rows
+from afbm_torch.settings.building import with_ranges
+from afbm_torch.settings.classes import Allowed
+from afbm_torch.settings.links import build_named_links, link_sections
+from afbm_torch.storage.detector_file import Source, read_detector_file
+
+FIGURES = ("ber", "nmse", "layers", "operations", "schedule", *waveforms.FIGURES)
+_COSTS = {"layers": "layer", "operations": "flops"}
+_WIDTHS = {"column": COLUMN_INCHES, "page": 7.16}
+_SUFFIXES = (".pdf", ".png", ".svg", ".tex")
+_LACKING = {"nmse": "a receiver", "layers": "a detector with layers", "operations": "flops"}
+
+
+def plot(
+    *sources: Results | Source,
+    out: Source | None = None,
+    figure: str | None = None,
+    detectors: Iterable[str] = (),
+    waveforms: Iterable[str] = (),
+    snr_db: Iterable[float | str] | float | str = (),
+    where: Mapping[str, Any] | None = None,
+    x: str | None = None,
+    panels: Iterable[str] = (),
+    ebn0: bool = False,
+    labels: Iterable[str] = (),
+    title: str | None = None,
+    math: bool = False,
+    intervals: bool = True,
+    width: float | str | None = None,
+    overwrite: bool = False,
+    classes: Allowed = (),
+) -> Figure:
+    """Draw stored results without any simulation, and return matplotlib's figure.
+
+    Args:
+        sources: Results, or the folders of sweeps, runs or waveform reports. A stored detector
+            serves for `schedule` and `filter`.
+        out: A .pdf, .png, .svg or .tex (pgfplots) file. Only `overwrite` replaces one.
+        figure: "ber", "nmse", "layers", "operations", "schedule", "spectrum", "delay", "doppler",
+            "filter", "papr" or "papr-oversampled". By default the BER, or a report's spectrum.
+        detectors, waveforms, snr_db: Draw only these, in this order.
+        where: Likewise the values of swept keys.
+        x: "snr_db" or a swept key; by default the one with most values.
+        panels: The keys, such as "waveform", "detector" or "run", whose values get a panel each.
+        ebn0: Put E_b/N_0 in place of E_s/N_0 on the x axis.
+        labels: One for each curve of a panel, in the order of the legend.
+        math: Set `$...$` in `labels` and `title` as formulas.
+        width: "column" (3.5 inches), "page" (7.16) or inches. By default a column for each panel.
+    """
+    require(sources, "There is nothing to draw. Name a folder of results.")
+    named = _named(sources)
+    figure = choose("figure", figure or _usual_figure(sources[0]), FIGURES)
+    choice = {"detector": detectors, "waveform": waveforms, "snr_db": snr_db, **(where or {})}
+    chosen = {key: values for key, given in choice.items() if (values := _listed(key, given))}
+    if figure in ("ber", *_LACKING):
+        layout = x, _listed("panels", panels)
+        chart = _results_chart(named, figure, chosen, *layout, intervals=intervals, per_bit=ebn0)
+    else:
+        unused = set(chosen) - ({"waveform"} if figure != "schedule" else set())
+        require(
+            not (unused or x or panels or ebn0),
+            f"The figure {figure} takes no {', '.join(unused) or 'x, ebn0 or panels'}. Remove it.",
+        )
+        make = _schedules if figure == "schedule" else _waveform_chart
+        chart = make(named, figure, chosen, classes)
+    _rename(chart, [labels] if isinstance(labels, str) else list(labels), title, math)
+    chart.width = _inches(width)
+    return _written(chart, None if out is None else Path(out), overwrite)
+
+
+def _results_chart(
+    sources: Mapping[str, Any],
+    figure: str,
+    chosen: dict[str, list[Any]],
+    x: str | None,
+    panels: list[str],
+    **options: bool,
+) -> Chart:
+    results = Results()
+    for run, source in sources.items():
+        own = source if isinstance(source, Results) else load_results(source)
+        for table in fields(Results):
+            getattr(results, table.name).extend(r | {"run": run} for r in getattr(own, table.name))
+    keys = ["run", "waveform", "detector", "snr_db", *swept_keys(results.rows)]
+    rows = curves.rows_by_cost(results, _COSTS[figure]) if figure in _COSTS else results.rows
+    rows = [row for row in rows if figure != "nmse" or row.get("nmse")]
+    require(rows, f"The figure {figure} needs {_LACKING.get(figure)}, which these results lack.")
+    chosen = {_key(name, keys): values for name, values in chosen.items()}
+    rows = _chosen(rows, chosen)
+    if figure in _COSTS:
+        require(not x, f"The figure {figure} has its own x axis. Remove x.")
+        if "snr_db" not in chosen:
+            finals = _chosen(results.rows, chosen)
+            target = results.summary[0]["target_ber"] if results.summary else 1e-3
+            rows = _chosen(rows, {"snr_db": [curves.snr_near_target(finals, target)]})
+    x = _COSTS.get(figure) or (_key(x, [k for k in keys if k != "detector"]) if x else None)
+    x = x or curves.usual_x(rows)
+    require(x == "snr_db" or not options["per_bit"], f"The x axis is {x}, so remove ebn0.")
+    apart = [_key(name, [key for key in keys if key != x]) for name in panels]
+    y = "nmse" if figure == "nmse" else "ber"
+    return curves.chart(rows, x, apart, y=y, everything=results.rows, **options)
+
+
+def _schedules(sources: Mapping[str, Any], _: str, __: object, classes: Allowed) -> Chart:
+    panels = []
+    for name, source in sources.items():
+        schedule = listed_schedule(read_detector_file(_path(source)).build(classes))
+        require(schedule, f"{name} has no schedule. Name an unfolded detector or its run.")
+        (panel,) = schedule_chart(schedule).panels
+        panels.append(replace(panel, title=Label(name if len(sources) > 1 else "")))
+    return Chart(panels)
+
+
+def _waveform_chart(
+    sources: Mapping[str, Any], figure: str, chosen: dict[str, list[Any]], classes: Allowed
+) -> Chart:
+    rows = []
+    for run, source in sources.items():
+        path = _path(source) / waveforms.CURVES_FILE
+        if path.is_file():
+            own = read_rows(path, ("figure", "waveform", "x", "y", "format_version"))
+            require_version(own[0]["format_version"], waveforms.FORMAT_VERSION, path)
+        else:
+            require(figure == "filter", f"There is no {path}. `afbm waveform` writes one.")
+            stored = read_detector_file(_path(source))
+            require(stored.links, f"{run} was saved without a link, so it has no filter.")
+            links = build_named_links(link_sections(stored.links), classes).items()
+            taps = {name: {"filter": waveforms.filter_taps(link.waveform)} for name, link in links}
+            own = [row for name in taps for row in waveforms.curve_rows(name, taps[name])]
+        rows += [row | {"run": run} for row in own]
+    return waveforms.waveform_chart(_chosen(rows, chosen), [figure], rows)
+
+
+def _named(sources: Sequence[Results | Source]) -> dict[str, Any]:
+    """By their folders' names, or by their paths where those are alike."""
+    paths = [one.folder if isinstance(one, Results) else Path(one) for one in sources]
+    for name_of in (lambda path: path.resolve().name, str):
+        names = [name_of(path) if path else f"run {i}" for i, path in enumerate(paths, start=1)]
+        if len(set(names)) == len(names):
+            return dict(zip(names, sources, strict=True))
+    raise InputError("A folder is named twice. Name each once.")
+
+
+def _path(source: Results | Source) -> Path:
+    folder = source.folder if isinstance(source, Results) else source
+    if folder is None:
+        raise InputError("This figure needs a folder, and these results have none. Name a run's.")
+    return Path(folder)
+
+
+def _usual_figure(source: Results | Source) -> str:
+    is_path = isinstance(source, str | os.PathLike)
+    is_report = is_path and (_path(source) / waveforms.CURVES_FILE).is_file()
+    return "spectrum" if is_report and not (_path(source) / "results.csv").exists() else "ber"
+
+
+def _listed(key: str, given: Any) -> list[Any]:
+    values = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return values if key in ("detector", "waveform") else with_ranges(key, values)
+
+
+def _key(name: str, keys: list[str]) -> str:
+    """A key, which its last word may stand for."""
+    name = {"snr": "snr_db"}.get(name, name).lower().replace("-", "_")
+    fitting = [key for key in keys if name in (key, key.rpartition(".")[2])]
+    require(
+        name in keys or len(fitting) == 1, f"These results have no {name}. {suggest(name, keys)}"
+    )
+    return name if name in keys else fitting[0]
+
+
+def _chosen(rows: Sequence[Row], chosen: Mapping[str, list[Any]]) -> list[Row]:
+    found = list(rows)
+    for key, values in reversed(list(chosen.items())):
+        present, wanted = [shown(one) for one in distinct(rows, key)], list(map(shown, values))
+        for value in wanted:
+            require(
+                value in present, f"This figure has no {key} {value}. {suggest(value, present)}"
+            )
+        kept = (row for row in found if shown(row.get(key)) in wanted)
+        found = sorted(kept, key=lambda row: wanted.index(shown(row.get(key))))
+    require(found, f"No result has all of these: {', '.join(chosen)}. Choose fewer.")
+    return found
+
+
+def _rename(chart: Chart, labels: list[str], title: str | None, math: bool) -> None:
+    for text in [*labels, title or ""]:
+        require(not math or text.count("$") % 2 == 0, f"{text!r} has an unclosed $. Close it.")
+    for panel in chart.panels:
+        own = "; ".join(curve.label.text for curve in panel.curves)
+        require(
+            len(labels) in (0, len(panel.curves)),
+            f"There are {len(labels)} labels for {len(panel.curves)} curves. Give one each: {own}.",
+        )
+        for curve, text in zip(panel.curves, labels, strict=False):
+            curve.label = Label(str(text), math)
+        if title is not None:
+            require(not title or len(chart.panels) == 1, "A title needs a figure of one panel.")
+            panel.title = Label(title, math)
+
+
+def _inches(width: float | str | None) -> float | None:
+    if isinstance(width, str):
+        return _WIDTHS[choose("width", width, _WIDTHS)]
+    if width is not None:
+        require_number("width, in inches,", width, 2, 40)
+    return width
+
+
+def _written(chart: Chart, out: Path | None, overwrite: bool) -> Figure:
+    if chart.width:
+        chart.columns = max(min(int(chart.width / 2.3), chart.columns), 1)
+    if out is None:
+        return draw(chart)
+    suffix = out.suffix.lower()
+    require(suffix in _SUFFIXES, f"The file must end in {', '.join(_SUFFIXES)}, not {out}.")
+    # LaTeX knows formulas that matplotlib does not.
+    figure = draw(_without_math(chart) if suffix == ".tex" else chart)
+    with claimed_file(out, overwrite):
+        if suffix == ".tex":
+            write_text(out, pgfplots.source(chart))
+        else:
+            write_figure(figure, out)
+    return figure
+
+
+def _without_math(chart: Chart) -> Chart:
+    panels = []
+    for panel in chart.panels:
+        plain = [replace(curve, label=Label(curve.label.text)) for curve in panel.curves]
+        panels.append(replace(panel, title=Label(panel.title.text), curves=plain))
+    return replace(chart, panels=panels)

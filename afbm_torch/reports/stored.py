@@ -1,0 +1,109 @@
+"""Reading back the tables that a sweep or a waveform report has written."""
+
+import csv
+import io
+import json
+import math
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from afbm_torch.errors import InputError, require
+from afbm_torch.evaluation.results import Results
+from afbm_torch.evaluation.rows import Row
+from afbm_torch.io.tables import FORMULA_STARTS
+from afbm_torch.io.text import parse_number, read_text
+from afbm_torch.io.versions import require_version
+from afbm_torch.modulation import BITS_PER_SYMBOL
+from afbm_torch.reports.tables import FORMAT_VERSION, table_path
+from afbm_torch.settings.components import DETECTORS
+from afbm_torch.settings.layers import lookup
+from afbm_torch.storage import record
+
+_TEXT = ("waveform", "detector", "reference_waveform", "reference", "stopped_by", "kind", "figure")
+_MOST_BYTES = 10**9
+_POINT = ("waveform", "detector", "snr_db", "ber", "ber_low", "ber_high")
+_NEEDED: dict[str, tuple[str, ...]] = {"rows": (*_POINT, "bits"), "layers": (*_POINT, "layer")}
+_NEEDED |= {"summary": ("waveform", "detector", "target_ber")}
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """The tables that a sweep or a training has written to `folder`, of any release."""
+    folder = Path(folder)
+    folder = folder.parent if folder.name == "results.csv" else folder
+    require(folder.is_dir(), f"There is no folder {folder}. Name a sweep's or a run's.")
+    is_begun = any((folder / name).exists() for name in (record.FILE_NAME, "config.yaml"))
+    require(
+        table_path(folder, "rows").is_file(),
+        f"{folder} holds no results.csv. "
+        + (
+            "Finish its sweep or training first."
+            if is_begun
+            else "Name a sweep's or a run's folder."
+        ),
+    )
+    _require_known_version(folder / "run.json")
+    paths = {field.name: table_path(folder, field.name) for field in fields(Results)}
+    tables = {k: read_rows(p, _NEEDED.get(k, ())) for k, p in paths.items() if p.is_file()}
+    results = Results(**tables)
+    results.folder = folder
+    if "kind" not in results.rows[0]:
+        _add_new_columns(results.rows, folder / record.FILE_NAME)
+    return results
+
+
+def read_rows(path: Path, needed: tuple[str, ...]) -> list[Row]:
+    """One of our tables, also after a spreadsheet has saved it with semicolons or tabs."""
+    text = read_text(path, _MOST_BYTES)
+    delimiter = max(",;\t", key=text.partition("\n")[0].count)
+    remedy = "Restore it, or run the command that made it again."
+    try:
+        header, *lines = [*filter(any, csv.reader(io.StringIO(text), delimiter=delimiter))] or [[]]
+    except csv.Error as error:
+        raise InputError(f"{path} is not CSV ({error}). {remedy}") from error
+    lacking = [key for key in needed if key not in header]
+    require(lines and not lacking, f"{path} has no {', '.join(lacking) or 'rows'}. {remedy}")
+    rows = []
+    for number, line in enumerate(lines, start=2):
+        require(len(line) == len(header), f"{path}, row {number} is not whole. {remedy}")
+        row = {key: _value(key, cell, delimiter) for key, cell in zip(header, line, strict=True)}
+        for key, value in row.items():
+            is_text = key in _TEXT or "." in key
+            require(
+                key not in needed if value is None else is_text or not isinstance(value, str),
+                f"{path}, row {number}: {key} is {value or ''!r:.40}. {remedy}",
+            )
+        rows.append(row)
+    return rows
+
+
+def _value(key: str, cell: str, delimiter: str) -> Any:
+    number = parse_number(cell if delimiter == "," else cell.replace(",", "."))
+    if number is not None and math.isfinite(number) and key not in _TEXT:
+        return int(number) if number.is_integer() else number
+    is_quoted = cell.startswith("'") and cell[1:].startswith(FORMULA_STARTS)
+    return cell[is_quoted:] or None
+
+
+def _require_known_version(path: Path) -> None:
+    if path.is_file():
+        try:
+            version = lookup(json.loads(read_text(path, _MOST_BYTES)), "format_version")
+        except json.JSONDecodeError as error:
+            raise InputError(f"{path} is damaged. Restore or remove it.") from error
+        require_version(version, FORMAT_VERSION, path)
+
+
+def _add_new_columns(rows: list[Row], path: Path) -> None:
+    """Tables before version 3 had no `kind` and no `ebn0_db`. Their record knows both."""
+    identity = record.stored_identity(path) if path.is_file() else {}
+    baselines = lookup(identity, "evaluation", "baselines") or []
+    for row in rows:
+        name, own = row["detector"], lookup(identity, "links", row["waveform"])
+        kind = lookup(own, "detectors", name, "type")
+        if name in baselines:
+            kind = "gabp_tuned" if name.startswith("gabp_tuned") else name
+        row["kind"] = kind if name in baselines or kind in DETECTORS else None
+        bits = BITS_PER_SYMBOL.get(lookup(own, "link", "modulation"))
+        row["ebn0_db"] = row["snr_db"] - 10 * math.log10(bits) if bits else None

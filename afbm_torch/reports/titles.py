@@ -1,0 +1,91 @@
+"""Our names for print. A user's name is shown as it is, whatever it resembles."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from afbm_torch.evaluation.rows import Row, distinct, shown
+from afbm_torch.reports.chart import Label
+
+_KINDS = {
+    "unfolded_gabp": "Unfolded GaBP",
+    "unfolded_ep": "Unfolded EP",
+    "oamp_net": "OAMP-Net2",
+    "gabp": "GaBP",
+    "gabp_tuned": "GaBP",
+    "lmmse": "LMMSE",
+    "ep": "Exact EP",
+    "oamp": "OAMP",
+    "mrc": "MRC",
+    "joint": "Joint receiver",
+    "joint_tuned": "Joint receiver, tuned constants",
+    "true_channel": "True channel, no pilot",
+    "pilot_lmmse": "Pilot only, LMMSE",
+    "pilot_gabp": "Pilot only, GaBP",
+    "mf_bound": "Matched-filter bound",
+}
+_NAMES = {
+    "afbm-hermite": "AFBM, Hermite",
+    "afbm-phydyas": "AFBM, PHYDYAS",
+    "afdm": "AFDM",
+    "ofdm": "OFDM",
+    "dfts-ofdm": "DFT-s-OFDM",
+    "otfs": "OTFS",
+    "mean_damping": "β of the mean",
+    "variance_damping": "β of the variance",
+    "alpha": "α",
+}
+_AXES = {
+    "snr_db": Label("$E_s/N_0$ (dB)", math=True),
+    "ebn0_db": Label("$E_b/N_0$ (dB)", math=True),
+    "layer": Label("Layers or iterations"),
+    "flops": Label("Real operations a frame"),
+    "waveform": Label("Waveform"),
+    "link.channel.max_doppler": Label("Maximum Doppler"),
+    "link.channel.speed_kmh": Label("Speed (km/h)"),
+    "link.channel.paths": Label("Paths"),
+    "link.waveform.chirp_size": Label("Chirp size $P$", math=True),
+}
+
+
+def title(name: str) -> str:
+    """Of a waveform or a control."""
+    return _NAMES.get(name, name)
+
+
+def axis_title(key: str) -> Label:
+    return _AXES.get(key, Label(_leaf(key).capitalize()))
+
+
+def detector_title(rows: Sequence[Row]) -> str:
+    """With the depth and the damping, where all `rows` share them."""
+    name, kind = rows[0]["detector"], rows[0].get("kind")
+    if kind not in _KINDS or kind not in (name, "gabp_tuned"):
+        return str(name)
+    parts, depths, dampings = [_KINDS[kind]], distinct(rows, "layers"), distinct(rows, "damping")
+    is_tuned = kind in ("gabp_tuned", "oamp", "mrc") and dampings != [None]
+    if len(depths) == 1 and kind in ("unfolded_gabp", "unfolded_ep", "oamp_net"):
+        parts += [f"{depths[0]} layers"] * bool(depths[0])
+    elif len(depths) == 1 and kind in ("gabp", "gabp_tuned", "oamp", "mrc"):
+        parts.append(f"{depths[0] or 1} it.")
+    if is_tuned:
+        parts.append("best β")
+    elif kind == "gabp" and len(dampings) == 1 and dampings[0]:
+        parts.append(f"β = {dampings[0]:g}")
+    return ", ".join(parts)
+
+
+def part_title(key: str, rows: Sequence[Row]) -> str:
+    """What `rows` have under `key`, as part of a curve's or a panel's name."""
+    value: Any = rows[0].get(key)
+    if key == "detector":
+        return detector_title(rows)
+    if key in ("waveform", "run") or value is None:
+        return title(value) if key == "waveform" else value or ""
+    if key == "snr_db":
+        return f"{value:g} dB"
+    return f"{'P' if key == 'link.waveform.chirp_size' else _leaf(key)} = {shown(value)}"
+
+
+def _leaf(key: str) -> str:
+    section, _, leaf = key.rpartition(".")
+    return (section.rpartition(".")[2] if leaf == "type" else leaf).replace("_", " ")

@@ -1,0 +1,77 @@
+"""The settings that a sweep varies, and the points of their grid."""
+
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from afbm_torch.errors import InputError, require
+from afbm_torch.settings.building import plain_values, with_ranges
+from afbm_torch.settings.layers import Layer, assign
+
+Over = dict[str, list[Any]]
+"""Each dotted key's values."""
+MAX_POINTS = 1000
+
+
+def checked_over(given: object) -> Over:
+    if not isinstance(given, Mapping | None):
+        raise InputError("over must map keys to values, as in {link.channel.paths: [2, 4]}.")
+    over: Over = {}
+    for spelled, values in (given or {}).items():
+        key = str(spelled).lower().replace("-", "_")
+        several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+        listed = list(itertools.islice(values, MAX_POINTS + 1)) if several else [values]
+        try:
+            listed = with_ranges(key, plain_values({key: listed}, key)[key])
+        except InputError as error:
+            if error.__cause__ is None:
+                raise
+            raise InputError(
+                f"The values of {key} must be numbers, text or lists, as in a config. To compare "
+                "objects, pass several links or detectors."
+            ) from error
+        require(listed, f"over gives {key} no values. List some, as in --over {key} 1 2 4.")
+        over[key] = _each_once(listed)
+    return over
+
+
+def joined(earlier: Over, now: Over) -> Over:
+    """`now`, with the values that an earlier call has swept, if that swept its keys too."""
+    if not now.keys() <= earlier.keys():
+        return now
+    return {key: _each_once([*earlier[key], *now.get(key, ())]) for key in earlier}
+
+
+def grid_points(over: Over, most_keys: int) -> list[dict[str, Any]]:
+    require(
+        len(over) <= most_keys,
+        f"over has {len(over)} keys, and the limit is {most_keys}. Run a sweep for each value of "
+        "one of them, and draw those together with `afbm plot`.",
+    )
+    points = list(itertools.islice(itertools.product(*over.values()), MAX_POINTS + 1))
+    require(len(points) <= MAX_POINTS, f"over has more than {MAX_POINTS:,} points. Use fewer.")
+    return [dict(zip(over, values, strict=True)) for values in points]
+
+
+def as_layer(point: Mapping[str, Any]) -> Layer:
+    layer: Layer = {}
+    for key, value in point.items():
+        assign(layer, key, value)
+    return layer
+
+
+def with_change(layer: Layer, change: Layer) -> Layer:
+    """One layer that says both. Unlike a layer laid over it, `change` voids none of its keys."""
+    both = {
+        key: with_change(layer[key], value)
+        for key, value in change.items()
+        if isinstance(value, dict) and isinstance(layer.get(key), dict)
+    }
+    return layer | change | both
+
+
+def _each_once(values: list[Any]) -> list[Any]:
+    """Numbers are put in order. 2.0 is 2, as it is in a config."""
+    whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in values]
+    once = [value for index, value in enumerate(whole) if value not in whole[:index]]
+    return sorted(once) if all(type(value) in (int, float) for value in once) else once

@@ -1,0 +1,90 @@
+"""OAMP, MRC, OAMP-Net2 and DFT-s-OFDM. test_detectors.py holds them to what all detectors do."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import numpy as np
+import pytest
+import reference
+import torch
+from helpers import MODULATIONS, ROOT, assert_near, perturbed, random_problem, small_link
+
+import afbm_torch as at
+
+
+@pytest.mark.parametrize("modulation", MODULATIONS)
+@pytest.mark.parametrize("shape", [(14, 9), (9, 9), (7, 9)])
+def test_oamp_net_equals_the_papers_matrices(modulation, shape):
+    y, H, _ = random_problem(1, *shape, modulation, 0.05, torch.complex128)
+    detector = perturbed(at.OAMPNet(3, modulation))
+    learned = {name: values.tolist() for name, values in detector.schedule().items()}
+    expected = reference.oamp_net(y[0].numpy(), H[0].numpy(), 0.05, learned, modulation)
+    assert_near(detector(y, H, 0.05)[0], expected, 1e-6)
+
+
+def test_oamp_net_uses_the_public_api_alone_and_the_docs_show_it():
+    source = Path(inspect.getfile(at.OAMPNet)).read_text("utf-8")
+    nodes = list(ast.walk(ast.parse(source)))
+    modules = {a.name for n in nodes if isinstance(n, ast.Import) for a in n.names}
+    modules |= {n.module for n in nodes if isinstance(n, ast.ImportFrom)}
+    assert modules == {"torch", "afbm_torch"}
+    used = [node for node in nodes if isinstance(node, ast.Attribute)]
+    assert {n.attr for n in used if getattr(n.value, "id", "") == "at"} <= set(at.__all__)
+    assert {n.attr for n in used if n.attr.startswith("_")} == {"__init__"}
+    assert inspect.getsource(at.OAMPNet) in (ROOT / "docs" / "algorithms.md").read_text("utf-8")
+
+
+def test_oamp_net_trains_and_is_stored(afbm):
+    test = ["--snr", 14, "--frames", 64, "--baselines", "--training.show_untrained", "true"]
+    flags = ["--detector", "oamp_net", "--prototype", "hermite", "--modulation", "16qam"]
+    afbm("train", "--config", "smoke", *flags, "--steps", 20, *test, "--out", "run")
+    trained, frames = at.load_detector("run"), at.load_link("run").frames(range(64))
+    y, noise_var = frames.observe(14)
+    losses = [
+        torch.nn.functional.softplus(one(y, frames.H, noise_var) * (1 - 2.0 * frames.bits)).mean()
+        for one in (trained, at.OAMPNet(trained.layers, "16qam"))
+    ]
+    assert losses[0] < losses[1]
+
+
+@pytest.mark.parametrize("name", ["oamp", "mrc"])
+def test_a_links_blocks_give_the_literal_result(name):
+    frames = small_link("16qam", symbols=5).frames(range(1))
+    y, noise_var = frames.observe(14)
+    problem = y[0].cdouble().numpy(), frames.H.dense()[0].cdouble().numpy(), noise_var.item()
+    expected = getattr(reference, name)(*problem, 3, 0.3, "16qam")
+    assert_near(
+        getattr(at, name.upper())(3, 0.3, "16qam")(y, frames.H, noise_var)[0], expected, 1e-3
+    )
+
+
+def test_mrc_without_decisions_converges_to_lmmse():
+    y, H, _ = random_problem(3, 24, 8, dtype=torch.complex128)
+    assert torch.equal(at.MRC(100, 1e-9)(y, H, 0.5) > 0, at.LMMSE()(y, H, 0.5) > 0)
+
+
+def test_the_baselines_are_tuned_and_beat_lmmse():
+    settings = {"snr_db": [10], "frames": 256, "tuning_frames": 64, "batch_size": 64}
+    settings |= {"oamp_iterations": 4, "mrc_iterations": 6, "progress": False}
+    link = small_link()
+    oamp, mrc, lmmse = at.evaluate(link=link, baselines=["oamp", "mrc", "lmmse"], **settings).rows
+    assert (oamp["layers"], mrc["layers"]) == (4, 6)
+    assert max(oamp["ber"], mrc["ber"]) < lmmse["ber"]
+    again = [at.OAMP(4, oamp["damping"]), at.MRC(6, mrc["damping"])]
+    rows = at.evaluate(again, link, baselines=[], **settings).rows
+    assert [row["ber"] for row in rows] == [oamp["ber"], mrc["ber"]]
+
+
+def test_dfts_ofdm_is_3gpps_precoding_on_adjacent_subcarriers():
+    used, size = 6, 16
+    subcarriers = np.arange(used) - used // 2
+    tones = np.exp(2j * np.pi * np.outer(np.arange(size), subcarriers) / size) / size**0.5
+    expected = np.kron(np.eye(2), tones @ reference.dft(used))
+    assert_near(at.DFTsOFDM(used, 2, 4, size).matrix(torch.complex128), expected, 1e-12)
+
+
+def test_the_oversampled_papr_of_dfts_ofdm_is_below_ofdms():
+    spread, plain = (at.papr_db(wave, oversampling=4) for wave in (at.DFTsOFDM(), at.OFDM()))
+    assert 2 < plain.quantile(0.99) - spread.quantile(0.99) < 4
+    assert_near(spread, at.papr_db(at.DFTsOFDM(fft_size=256)), 1e-9)
