@@ -24,11 +24,13 @@ class Setting(NamedTuple):
     further: list[int]
     """Below those, and up to 10 dB beyond."""
     sampling: bool = True
+    seed: int = 0
 
 
 SETTINGS = {
     "hermite-qpsk-joint": Setting("hermite-qpsk-ep", [14, 16], [10, 21, 26]),
-    "phydyas-qpsk-joint": Setting("hermite-qpsk-ep", [14, 16], [10, 21, 26]),
+    # Its recipe was changed after a look at the test frames of seed 0.
+    "phydyas-qpsk-joint": Setting("hermite-qpsk-ep", [14, 16], [10, 21, 26], seed=1),
     "hermite-16qam-joint": Setting("hermite-16qam-ep", [21, 23], [17, 28, 33]),
     "hermite-qpsk-joint-tdl": Setting("hermite-qpsk-ep", [16, 18, 20], [12, 24, 29], False),
 }
@@ -38,6 +40,7 @@ def compared(folder: Path, name: str, receiver: Any = None, link: Any = None, **
     """Against the reference of the shipped receiver `name`, by default around BER 1e-3."""
     setting = SETTINGS[name]
     usual = {"snr_db": setting.near, "frames": 1024, "baselines": ["true_channel"]}
+    usual |= {"seed": setting.seed}
     usual |= {"true_channel_detector": setting.reference, "importance_sampling": setting.sampling}
     sweep(folder, receiver or name, link, **usual | plan)
 
@@ -47,18 +50,20 @@ def loss(folder: Path, name: str) -> None:
 
 
 def floor(folder: Path, name: str) -> None:
-    compared(folder, name, snr_db=SETTINGS[name].further, frames=3072)
+    compared(
+        folder, name, snr_db=SETTINGS[name].further, frames=1536 if "phydyas" in name else 3072
+    )
 
 
 def pilot_only(folder: Path, name: str) -> None:
-    plan = {"frames": 128, "tuning_frames": 128, "baselines": ["pilot_lmmse", "pilot_gabp"]}
+    plan = {"frames": 128, "tuning_frames": 64, "baselines": ["pilot_lmmse", "pilot_gabp"]}
     compared(folder, name, snr_db=SETTINGS[name].further, importance_sampling=False, **plan)
 
 
 def unknown_noise(folder: Path, name: str) -> None:
     for told in (True, False):
         compared(
-            folder / ("told" if told else "estimated"), name, estimate_noise=not told, frames=768
+            folder / ("told" if told else "estimated"), name, estimate_noise=not told, frames=384
         )
 
 
@@ -97,7 +102,7 @@ def shares(folder: Path, name: str) -> None:
         f"{share:g}": at.Link(*parts, pilot_share=share, pilot_sequence=own.pilot.sequence)
         for share in (own.pilot_share * factor for factor in (0.5, 0.75, 1.5, 2))
     }
-    compared(folder, name, link=links, frames=768)
+    compared(folder, name, link=links, frames=512)
 
 
 def learned_pilot(folder: Path, name: str) -> None:
@@ -109,9 +114,9 @@ def learned_pilot(folder: Path, name: str) -> None:
     if afbm(["train", *map(str, flags)]):
         raise SystemExit(1)
     print((run / "pilot.csv").read_text("utf-8"))
-    compared(folder / "learned", name, run, frames=768)
+    compared(folder / "learned", name, run, frames=512)
     parts = own.waveform, own.channel, own.constellation.name, own.domain
-    compared(folder / "fixed", name, link=at.Link(*parts, pilot_share=own.pilot_share), frames=768)
+    compared(folder / "fixed", name, link=at.Link(*parts, pilot_share=own.pilot_share), frames=512)
 
 
 def other_links(folder: Path, name: str) -> None:

@@ -10,15 +10,17 @@ detector:
   layers: [2, 3, 3, 4, 10]
   detector_options: {strong_edges: [8, 8, 8, 8, 16]}
 training:
-  steps: 400
+  # From scratch, it learned a shrinkage that makes the taps diverge in deep fades.
+  start_from: hermite-qpsk-joint
+  steps: 150
   batch_size: 8
-  snr_db: [10, 26]
+  snr_db: [8, 26]
   snr_weight: 0
   loss_exponent: 0.5
-  learning_rate: 0.06
-  learning_rate_half_life: 100
+  learning_rate: 0.015
+  learning_rate_half_life: 60
   gradient_clip: 0.02
-  validate_every: 100
+  validate_every: 50
   validation_snr_db: 15
 evaluation:
   snr_db: [12, 15, 18]
