@@ -132,6 +132,16 @@ def test_a_swept_key_is_the_x_axis_or_the_curves():
     assert list(legend(results.plot(x="paths", snr_db=[4, 0]).axes[0])) == ["4 dB", "0 dB"]
 
 
+def test_a_baseline_is_drawn_once_beside_a_detectors_settings():
+    settings = QUICK | {"snr_db": [0, 4, 8], "baselines": ["lmmse"], "over": {"iterations": [1, 3]}}
+    results = at.evaluate(at.GaBP(), small_link(), **settings)
+    (axes,) = ber_figure(results.rows).axes
+    styles = legend(axes)
+    assert sorted(styles) == ["GaBP, 1 it.", "GaBP, 3 it.", "LMMSE"]
+    assert len({style[0] for style in styles.values()}) == 3
+    assert at.plot([results], ylim=(0.01, 1)).axes[0].get_ylim() == (0.01, 1)
+
+
 def test_the_command_draws_several_runs_at_a_columns_width(afbm, sweep):
     shutil.copytree(sweep.folder, "other")
     choice = ["--detectors", "lmmse", "--waveforms", "afbm-hermite", "--width", "column"]

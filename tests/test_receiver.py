@@ -230,3 +230,12 @@ def test_bad_input_names_its_remedy(call, message):
     link = pilot_link()
     with pytest.raises(at.InputError, match=message):
         call(link.frames([0]).receive(10)[0], link)
+
+
+@pytest.mark.parametrize("name", ["hermite-qpsk-joint", "phydyas-qpsk-joint"])
+def test_the_shipped_taps_stay_bounded_in_a_deep_fade(name):
+    frames = at.load_link(name).frames(range(3), stream="validation")
+    faded_to_4_db = 4 - 10 * frames.air.channel.column_energy.mean(1).log10()
+    with torch.no_grad():
+        estimate = at.load_receiver(name)(*frames.receive(faded_to_4_db))
+    assert at.nmse(estimate.channel, frames).max() < 1

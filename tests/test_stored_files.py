@@ -70,6 +70,16 @@ def test_a_stored_sweep_resumes(afbm, stored):
     assert holds_rows("sweep/results.csv", stored / "sweep" / "results.csv")
 
 
+def test_a_version_3_sweep_that_stopped_while_it_added_a_baseline_resumes(afbm):
+    stored = ROOT / "tests" / "data" / "version_3"
+    assert len(at.plot(stored / "sweep", intervals=False).axes[0].lines) == 2
+    assert len(at.plot(stored / "waveform", figure="filter").axes[0].lines[0].get_xdata()) == 26
+    shutil.copytree(stored / "sweep", "sweep")
+    for folder in ("sweep", "fresh"):
+        afbm("evaluate", "--config", stored / "sweep" / "config.yaml", "--out", folder)
+    assert read_rows("sweep/results.csv") == read_rows("fresh/results.csv")
+
+
 def test_a_version_1_sweep_of_a_subclass_and_a_line_of_sight_resumes(tmp_path):
     class Mine(at.GaBP):
         pass

@@ -52,7 +52,8 @@ def test_each_point_of_a_grid_is_the_plain_sweep_of_its_settings():
 
 def test_the_waveform_the_speed_and_the_pilot_can_be_swept():
     link = small_link(domain="time")
-    results = at.evaluate(link=link, over={"link.waveform.type": ["afbm", "dfts_ofdm"]}, **QUICK)
+    with pytest.warns(at.LinkWarning, match="afbm-hermite: 36, dfts-ofdm: 512"):
+        results = at.evaluate(link=link, over={"waveform": ["afbm", "dfts_ofdm"]}, **QUICK)
     other = at.Link(at.DFTsOFDM(), link.channel, domain="time")
     assert bers(results) == bers(at.evaluate(link=[link, other], **QUICK))
     assert [row["waveform"] for row in results.rows] == ["afbm-hermite", "dfts-ofdm"]
@@ -188,6 +189,7 @@ def test_trainings_are_swept_resumed_and_averaged_over_seeds(afbm):
     assert (len(own), average["runs"], average["snr_db"]) == (6, "3", "4")
     assert float(average["ber_mean"]) == pytest.approx(np.mean(values))
     assert float(average["ber_std"]) == pytest.approx(np.std(values, ddof=1), abs=1e-8)
+    assert len(at.plot("a", figure="schedule").axes) == 3
     line, _ = at.plot("a", detectors=["unfolded_gabp"]).axes[0].lines
     assert line.get_ydata()[0] == pytest.approx(np.mean(values))
 

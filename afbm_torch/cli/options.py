@@ -7,23 +7,16 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from afbm_torch.cli import COMMANDS
-from afbm_torch.errors import InputError, require, suggest
+from afbm_torch.errors import InputError, require
 from afbm_torch.io.yaml_files import parse_scalar, parse_yaml
 from afbm_torch.settings.config import named_classes, read_config
+from afbm_torch.settings.grid import SHORT_NAMES
 from afbm_torch.settings.layers import Layer, assign, lookup
 
-LINK_FLAGS = {
-    "--seed": "seed",
-    "--waveform": "link.waveform.type",
-    "--prototype": "link.waveform.prototype",
-    "--chirp-size": "link.waveform.chirp_size",
-    "--modulation": "link.modulation",
-    "--domain": "link.domain",
-    "--profile": "link.channel.profile",
-    "--paths": "link.channel.paths",
-    "--doppler": "link.channel.max_doppler",
-    "--speed": "link.channel.speed_kmh",
-    "--pilot-share": "link.pilot_share",
+LINK_FLAGS = {"--seed": "seed"} | {
+    f"--{name.replace('_', '-')}": key
+    for name, key in SHORT_NAMES.items()
+    if key.startswith("link.")
 }
 SWEEP_FLAGS = {
     "--snr": "evaluation.snr_db",
@@ -135,13 +128,8 @@ class Parser(argparse.ArgumentParser):
 def _over(given: list[list[str]], flags: dict[str, str], overrides: Layer) -> Layer:
     over: Layer = {}
     for name, *values in given:
-        spelled = name.lower().replace("_", "-")
-        key = flags.get(f"--{spelled}", spelled.replace("-", "_"))
-        require(
-            "." in key or key == "seed",
-            f"--over needs a key such as link.channel.paths, or a flag's name, not {name!r}. "
-            + suggest(spelled, [flag[2:] for flag in flags]),
-        )
+        key = name.lower().replace("-", "_")
+        key = flags.get(f"--{key.replace('_', '-')}", SHORT_NAMES.get(key, key))
         require(
             key not in over and lookup(overrides, *key.split(".")) is None,
             f"{key} is given twice. Keep one --over for it, and no flag.",

@@ -39,6 +39,8 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--title", help='in place of ours; "" for none')
     parser.add_argument("--math", action="store_true", help="set $...$ in --labels and --title")
     parser.add_argument("--no-intervals", action="store_true", help="leave out the error bars")
+    for flag in ("--xlim", "--ylim"):
+        parser.add_argument(flag, nargs=2, type=float, metavar=("LOW", "HIGH"), help="of that axis")
     parser.add_argument("--width", help="column (3.5 inches), page (7.16), or inches")
     parser.add_allow_class()
     options = parser.parse_intermixed_args(arguments)
@@ -60,6 +62,8 @@ def run(arguments: list[str]) -> None:
         title=options.title,
         math=options.math,
         intervals=not options.no_intervals,
+        xlim=options.xlim,
+        ylim=options.ylim,
         width=options.width and _number_or_text(options.width),
         overwrite=options.overwrite,
         classes=options.allow_class,

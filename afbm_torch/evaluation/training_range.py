@@ -23,6 +23,7 @@ from afbm_torch.storage.detector_file import DetectorFile, origin
 from afbm_torch.tensors import seeded
 
 _RANGES = ("paths", "max_doppler", "speed_kmh")
+_DOPPLER_KEYS = tuple(f"channel.{key}" for key in ("max_doppler", "speed_kmh", "doppler_unit"))
 _MOST_SHOWN = 3
 _ADVICE = "It can fail there without a sign: compare it with a baseline, or fine-tune it."
 
@@ -139,6 +140,10 @@ def _change(stored: DetectorFile, link: Link) -> str | None:
         for key in _RANGES:
             if _within(lookup(used, "channel", key), lookup(trained, "channel", key)):
                 changed = {k: v for k, v in changed.items() if not k.startswith(f"channel.{key}")}
+        if built and ({"channel.speed_kmh", "channel.doppler_unit"} & changed.keys()):
+            was, now = (f"{one.channel.max_doppler(one.waveform):.3g}" for one in (built, link))
+            changed = {k: v for k, v in changed.items() if not k.startswith(_DOPPLER_KEYS)}
+            changed |= differences(was, now, "the Doppler in cycles a frame")
         changes.append(changed)
     nearest = min(changes, key=lambda changed: ("waveform.type" in changed, len(changed)))
     shown = [nearest["waveform.type"]] if "waveform.type" in nearest else list(nearest.values())

@@ -1,5 +1,6 @@
 """The cases of a sweep over settings, with all that its folder holds already."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from afbm_torch.detectors.calling import AnyDetector
 from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.evaluation.case import Case
 from afbm_torch.experiments.variation import varied_detectors, varied_links
-from afbm_torch.link.link import Link
+from afbm_torch.link.link import Link, LinkWarning
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.grid import Over, as_layer, grid_points, joined
@@ -56,6 +57,15 @@ def swept_cases(
         except InputError as error:
             where = ", ".join(f"{key} = {value}" for key, value in point.items())
             raise InputError(f"At {where}: {error}" if point else str(error)) from error
+    sizes = {case.label: case.link.waveform.size for case in cases}
+    if "link.waveform.type" in over and len(set(sizes.values())) > 1:
+        warnings.warn(
+            "The waveforms' frames differ in their symbols "
+            f"({', '.join(f'{label}: {size}' for label, size in sizes.items())}), and so in their "
+            "diversity and cost. To match them, list `links` in a config.",
+            LinkWarning,
+            stacklevel=2,
+        )
     return cases
 
 

@@ -58,6 +58,13 @@ class Panel:
         return [x for x, y in zip(curve.x, curve.y, strict=True) if y == 0 and self.y.log]
 
     @property
+    def has_room_for_legend(self) -> bool:
+        """A few curves that fall steeply leave the lower left corner free."""
+        falls = all(c.joined and len(c.y) > 2 and c.y[-1] < c.y[0] / 30 for c in self.curves)
+        is_short = len(self.curves) <= 5 and all(len(c.label.text) < 32 for c in self.curves)
+        return self.y.log and falls and is_short and not self.has_error_free
+
+    @property
     def has_error_free(self) -> bool:
         return any(self.error_free(curve) for curve in self.curves if curve.look.marker)
 

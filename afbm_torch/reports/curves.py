@@ -11,7 +11,7 @@ from afbm_torch.evaluation.results import Results
 from afbm_torch.evaluation.rows import SEEDS, Row, distinct, grouped, is_number, shown, swept_keys
 from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Look, Panel
 from afbm_torch.reports.looks import looks
-from afbm_torch.reports.titles import axis_title, part_title, title
+from afbm_torch.reports.titles import axis_title, joined_title, title
 
 _Y_TITLES = {"ber": "BER", "nmse": "NMSE of the channel"}
 _WAVEFORM_KEYS = ("link.waveform.type", "link.waveform.prototype")
@@ -45,8 +45,35 @@ def usual_panels(rows: Sequence[Row], x: str) -> list[str]:
     if x not in _COSTS and any(key in _WAVEFORM_KEYS for key in swept_keys(rows)):
         return others if x == "waveform" else ["detector"]
     if x in _COSTS:
-        return ["waveform", *(key for key in others if key.startswith("link.") or x == "layer")]
-    return ["waveform", *["detector"] * bool(others)]
+        return ["waveform", *(key for key in others if key.startswith("link."))]
+    idle = _idle_keys(rows, x)
+    varied = [name for name in distinct(rows, "detector") if set(others) - idle[name]]
+    return ["waveform", *["detector"] * (len(varied) > 1)]
+
+
+def _idle_keys(rows: Sequence[Row], x: str) -> dict[str, set[str]]:
+    """By detector, the swept settings of other detectors, which change nothing of its own rows."""
+    every = [*dimensions(rows), *SEEDS]
+    keys = [key for key in swept_keys(rows) if key != x and not key.startswith(("link.", *SEEDS))]
+    return {
+        name: {
+            key
+            for key in keys
+            if len(distinct(own, key)) > 1
+            and all(
+                len(grouped(same, ["ber", "layers"])) == 1
+                for same in grouped(own, [other for other in every if other != key]).values()
+            )
+        }
+        for (name,), own in grouped(rows, ["detector"]).items()
+    }
+
+
+def _once(rows: Sequence[Row], idle: dict[str, set[str]], x: str) -> list[Row]:
+    """Without the repeats that `idle` settings make."""
+    blanked = [row | dict.fromkeys(idle[row["detector"]]) for row in rows]
+    keys = ["run", "waveform", "detector", "snr_db", x, *swept_keys(rows)]
+    return [same[0] for same in grouped(blanked, keys).values()]
 
 
 def rows_by_cost(results: Results, x: str) -> list[Row]:
@@ -64,7 +91,9 @@ def rows_by_cost(results: Results, x: str) -> list[Row]:
 
 
 def snr_near_target(rows: Sequence[Row], target: float) -> float:
-    """Where the first curve comes closest to the target BER."""
+    """Where the first curve comes closest to the target BER; if it can be, with errors in all."""
+    error_free = {row["snr_db"] for row in rows if row["ber"] == 0}
+    rows = [row for row in rows if row["snr_db"] not in error_free] or rows
     curve = next(iter(grouped(rows, ["detector", *dimensions(rows)[:-1]]).values()))
     return float(
         min(curve, key=lambda row: abs(math.log((row["ber"] or 1e-30) / target)))["snr_db"]
@@ -84,6 +113,9 @@ def chart(
     """`everything` holds the rows that `rows` were chosen from, and fixes the curves' looks."""
     # Along another x axis than their own, the curves are other ones.
     everything = everything if everything and x in (usual_x(everything), *_COSTS) else rows
+    idle = _idle_keys(everything, x)
+    idle = {name: keys - set(panels) for name, keys in idle.items()}
+    rows, everything = _once(rows, idle, x), _once(everything, idle, x)
     keys = [key for key in dimensions(everything) if key != x]
     if x == "flops":  # A detector's settings move it along one curve.
         keys = [key for key in keys if not key.startswith(("detector.", "evaluation."))]
@@ -100,12 +132,11 @@ def chart(
     shared = [key for key in ("detector", *keys) if key not in naming and key != "run"]
     drawn = []
     for own in grouped(rows, panels).values():
-        heading = (part_title(key, own) for key in [*["run"] * ("run" in panels), *shared])
-        panel = Panel(Label(", ".join(filter(None, heading))), x_axis, y_axis)
+        panel = Panel(joined_title([*["run"] * ("run" in panels), *shared], own), x_axis, y_axis)
         for points in grouped(own, ["detector", *keys]).values():
-            name = ", ".join(filter(None, (part_title(key, points) for key in naming)))
+            name = joined_title(naming, points)
             look = found[tuple(points[0].get(key) for key in ("detector", *styled))]
-            curve = _curve(Label(name), look, points, [place(row) for row in points], y, intervals)
+            curve = _curve(name, look, points, [place(row) for row in points], y, intervals)
             curve.joined = not x_axis.ticks or not look.marker
             panel.curves.append(curve)
         drawn.append(panel)

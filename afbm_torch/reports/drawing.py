@@ -17,7 +17,6 @@ from afbm_torch.errors import InputError
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.reports.chart import NO_ERRORS, Chart, Curve, Label, Look, Panel
 
-_MOST_INSIDE = 5
 _LINE_WIDTH, _LEGEND_POINTS = 1.1, 7
 # In inches: a legend's character and line, and the room for its sample of the curve.
 _CHARACTER, _LINE, _SAMPLE = 0.056, 0.15, 0.55
@@ -76,8 +75,8 @@ def _draw_panel(axes: Axes, panel: Panel, width: float) -> None:
     handles += [Line2D([], [], linestyle="none")] * (len(names) - len(handles))
     place: dict[str, Any] = {"loc": "best"}
     if _legend_height(panel, width):
-        shift = matplotlib.transforms.ScaledTranslation(0, -0.42, axes.figure.dpi_scale_trans)
-        place = {"loc": "upper right", "bbox_to_anchor": (1, 0), "frameon": False}
+        shift = matplotlib.transforms.ScaledTranslation(-0.2, -0.48, axes.figure.dpi_scale_trans)
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
         place |= {"bbox_transform": axes.transAxes + shift, "borderaxespad": 0}
         place |= {"ncols": _legend_columns(names, width), "columnspacing": 1}
     axes.legend(handles, names, fontsize=_LEGEND_POINTS, handlelength=3.5, **place)
@@ -100,6 +99,10 @@ def _draw_curve(axes: Axes, panel: Panel, curve: Curve) -> Line2D:
     if curve.look.marker and panel.y.limits and (free := panel.error_free(curve)):
         on_axis: dict[str, Any] = style | {"linestyle": "none", "clip_on": False, "zorder": 3}
         axes.plot(free, [panel.y.limits[0]] * len(free), **on_axis)
+        for place in free:
+            start: dict[str, Any] = {"xytext": (0, 14), "textcoords": "offset points"}
+            arrow = {"arrowstyle": "->", "color": curve.look.colour, "linewidth": 0.6, "shrinkB": 3}
+            axes.annotate("", (place, panel.y.limits[0]), arrowprops=arrow, **start)
     return line
 
 
@@ -115,10 +118,10 @@ def _legend_columns(names: list[str], width: float) -> int:
 
 
 def _legend_height(panel: Panel, width: float) -> float:
-    """0 for one that lies within the axes. A long one would hide curves there."""
+    """0 for one that lies within the axes."""
     names = _legend_names(panel, width)
     lines = sum(name.count("\n") + 1 for name in names)
-    return 0 if lines <= _MOST_INSIDE else _LINE * -(-lines // _legend_columns(names, width))
+    return 0 if panel.has_room_for_legend else _LINE * -(-lines // _legend_columns(names, width))
 
 
 def _text(label: Label, room: int = 200) -> str:

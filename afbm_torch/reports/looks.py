@@ -39,11 +39,15 @@ def looks(rows: Sequence[Row], keys: Sequence[str]) -> dict[tuple[Hashable, ...]
     places, variants = _places(simulated), list(grouped(rows, keys))
     is_swept = any(len(distinct(rows, key)) > 1 for key in keys if key not in ("run", "waveform"))
     by_variant, found = is_swept or len(variants) > len(places), {}
-    for (name, *variant), (row, *_) in grouped(rows, ["detector", *keys]).items():
+    curves = grouped(rows, ["detector", *keys])
+    is_ragged = is_swept and len(curves) < len(variants) * len(distinct(rows, "detector"))
+    for number, ((name, *variant), (row, *_)) in enumerate(curves.items()):
         index, place = variants.index(tuple(variant)), places.get(name, 0)
         if row.get("kind") == BOUND:
             dashes = _pick(_DASHES, index) if len(variants) > 1 else _BOUND_DASHES
             own = Look(look(index).colour if by_variant else "#000000", None, dashes)
+        elif is_ragged:
+            own = look(number)
         elif len(variants) == 1 or len(places) == 1:
             own = look(place if len(variants) == 1 else index)
         else:

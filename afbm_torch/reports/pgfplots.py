@@ -1,14 +1,16 @@
 """A chart as a pgfplots source, which compiles alone and can be `\\input` as it is."""
 
+import math
 import unicodedata
 import warnings
 
 from afbm_torch.reports.chart import NO_ERRORS, Axis, Chart, Curve, Label, Look, Panel
 
-_MOST_INSIDE = 5
 _OPENING = r"""% Compile this file, or \input it in a document that has \usepackage{pgfplots}.
 \expandafter\ifx\csname pgfplotsset\endcsname\relax
-  \def\afbmBegin{\documentclass{article}\usepackage[margin=1cm]{geometry}\usepackage{pgfplots}%
+  \IfFileExists{standalone.cls}{\def\afbmClass{\documentclass[varwidth=40in]{standalone}}}%
+    {\def\afbmClass{\documentclass{article}\usepackage[margin=1cm]{geometry}}}%
+  \def\afbmBegin{\afbmClass\usepackage{pgfplots}%
     \pagestyle{empty}\begin{document}\noindent}\def\afbmEnd{\end{document}}%
 \else\def\afbmBegin{}\def\afbmEnd{}\fi
 \afbmBegin"""
@@ -49,9 +51,9 @@ def source(chart: Chart) -> str:
 
 
 def _picture(panel: Panel, width: float) -> list[str]:
-    place = "legend pos=south west" if _falls(panel) else "legend pos=south east"
-    if len(panel.curves) + panel.has_error_free > _MOST_INSIDE or not panel.y.log:
-        place = "legend style={at={(1,0)}, yshift=-0.45in, anchor=north east, draw=none}"
+    place = "legend style={at={(0.5,0)}, yshift=-0.5in, anchor=north, draw=none}"
+    if panel.has_room_for_legend:
+        place = "legend pos=south west, legend style={fill=none, draw=none}"
     options = [
         f"compat=1.14, scale only axis, width={width - 0.75:.2f}in",
         f"height={min(0.85 * width, 3.6) - 0.75:.2f}in, font=\\footnotesize, unbounded coords=jump",
@@ -70,14 +72,17 @@ def _picture(panel: Panel, width: float) -> list[str]:
     return [*lines, r"\end{axis}", r"\end{tikzpicture}%"]
 
 
-def _falls(panel: Panel) -> bool:
-    return panel.curves[0].y[0] >= panel.curves[0].y[-1]
-
-
 def _axis(name: str, axis: Axis) -> list[str]:
     options = [f"{name}label={{{_text(axis.label)}}}"] + [f"{name}mode=log"] * axis.log
     if axis.limits:
         options.append(f"{name}min={axis.limits[0]:.6g}, {name}max={axis.limits[1]:.6g}")
+    if axis.log and axis.limits and axis.limits[1] < 100 * axis.limits[0]:
+        # Left alone, pgfplots would write fractional exponents.
+        first = math.floor(math.log10(axis.limits[0]))
+        ticks = [(digit, power) for power in range(first, first + 3) for digit in (1, 2, 5)]
+        places = ",".join(f"{digit}e{power}" for digit, power in ticks)
+        names = ",".join("$" + rf"{d}\cdot " * (d > 1) + f"10^{{{p}}}$" for d, p in ticks)
+        options.append(f"{name}tick={{{places}}}, {name}ticklabels={{{names}}}")
     if axis.ticks:
         places = ",".join(map(str, range(len(axis.ticks))))
         names = ",".join(f"{{{_text(tick)}}}" for tick in axis.ticks)
@@ -108,6 +113,9 @@ def _plots(panel: Panel, curve: Curve) -> list[str]:
     if curve.look.marker and panel.y.limits and (free := panel.error_free(curve)):
         on_axis = " ".join(f"({x:.6g},{1.001 * panel.y.limits[0]:.6g})" for x in free)
         lines.append(rf"\addplot[{style}, only marks, forget plot] coordinates {{{on_axis}}};")
+        for x in free:
+            foot = f"axis cs:{x:.6g},{panel.y.limits[0]:.6g}"
+            lines.append(rf"\draw[<-] ([yshift=3pt]{foot}) -- ([yshift=14pt]{foot});")
     return lines
 
 

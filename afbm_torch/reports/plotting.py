@@ -16,14 +16,14 @@ from afbm_torch.io.atomic import write_text
 from afbm_torch.io.locks import claimed_file
 from afbm_torch.io.versions import require_version
 from afbm_torch.reports import curves, pgfplots, waveforms
-from afbm_torch.reports.chart import COLUMN_INCHES, Chart, Label
+from afbm_torch.reports.chart import COLUMN_INCHES, Axis, Chart, Label
 from afbm_torch.reports.drawing import draw, write_figure
 from afbm_torch.reports.figures import schedule_chart
 from afbm_torch.reports.stored import load_results, read_rows
 from afbm_torch.settings.building import with_ranges
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.links import build_named_links, link_sections
-from afbm_torch.storage.detector_file import Source, read_detector_file
+from afbm_torch.storage.detector_file import FILE_NAME, Source, read_detector_file
 
 FIGURES = ("ber", "nmse", "layers", "operations", "schedule", *waveforms.FIGURES)
 _COSTS = {"layers": "layer", "operations": "flops"}
@@ -33,7 +33,7 @@ _LACKING = {"nmse": "a receiver", "layers": "a detector with layers", "operation
 
 
 def plot(
-    *sources: Results | Source,
+    *sources: Results | Source | Sequence[Results | Source],
     out: Source | None = None,
     figure: str | None = None,
     detectors: Iterable[str] = (),
@@ -47,6 +47,8 @@ def plot(
     title: str | None = None,
     math: bool = False,
     intervals: bool = True,
+    xlim: Sequence[float] | None = None,
+    ylim: Sequence[float] | None = None,
     width: float | str | None = None,
     overwrite: bool = False,
     classes: Allowed = (),
@@ -66,13 +68,19 @@ def plot(
         ebn0: Put E_b/N_0 in place of E_s/N_0 on the x axis.
         labels: One for each curve of a panel, in the order of the legend.
         math: Set `$...$` in `labels` and `title` as formulas.
+        xlim, ylim: An axis's lowest and highest value.
         width: "column" (3.5 inches), "page" (7.16) or inches. By default a column for each panel.
     """
-    require(sources, "There is nothing to draw. Name a folder of results.")
-    named = _named(sources)
-    figure = choose("figure", figure or _usual_figure(sources[0]), FIGURES)
+    given = [
+        one for some in sources for one in (some if isinstance(some, list | tuple) else [some])
+    ]
+    require(given, "There is nothing to draw. Name a folder of results.")
+    for one in given:
+        require(isinstance(one, Results | str | os.PathLike), f"{one!r:.40} is not a folder.")
+    figure = choose("figure", figure or _usual_figure(given[0]), FIGURES)
+    named = _named([run for one in given for run in _runs(one, figure)])
     choice = {"detector": detectors, "waveform": waveforms, "snr_db": snr_db, **(where or {})}
-    chosen = {key: values for key, given in choice.items() if (values := _listed(key, given))}
+    chosen = {key: values for key, some in choice.items() if (values := _listed(key, some))}
     if figure in ("ber", *_LACKING):
         layout = x, _listed("panels", panels)
         chart = _results_chart(named, figure, chosen, *layout, intervals=intervals, per_bit=ebn0)
@@ -85,6 +93,8 @@ def plot(
         make = _schedules if figure == "schedule" else _waveform_chart
         chart = make(named, figure, chosen, classes)
     _rename(chart, [labels] if isinstance(labels, str) else list(labels), title, math)
+    for panel in chart.panels:
+        panel.x, panel.y = _limited(panel.x, "xlim", xlim), _limited(panel.y, "ylim", ylim)
     chart.width = _inches(width)
     return _written(chart, None if out is None else Path(out), overwrite)
 
@@ -150,6 +160,13 @@ def _waveform_chart(
             own = [row for name in taps for row in waveforms.curve_rows(name, taps[name])]
         rows += [row | {"run": run} for row in own]
     return waveforms.waveform_chart(_chosen(rows, chosen), [figure], rows)
+
+
+def _runs(source: Any, figure: str) -> list[Any]:
+    """A sweep of trainings has a detector in each of its runs."""
+    if figure not in ("schedule", "filter") or not (_path(source) / "averages.csv").is_file():
+        return [source]
+    return sorted(path.parent for path in _path(source).glob(f"*/{FILE_NAME}")) or [source]
 
 
 def _named(sources: Sequence[Results | Source]) -> dict[str, Any]:
@@ -218,6 +235,18 @@ def _rename(chart: Chart, labels: list[str], title: str | None, math: bool) -> N
         if title is not None:
             require(not title or len(chart.panels) == 1, "A title needs a figure of one panel.")
             panel.title = Label(title, math)
+
+
+def _limited(axis: Axis, name: str, limits: Sequence[float] | None) -> Axis:
+    if limits is None:
+        return axis
+    for limit in limits:
+        require_number(name, limit)
+    require(
+        len(limits) == 2 and limits[0] < limits[1] and (limits[0] > 0 or not axis.log),
+        f"{name} must be the lowest and the highest value{', above 0' * axis.log}.",
+    )
+    return replace(axis, limits=(limits[0], limits[1]))
 
 
 def _inches(width: float | str | None) -> float | None:

@@ -33,7 +33,13 @@ _NAMES = {
     "mean_damping": "β of the mean",
     "variance_damping": "β of the variance",
     "alpha": "α",
+    "gamma": "γ",
+    "theta": "θ",
+    "phi": "φ",
+    "xi": "ξ",
 }
+_UNITS = {"snr_db": "dB", "link.channel.speed_kmh": "km/h"}
+_UNITS |= {"detector.layers": "layers", "detector.iterations": "it."}
 _AXES = {
     "snr_db": Label("$E_s/N_0$ (dB)", math=True),
     "ebn0_db": Label("$E_b/N_0$ (dB)", math=True),
@@ -59,7 +65,8 @@ def axis_title(key: str) -> Label:
 def detector_title(rows: Sequence[Row]) -> str:
     """With the depth and the damping, where all `rows` share them."""
     name, kind = rows[0]["detector"], rows[0].get("kind")
-    if kind not in _KINDS or kind not in (name, "gabp_tuned"):
+    is_beside_baseline = kind in ("gabp", "oamp", "mrc") and name == f"{kind}_2"
+    if kind not in _KINDS or not (kind in (name, "gabp_tuned") or is_beside_baseline):
         return str(name)
     parts, depths, dampings = [_KINDS[kind]], distinct(rows, "layers"), distinct(rows, "damping")
     is_tuned = kind in ("gabp_tuned", "oamp", "mrc") and dampings != [None]
@@ -81,9 +88,17 @@ def part_title(key: str, rows: Sequence[Row]) -> str:
         return detector_title(rows)
     if key in ("waveform", "run") or value is None:
         return title(value) if key == "waveform" else value or ""
-    if key == "snr_db":
-        return f"{value:g} dB"
+    if key in _UNITS:
+        return f"{shown(value)} {_UNITS[key]}"
     return f"{'P' if key == 'link.waveform.chirp_size' else _leaf(key)} = {shown(value)}"
+
+
+def joined_title(keys: Sequence[str], rows: Sequence[Row]) -> Label:
+    """A swept depth is not repeated after a detector's own."""
+    parts: list[str] = []
+    for part in (part_title(key, rows) for key in keys):
+        parts += [part] * bool(part and not any(part in old.split(", ")[1:] for old in parts))
+    return Label(", ".join(parts))
 
 
 def _leaf(key: str) -> str:

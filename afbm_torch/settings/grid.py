@@ -4,13 +4,32 @@ import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from afbm_torch.errors import InputError, require
+from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.settings.building import plain_values, with_ranges
 from afbm_torch.settings.layers import Layer, assign
 
 Over = dict[str, list[Any]]
 """Each dotted key's values."""
 MAX_POINTS = 1000
+SHORT_NAMES = {
+    "waveform": "link.waveform.type",
+    "prototype": "link.waveform.prototype",
+    "chirp_size": "link.waveform.chirp_size",
+    "modulation": "link.modulation",
+    "domain": "link.domain",
+    "profile": "link.channel.profile",
+    "paths": "link.channel.paths",
+    "doppler": "link.channel.max_doppler",
+    "speed": "link.channel.speed_kmh",
+    "pilot_share": "link.pilot_share",
+    "layers": "detector.layers",
+    "rounds": "detector.rounds",
+    "iterations": "detector.iterations",
+    "strong_edges": "detector.strong_edges",
+    "steps": "training.steps",
+    "learning_rate": "training.learning_rate",
+    "training_seed": "training.seed",
+}
 
 
 def checked_over(given: object) -> Over:
@@ -19,6 +38,13 @@ def checked_over(given: object) -> Over:
     over: Over = {}
     for spelled, values in (given or {}).items():
         key = str(spelled).lower().replace("-", "_")
+        key = SHORT_NAMES.get(key, key)
+        require(
+            "." in key or key == "seed",
+            f"over needs a key such as link.channel.paths, not {spelled!r}. "
+            + suggest(key, SHORT_NAMES),
+        )
+        require(key not in over, f"over names {key} twice. Keep one.")
         several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
         listed = list(itertools.islice(values, MAX_POINTS + 1)) if several else [values]
         try:
