@@ -238,4 +238,4 @@ def test_the_shipped_taps_stay_bounded_in_a_deep_fade(name):
     faded_to_4_db = 4 - 10 * frames.air.channel.column_energy.mean(1).log10()
     with torch.no_grad():
         estimate = at.load_receiver(name)(*frames.receive(faded_to_4_db))
-    assert at.nmse(estimate.channel, frames).max() < 1
+    assert at.nmse(estimate.channel, frames).max() < 0.3

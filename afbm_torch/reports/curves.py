@@ -120,7 +120,8 @@ def chart(
     if x == "flops":  # A detector's settings move it along one curve.
         keys = [key for key in keys if not key.startswith(("detector.", "evaluation."))]
     styled = [key for key in keys if key != "snr_db" or x not in _COSTS]
-    styled += ["snr_db"] * (x in _COSTS and len(distinct(rows, "snr_db")) > 1)
+    if x in _COSTS and "snr_db" not in panels and len(distinct(rows, "snr_db")) > 1:
+        styled.append("snr_db")
     found = looks(everything, styled)
     seeds = [key for key in SEEDS if key != x and len(distinct(rows, key)) > 1]
     rows = _over_seeds(rows, y, ["detector", x, *dimensions(everything)]) if seeds else rows

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.mathtext import MathTextParser
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from afbm_torch.errors import InputError
 from afbm_torch.io.atomic import write_bytes
@@ -24,11 +25,20 @@ _CHARACTER, _LINE, _SAMPLE = 0.056, 0.15, 0.55
 
 def draw(chart: Chart) -> Figure:
     (rows, columns), width = chart.shape, chart.panel_width
-    below = max(_legend_height(panel, width) for panel in chart.panels)
-    size = (width * columns, (min(0.85 * width, 3.6) + below) * rows)
+    entries = {tuple((curve.label, curve.look) for curve in one.curves) for one in chart.panels}
+    shares_legend = len(chart.panels) > 1 and len(entries) == 1
+    fullest = max(chart.panels, key=lambda panel: panel.has_error_free)
+    below = rows * max(_legend_height(panel, width) for panel in chart.panels)
+    below = 0.2 + _legend_height(fullest, width * columns) if shares_legend else below
+    size = (width * columns, min(0.85 * width, 3.6) * rows + below)
     figure = Figure(figsize=size, layout="constrained")
     for index, panel in enumerate(chart.panels):
-        _draw_panel(figure.add_subplot(rows, columns, index + 1), panel, width)
+        axes = figure.add_subplot(rows, columns, index + 1)
+        lines = _draw_panel(axes, panel, width)
+        if not shares_legend:
+            _add_legend(axes, lines, panel, width)
+        elif panel is fullest:
+            _add_legend(figure, lines, panel, width * columns)
     return figure
 
 
@@ -56,7 +66,7 @@ def add_grid(axes: Axes) -> None:
     axes.set_axisbelow(True)
 
 
-def _draw_panel(axes: Axes, panel: Panel, width: float) -> None:
+def _draw_panel(axes: Axes, panel: Panel, width: float) -> list[Line2D]:
     add_grid(axes)
     axes.set_xscale("log" if panel.x.log else "linear")
     axes.set_yscale("log" if panel.y.log else "linear")
@@ -71,15 +81,23 @@ def _draw_panel(axes: Axes, panel: Panel, width: float) -> None:
     elif panel.x.whole and not panel.x.log:
         steps = [1, 2, 4, 5, 10]
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=steps, min_n_ticks=1))
+    return handles
+
+
+def _add_legend(owner: Axes | Figure, handles: list[Line2D], panel: Panel, width: float) -> None:
     names = _legend_names(panel, width)
     handles += [Line2D([], [], linestyle="none")] * (len(names) - len(handles))
-    place: dict[str, Any] = {"loc": "best"}
-    if _legend_height(panel, width):
-        shift = matplotlib.transforms.ScaledTranslation(-0.2, -0.48, axes.figure.dpi_scale_trans)
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "frameon": False}
-        place |= {"bbox_transform": axes.transAxes + shift, "borderaxespad": 0}
-        place |= {"ncols": _legend_columns(names, width), "columnspacing": 1}
-    axes.legend(handles, names, fontsize=_LEGEND_POINTS, handlelength=3.5, **place)
+    place: dict[str, Any] = {"ncols": _legend_columns(names, width), "frameon": False}
+    if isinstance(owner, Figure):
+        place |= {"loc": "outside lower center"}
+    elif panel.has_room_for_legend:
+        place = {"loc": "best"}
+    else:
+        shift = ScaledTranslation(-0.2, -0.48, owner.figure.dpi_scale_trans)
+        place |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 0}
+        place |= {"bbox_transform": owner.transAxes + shift}
+    spacing: dict[str, Any] = {"handlelength": 3.5, "columnspacing": 1}
+    owner.legend(handles, names, fontsize=_LEGEND_POINTS, **spacing | place)
 
 
 def _draw_curve(axes: Axes, panel: Panel, curve: Curve) -> Line2D:
