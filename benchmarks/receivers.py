@@ -14,7 +14,9 @@ from studies import NO_TEST, resuming, sweep
 import afbm_torch as at
 from afbm_torch.cli import main as afbm
 from afbm_torch.io.tables import write_csv
-from afbm_torch.reports.figures import ber_figure, nmse_figure, save_figure
+from afbm_torch.reports.curves import chart
+from afbm_torch.reports.drawing import draw
+from afbm_torch.reports.figures import save_figure
 
 
 class Setting(NamedTuple):
@@ -132,6 +134,17 @@ def other_links(folder: Path, name: str) -> None:
     compared(folder, name, link=links, snr_db=snr_db, frames=256, importance_sampling=False)
 
 
+def fine_tuned(folder: Path, name: str) -> None:
+    """120 steps on AFDM with three paths."""
+    run, link = folder / "run", at.Link(at.AFDM(), domain="time", pilot_share=0.12)
+    plan = {"steps": 120, "batch_size": 8, "learning_rate": 0.04, "learning_rate_half_life": 50}
+    plan |= {"gradient_clip": 0.02, "snr_db": [12, 26], "validation_frames": 16}
+    test = {"snr_db": [16], "frames": 16, "baselines": []}
+    at.train(name, link, out=run, resume=bool(resuming(run)), evaluation=test, **plan)
+    plan = {"snr_db": [14, 17, 22], "frames": 384, "importance_sampling": True}
+    compared(folder / "sweep", name, run, **plan)
+
+
 def figures(out: Path) -> None:
     rows = []
     for name in SETTINGS:
@@ -139,16 +152,20 @@ def figures(out: Path) -> None:
             found = [row | {"waveform": name} for row in at.load_results(out / study / name).rows]
             rows += [r for r in found if (study == "pilot_only") == r["kind"].startswith("pilot")]
     write_csv(out / "receivers.csv", rows, digits=4)
-    save_figure(ber_figure(rows, columns=2), out / "receivers")
-    one_pilot_curve = [r | {"nmse": None} if r["kind"] == "pilot_gabp" else r for r in rows]
-    save_figure(nmse_figure(one_pilot_curve, columns=2), out / "receivers-nmse")
+    estimating = [row for row in rows if row["nmse"] and row["kind"] != "pilot_gabp"]
+    for stem, y, shown in (("receivers", "ber", rows), ("receivers-nmse", "nmse", estimating)):
+        drawn = chart(shown, "snr_db", ["waveform"], y=y, everything=rows)
+        for panel in drawn.panels:  # The first panel's looks, so that one legend serves all.
+            for curve, first in zip(panel.curves, drawn.panels[0].curves, strict=True):
+                curve.look = first.look
+        save_figure(draw(drawn), out / stem)
 
 
 STUDIES: dict[str, Callable[[Path, str], None]] = {
     study.__name__: study
     for study in (
         *(loss, floor, pilot_only, unknown_noise, reference),
-        *(rounds, shares, learned_pilot, other_links),
+        *(rounds, shares, learned_pilot, other_links, fine_tuned),
     )
 }
 

@@ -69,7 +69,7 @@ def test_yaml_as_people_save_it(content, tmp_path):
         ("training: {steps: 1.5}", "training.steps"),
         ("training: {steps: true}", "training.steps"),
         ("training:\n  steps: 1,000", "training.steps"),
-        ("evaluation:\n  snr_db: 0:2:20", "evaluation.snr_db"),
+        ("evaluation:\n  snr_db: 0:20:2", "evaluation.snr_db"),
         ("training: {batch_size: 1e9}", "GB of memory"),
         ("link: {waveform: {symbols: 100000}}", "GB of memory"),
         ("detector: {type: lmmse}", "nothing to learn"),
