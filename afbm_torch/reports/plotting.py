@@ -71,7 +71,7 @@ def plot(
         xlim, ylim: An axis's lowest and highest value.
         width: "column" (3.5 inches), "page" (7.16) or inches. By default a column for each panel.
     """
-    given = [
+    given: list[Any] = [
         one for some in sources for one in (some if isinstance(some, list | tuple) else [some])
     ]
     require(given, "There is nothing to draw. Name a folder of results.")
