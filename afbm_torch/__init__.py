@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from afbm_torch import _moved
 
 if TYPE_CHECKING:
+    from afbm_torch.channels.amplifier import Amplifier as Amplifier
     from afbm_torch.channels.model import ChannelModel as ChannelModel
     from afbm_torch.channels.propagation import DoublyDispersiveChannel as DoublyDispersiveChannel
     from afbm_torch.channels.propagation import Paths as Paths
@@ -64,6 +65,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 _EXPORTS = {
+    "channels.amplifier": ["Amplifier"],
     "channels.model": ["ChannelModel"],
     "channels.propagation": ["DoublyDispersiveChannel", "Paths"],
     "detectors.base": ["Detector"],

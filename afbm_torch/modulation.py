@@ -6,15 +6,18 @@ symbol about which nothing is known is (0, 0).
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from afbm_torch.errors import choose, require
 
 BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6}
+# Of a prior, whose precision the linear detectors add and then take away again.
+_LEAST_VARIANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,29 @@ class Constellation:
         pairs = torch.view_as_real(values.resolve_conj())
         return torch.view_as_complex((((pairs / step).floor() + 0.5) * step).clamp(-top, top))
 
+    @property
+    def prior_llr(self) -> Tensor | None:
+        """None while all points are equally likely."""
+        return None
+
+    def given(self, prior_llr: Tensor | None) -> "Constellation":
+        """The same points under the bits' priors log Pr(1)/Pr(0), [..., bits a symbol].
+
+        Its `prior`, `denoise` and `posterior` weigh the points by them, and its `llr` is extrinsic.
+
+        >>> points = at.constellation("qpsk").given(torch.tensor([[-30.0, 0.0]]))
+        >>> points.prior(torch.zeros(1, dtype=torch.complex64))
+        (tensor([0.7071+0.j]), tensor([0.5000]))
+        """
+        return self if prior_llr is None else _Informed(self.name, self.levels, prior_llr)
+
+    def prior(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """A symbol's mean and variance before any observation, in the shape of the complex `like`.
+
+        They are 0 and 1 unless priors are `given`.
+        """
+        return like.new_zeros(()).expand(like.shape), like.real.new_ones(()).expand(like.shape)
+
     def denoise(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         """The posterior mean and variance of a symbol under the Gaussian belief (U, P).
 
@@ -82,9 +108,7 @@ class Constellation:
 
     def posterior(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`denoise` for a complex U, and the evidence ln Σ_a exp(2·Re(a*·U) − |a|²·P)."""
-        levels, logits = self._logits(
-            torch.stack([weighted_mean.real, weighted_mean.imag]), precision
-        )
+        levels, logits = self._axes_logits(weighted_mean, precision)
         peak = logits.detach().amax(0)
         odds = (logits - peak).clamp(min=-60).exp()  # Denormal numbers would be slow.
         total = odds.sum(0)
@@ -108,8 +132,9 @@ class Constellation:
         _, logits = self._logits(weighted_mean, torch.stack([precision, precision], -1))
         ratios = []
         for place in reversed(range(self.bits // 2)):
+            own = self._with_other_bits(logits, place)
             zero, one = (
-                _log_sum_exp([z for label, z in enumerate(logits) if label >> place & 1 == bit])
+                _log_sum_exp([z for label, z in enumerate(own) if label >> place & 1 == bit])
                 for bit in (0, 1)
             )
             ratios.append(one - zero)
@@ -128,6 +153,14 @@ class Constellation:
             errors += (wrong - wrong_before) * 0.5 * torch.erfc(distance * snr.sqrt())
         return errors / (len(order) * self.bits / 2)
 
+    def _with_other_bits(self, logits: Tensor, place: int | None) -> Tensor:
+        """`logits` [levels, ..., 2] under the priors of an axis's bits, but for that at `place`."""
+        return logits
+
+    def _axes_logits(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """[levels, 2, ...]"""
+        return self._logits(torch.stack([weighted_mean.real, weighted_mean.imag]), precision)
+
     def _axis_moments(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         if self.bits == 2:
             sign = torch.tanh(math.sqrt(2) * weighted_mean)
@@ -143,6 +176,41 @@ class Constellation:
         levels = torch.stack([weighted_mean.new_full((), level) for level in self.levels])
         levels = levels.reshape(-1, *[1] * weighted_mean.dim())
         return levels, 2 * levels * weighted_mean - levels.square() * precision
+
+
+@dataclass(frozen=True, eq=False)
+class _Informed(Constellation):
+    """ln Pr(a) = Σ_j ln Pr(b_j), over the bits b_j of the point a."""
+
+    _prior_llr: Tensor = field(repr=False)
+
+    @property
+    def prior_llr(self) -> Tensor:
+        return self._prior_llr
+
+    def prior(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        nothing = like.new_zeros(self.prior_llr.shape[:-1])
+        mean, variance = self.denoise(nothing, nothing.real)
+        return mean.expand(like.shape), variance.clamp(min=_LEAST_VARIANCE).expand(like.shape)
+
+    def denoise(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        if not weighted_mean.is_complex():
+            return super().denoise(weighted_mean, precision)
+        return self.posterior(weighted_mean, precision)[:2]
+
+    def _with_other_bits(self, logits: Tensor, place: int | None) -> Tensor:
+        priors = self.prior_llr.to(logits).split(2, -1)[::-1]
+        places = [other for other in range(len(priors)) if other != place]
+        return torch.stack(
+            [
+                z + sum(logsigmoid(priors[i] if label >> i & 1 else -priors[i]) for i in places)
+                for label, z in enumerate(logits)
+            ]
+        )
+
+    def _axes_logits(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        levels, logits = super()._axes_logits(weighted_mean, precision)
+        return levels, self._with_other_bits(logits.movedim(1, -1), None).movedim(-1, 1)
 
 
 def _log_sum_exp(terms: list[Tensor]) -> Tensor:

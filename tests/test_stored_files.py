@@ -15,6 +15,7 @@ from helpers import (
     holds_rows,
     perturbed,
     random_problem,
+    read_rows,
     small_link,
     weights,
 )

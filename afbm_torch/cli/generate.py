@@ -30,7 +30,8 @@ def run(arguments: list[str]) -> None:
     )
     parser.add_output_file(
         "y, H, noise_var and bits, frames first, as .npz or .mat; with a pilot, the samples r, "
-        "the pilot and the true taps and lags in place of y and H"
+        "the pilot and the true taps and lags in place of y and H; with a code, the "
+        "information bits too"
     )
     parser.add_argument("--frames", type=int, default=16, help="default: 16")
     parser.add_argument("--snr", type=float, default=14.0, help="Es/N0 in dB (default: 14)")
@@ -61,6 +62,8 @@ def run(arguments: list[str]) -> None:
             indices = range(start, min(start + _BATCH, options.frames))
             frames = link.frames(indices, seed=config.seed, stream=options.stream)
             tensors = _contents(link, frames, options.snr) | {"bits": frames.bits}
+            if frames.information is not None:
+                tensors["information"] = frames.information
             yield {name: tensor.numpy() for name, tensor in tensors.items()}
 
     marks = {"afbm_torch_format": FORMAT_VERSION, "bits_per_symbol": link.constellation.bits}

@@ -25,6 +25,8 @@ SWEEP_FLAGS = {
     "--importance-sampling": "evaluation.importance_sampling",
     "--baselines": "evaluation.baselines",
     "--target-ber": "evaluation.target_ber",
+    "--target-bler": "evaluation.target_bler",
+    "--metric": "evaluation.metric",
     "--estimate-noise": "evaluation.estimate_noise",
 }
 DETECTOR_HELP = "a detector file, a run's folder or a shipped name such as hermite-qpsk"

@@ -15,7 +15,9 @@ def run(arguments: list[str]) -> None:
         "stored detector",
     )
     parser.add_output_file("a .pdf, .png, .svg or .tex (pgfplots) file")
-    parser.add_argument("--figure", help=f"{', '.join(FIGURES)} (default: ber, or spectrum)")
+    parser.add_argument(
+        "--figure", help=f"{', '.join(FIGURES)} (default: the sweep's metric, or spectrum)"
+    )
     for flag, metavar, text in (
         ("--detectors", "NAME", "draw only these, in this order"),
         ("--waveforms", "NAME", "draw only these links"),

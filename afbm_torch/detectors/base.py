@@ -1,7 +1,8 @@
 """The detectors' common interface."""
 
+import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 from afbm_torch.arguments import RemembersArguments
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.guards import guard_stages, require_beliefs
-from afbm_torch.detectors.problem import Problem, checked_problem
+from afbm_torch.detectors.problem import Problem, checked_prior, checked_problem
 from afbm_torch.errors import InputError, require
 from afbm_torch.modulation import constellation
 from afbm_torch.operators.base import Operator
@@ -76,26 +77,57 @@ class Detector(RemembersArguments, nn.Module):
     def modulation(self) -> str:
         return self.constellation.name
 
-    def forward(self, y: Tensor, H: Tensor | Operator, noise_var: float | Tensor) -> Tensor:
+    def forward(
+        self,
+        y: Tensor,
+        H: Tensor | Operator,
+        noise_var: float | Tensor,
+        *,
+        prior_llr: Tensor | None = None,
+    ) -> Tensor:
         """LLRs log P(1)/P(0), [B, m, bits a symbol].
 
         Args:
             y: [B, n], complex.
             H: [B, n, m], or an `Operator` such as a link's effective channel.
             noise_var: A number, or [B].
+            prior_llr: What is known of each bit beforehand, in the form of the result. That is then
+                extrinsic: add the prior to get the posterior.
         """
+        if prior_llr is not None:
+            return Detector.forward(self._informed(prior_llr, y, H, noise_var), y, H, noise_var)
         if overrides(self, Detector, "layer_llrs") and not overrides(self, Detector, "forward"):
             return self.layer_llrs(y, H, noise_var)[-1]
         return self.constellation.llr(*self._detect(y, H, noise_var)[-1])
 
-    def layer_llrs(self, y: Tensor, H: Tensor | Operator, noise_var: float | Tensor) -> Tensor:
+    def layer_llrs(
+        self,
+        y: Tensor,
+        H: Tensor | Operator,
+        noise_var: float | Tensor,
+        *,
+        prior_llr: Tensor | None = None,
+    ) -> Tensor:
         """The LLRs after each layer, [layers, B, m, bits a symbol]."""
+        if prior_llr is not None:
+            return Detector.layer_llrs(self._informed(prior_llr, y, H, noise_var), y, H, noise_var)
         layers = self._detect(y, H, noise_var)
         return self.constellation.llr(*map(torch.stack, zip(*layers, strict=True)))
 
     def beliefs(self, problem: Problem) -> list[Belief]:
         """The symbols' beliefs after each layer, with fields of shape [B, m]."""
         raise InputError(f"{type(self).__name__} must define `beliefs`, `layer_llrs` or `forward`.")
+
+    def given(self, prior_llr: Tensor | None) -> Self:
+        """A twin with the same weights, whose `constellation` holds these priors.
+
+        That is how they reach every stage, a subclass's too.
+        """
+        if prior_llr is None:
+            return self
+        twin = copy.copy(self)
+        twin.constellation = self.constellation.given(prior_llr)
+        return twin
 
     def schedule(self) -> dict[str, Tensor]:
         """Values by layer, which TensorBoard shows during training."""
@@ -109,6 +141,9 @@ class Detector(RemembersArguments, nn.Module):
         """An attribute such as `damping` may have been set since the detector was built."""
         now = {k: v for k, v in vars(self).items() if isinstance(v, int | float | str | None)}
         return {name: now.get(name, value) for name, value in super().arguments().items()}
+
+    def _informed(self, prior_llr: object, *inputs: object) -> Self:
+        return self.given(checked_prior(prior_llr, checked_problem(*inputs), self.constellation))
 
     def _detect(self, y: Tensor, H: Tensor | Operator, noise_var: float | Tensor) -> list[Belief]:
         problem = checked_problem(y, H, noise_var)

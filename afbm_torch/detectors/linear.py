@@ -55,8 +55,9 @@ class ExactDetector(Detector):
         return Belief(step / variance + precision * prior.mean, precision)
 
     def start(self, system: NormalEquations) -> Belief:
-        """The prior of a symbol of unit energy: r = 0 and γ = 1, [B, m]."""
-        return Belief(torch.zeros_like(system.matched), torch.ones_like(system.matched.real))
+        """The symbols' mean r and precision γ, [B, m]: 0 and 1 unless there are prior LLRs."""
+        mean, variance = self.constellation.prior(system.matched)
+        return Belief(mean / variance, 1 / variance)
 
     def beliefs(self, problem: Problem) -> list[Belief]:
         # The equations hold at any scale, and the unscaled HᴴH is kept between calls.

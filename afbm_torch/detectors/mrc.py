@@ -13,6 +13,7 @@ from afbm_torch.detectors.base import MAX_LAYERS
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.linear import ExactDetector, NormalEquations
 from afbm_torch.errors import require_integer, require_positive
+from afbm_torch.operators.block_cholesky import multiply
 from afbm_torch.tensors import power
 
 
@@ -23,6 +24,9 @@ class MRC(ExactDetector):
 
     d_m is ‖h_m‖², and `damping` is β. As β nears 0, x̂ converges to the LMMSE estimate. The
     residual is kept as Hᴴ(y − H·x̂), which takes fewer operations than y − H·x̂ on these links.
+
+    Under priors, x̂ starts at their mean r. With their variance v ≤ 1, the update then has
+    g + σ²·r/v in place of g, and d + σ²·(1/v − 1) in place of d.
     """
 
     label = "mrc"
@@ -37,14 +41,19 @@ class MRC(ExactDetector):
 
     def iterate(self, system: NormalEquations) -> list[Belief]:
         gram = system.gram | {(j, i): block.mH for (i, j), block in system.gram.items() if i != j}
-        residuals = list(system.matched.split(gram[0, 0].shape[-1], 1))
-        estimates = [torch.zeros_like(residual) for residual in residuals]
+        width, (mean, variance) = gram[0, 0].shape[-1], self.constellation.prior(system.matched)
+        residuals = list((system.matched - multiply(system.gram, mean)).split(width, 1))
+        estimates, variance = list(mean.split(width, 1)), variance.clamp(max=1)
+        known = Belief(mean / variance, 1 / variance - 1).scaled(system.noise)
+        priors = list(map(Belief, *(field.split(width, 1) for field in known)))
         diagonal = torch.cat([_diagonal(gram[j, j]) for j in range(len(residuals))], 1)
         layers = []
         for _ in range(self.iterations):
             combined = []
             for j, before in enumerate(estimates):
-                own, estimates[j] = self.sweep(gram[j, j], residuals[j], before, system.noise)
+                own, estimates[j] = self.sweep(
+                    gram[j, j], residuals[j], before, priors[j], system.noise
+                )
                 change = (estimates[j] - before)[..., None]
                 for i in (i for i in range(len(residuals)) if (i, j) in gram):
                     residuals[i] = residuals[i] - (gram[i, j] @ change)[..., 0]
@@ -53,13 +62,14 @@ class MRC(ExactDetector):
         return layers
 
     def sweep(
-        self, gram: Tensor, residual: Tensor, estimates: Tensor, noise: Tensor
+        self, gram: Tensor, residual: Tensor, estimates: Tensor, prior: Belief, noise: Tensor
     ) -> tuple[Tensor, Tensor]:
         """One block's symbols in turn: their g and new x̂, [B, width]. `gram` is the block's own."""
         energy, combined, updated = _diagonal(gram), [], []
-        unbiasing, softening = 1 / energy, (1 - self.damping) / (energy + noise)
+        informed = energy + prior.precision
+        unbiasing, softening = 1 / informed, (1 - self.damping) / (informed + noise)
         # A symbol's own change reaches its residual only after that has been read.
-        residual = residual + energy * estimates
+        residual = residual + energy * estimates + prior.weighted_mean
         by_symbol = (x.unbind(-1) for x in (gram, estimates, unbiasing, softening))
         for m, (column, old, unbias, soften) in enumerate(zip(*by_symbol, strict=True)):
             g = residual[:, m]
@@ -67,7 +77,7 @@ class MRC(ExactDetector):
             residual = residual.addcmul(column, (old - new)[:, None])
             combined.append(g)
             updated.append(new)
-        return torch.stack(combined, 1), torch.stack(updated, 1)
+        return torch.stack(combined, 1) - prior.weighted_mean, torch.stack(updated, 1)
 
     def belief(self, combined: Tensor, energy: Tensor, noise: Tensor) -> Belief:
         """The mean g/d, with the variance N/d.

@@ -39,7 +39,7 @@ class OAMPNet(at.Detector):
         reached = spectrum > 10 * torch.finfo(spectrum.dtype).eps * spectrum[:, -1:]
         spectrum = spectrum.clamp(min=1e-12)
         matched = (H.adjoint(problem.y)[:, None] @ V.conj())[:, 0]
-        mean, beliefs = torch.zeros_like(matched), []
+        (mean, _), beliefs = self.constellation.prior(matched), []
         for t in range(self.layers):
             # v² = (‖y − H·x̂‖² − n·σ²)/tr HᴴH, within the n directions that H reaches.
             residual = reached * (matched - spectrum * (mean[:, None] @ V.conj())[:, 0])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.modulation import Constellation
 from afbm_torch.operators.base import DenseOperator, Operator
 from afbm_torch.operators.foreign import completed
 from afbm_torch.operators.scaled import ScaledOperator
@@ -15,6 +16,7 @@ from afbm_torch.tensors import never_compiled
 _NOISE_FLOOR = {torch.float32: 1e-6, torch.float64: 1e-12}
 # Within these mean column energies, squares and their products stay in float32's range.
 _SAFE_ENERGY = (1e-9, 1e9)
+_SUREST_LLR = 1e9
 
 
 @dataclass(frozen=True)
@@ -110,6 +112,18 @@ def checked_noise(noise_var: object, y: Tensor) -> Tensor:
     )
     require((noise.isfinite() & (noise >= 0)).all(), "noise_var must be finite and not negative.")
     return noise.expand(len(y))
+
+
+def checked_prior(prior_llr: object, problem: Problem, points: Constellation) -> Tensor:
+    """An infinite LLR is a known bit."""
+    prior, (frames, _, symbols) = _tensor("prior_llr", prior_llr), problem.H.shape
+    shape = [frames, symbols, points.bits]
+    require(
+        list(prior.shape) == shape and prior.is_floating_point(),
+        f"prior_llr must be real LLRs of shape {shape}, not {prior.dtype} of {list(prior.shape)}.",
+    )
+    require(not prior.isnan().any(), "prior_llr holds NaN. Give 0 for a bit that is not known.")
+    return prior.to(problem.noise).clamp(-_SUREST_LLR, _SUREST_LLR)
 
 
 def _tensor(name: str, value: object) -> Tensor:

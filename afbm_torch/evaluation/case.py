@@ -12,16 +12,22 @@ from afbm_torch.detectors.calling import AnyDetector, evaluating, uncompiled
 from afbm_torch.errors import require
 from afbm_torch.evaluation.baselines import BOUND as BOUND
 from afbm_torch.evaluation.baselines import TRUE_CHANNEL, Baselines
-from afbm_torch.evaluation.counting import bound_errors, column_energies, count_errors
+from afbm_torch.evaluation.counting import (
+    bound_errors,
+    column_energies,
+    count_errors,
+    decoded_bound_errors,
+)
+from afbm_torch.evaluation.statistics import Estimate, ber_interval, share_interval
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import constellation
 from afbm_torch.receivers.calling import Outcome, is_receiver, run, shows_layers
 from afbm_torch.receivers.joint import JointReceiver
-from afbm_torch.receivers.knowledge import require_pilot
+from afbm_torch.receivers.knowledge import require_code, require_pilot
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.components import DETECTORS
-from afbm_torch.settings.sections import Evaluation
+from afbm_torch.settings.sections import Evaluation, Target
 from afbm_torch.storage.record import Point
 from afbm_torch.tensors import seeded
 
@@ -51,6 +57,9 @@ class Case:
             require(name not in settings.baselines, f"{name!r} names a baseline. Use another name.")
             if is_receiver(detector):
                 require_pilot(name, self.link)
+            if spent := getattr(uncompiled(detector), "decoder_iterations", 0):
+                require_code(name, self.link.code).left_after(spent)
+        self.target = Target.of(settings, self.link.code is not None)
         self.baselines = Baselines(self.link, self.detectors, settings)
         everything = self.detectors_at(Point())
         require(
@@ -61,6 +70,10 @@ class Case:
             require_modulation("true_channel_detector", everything[TRUE_CHANNEL], self.link)
         layouts = {name: self._layout(name, one) for name, one in everything.items()}
         self._depths = {name: depth for name, (depth, _) in layouts.items()}
+        if self.link.code:  # Decoding every layer would take many times as long as the rest.
+            self._depths = dict.fromkeys(self._depths, 1)
+        self.layers = {name: depth for name, (depth, _) in layouts.items()}
+        """Of each detector, whether they are counted or not."""
         self._estimating = [name for name, (_, has_nmse) in layouts.items() if has_nmse]
         if BOUND in settings.baselines:
             self._depths[BOUND] = 1
@@ -95,6 +108,16 @@ class Case:
     def is_bound(self, name: str) -> bool:
         return name == BOUND and name not in self.detectors
 
+    def has_bler(self, name: str) -> bool:
+        """Without a code, the bound is a mean of bit errors, and has no wrong frames."""
+        return self.link.code is not None or not self.is_bound(name)
+
+    @property
+    def measured(self) -> dict[str, int]:
+        """The curves that have the target's metric, each with its last column."""
+        names = (n for n in self._depths if self.target.metric == "ber" or self.has_bler(n))
+        return {name: self.columns[name][-1] for name in names}
+
     def kind(self, name: str) -> str | None:
         """What a curve is, whatever its name: a baseline's family, or the type of one of ours."""
         if name not in self.detectors:
@@ -111,16 +134,28 @@ class Case:
 
     @property
     def frame_bits(self) -> int:
-        return self.link.waveform.size * self.link.constellation.bits
+        return self.link.information_bits
 
     @property
     def max_weight(self) -> float:
         return MAX_WEIGHT if self.settings.importance_sampling else 1.0
 
     def rates(self, point: Point, columns: list[int], first: int = 0) -> np.ndarray:
-        """The weighted error rates of the frames from `first` on, [frames, columns]."""
+        """The frames' weighted errors in the target's metric from `first` on, [frames, columns]."""
         table = point.table()[first:]
-        return table[:, :1] * table[:, columns] / self.frame_bits
+        errors = table[:, columns]
+        return (
+            table[:, :1] * (errors > 0)
+            if self.target.metric == "bler"
+            else table[:, :1] * errors / self.frame_bits
+        )
+
+    def ber(self, point: Point, column: int) -> Estimate:
+        table = point.table()
+        return ber_interval(table[:, 0] * table[:, column] / self.frame_bits, self.max_weight)
+
+    def bler(self, point: Point, column: int) -> Estimate:
+        return share_interval(point.table()[:, column] > 0, point.table()[:, 0], self.max_weight)
 
     def detectors_at(self, point: Point) -> dict[str, AnyDetector]:
         return {**self.detectors} | self.baselines.at(point.dampings)
@@ -172,9 +207,11 @@ class Case:
                     f"{name} showed {depth} layers, then {len(llrs)}. Repeat the last layer's LLRs "
                     "where it stops early.",
                 )
-                columns.append(count_errors(llrs, frames[name], snr_db, name))
+                columns.append(count_errors(llrs, frames[name], snr_db, name, detector))
                 nmses += [] if nmse is None else [nmse.T]
-            if energies is not None:
+            if energies is not None and self.link.code:
+                columns.append(decoded_bound_errors(self.link, energies, snr_db, frames[BOUND]))
+            elif energies is not None:
                 columns.append(bound_errors(self.link, energies, snr_db))
             tables[index] = np.full((len(indices), self.width), np.nan)
             tables[index][:, self.places(wanted)] = torch.cat(columns + nmses, 1).cpu().numpy()
@@ -194,3 +231,11 @@ class Case:
         with seeded(0):
             llrs, nmse = self.run(name, detector, frames, self.settings.snr_db[0], layers=True)
         return len(llrs), nmse is not None
+
+
+def share_target(cases: Sequence[Case]) -> None:
+    """Coded and uncoded links of one sweep are compared by one metric."""
+    is_coded = any(case.link.code for case in cases)
+    for case in cases:
+        case.target = Target.of(case.settings, is_coded)
+        require(case.measured, f"Without a code, {BOUND} has no BLER. Name a detector too.")

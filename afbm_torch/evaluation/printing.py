@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 
 from afbm_torch.evaluation.rows import SEEDS, Row, distinct, grouped, shown, swept_keys
+from afbm_torch.settings.sections import Target
 
-_HEADING = "BER, with 95 % intervals over frames"
+_HEADING = "with 95 % intervals over frames"
 _NO_LIMIT = (
     "?: in over 2.5 % of the resamples a curve does not fall through the target, so that limit is "
     "unknown. Add frames, or SNRs close to the target."
@@ -13,12 +14,13 @@ _NO_LIMIT = (
 
 
 def sweep_text(rows: Sequence[Row], summary: Sequence[Row], gains: Sequence[Row]) -> str:
-    keys = ["waveform", *swept_keys(rows)]
+    keys, metric = ["waveform", *swept_keys(rows)], Target.in_row(summary[0]).metric
+    rows = [row for row in rows if row.get(metric) is not None]
     if len(keys) > 1 and len(distinct(rows, "snr_db")) == 1:
         leading = keys[len(distinct(rows, "waveform")) == 1 :]
         name = "At" if "waveform" in leading else f"{rows[0]['waveform']} at"
-        lines = _aligned(_ber_lines(rows, leading)) + _nmse_lines(rows, "row")
-        return "\n".join([f"{name} {rows[0]['snr_db']:g} dB: {_HEADING}", *lines])
+        lines = _aligned(_rate_lines(rows, leading, metric)) + _nmse_lines(rows, "row")
+        return "\n".join([f"{name} {rows[0]['snr_db']:g} dB: {metric.upper()}, {_HEADING}", *lines])
     summaries, own_gains = grouped(summary, keys), grouped(gains, keys)
     text = "\n\n".join(
         _link_text(keys, some, summaries[name], own_gains.get(name, []))
@@ -27,22 +29,25 @@ def sweep_text(rows: Sequence[Row], summary: Sequence[Row], gains: Sequence[Row]
     return f"{text}\n{_NO_LIMIT}" if "[?" in text or "?]" in text else text
 
 
-def averages_text(averages: Sequence[Row], target_ber: float) -> str:
+def averages_text(averages: Sequence[Row], target: Target) -> str:
     """One line for each setting of a sweep of trainings, and for each of its detectors."""
     keys = [key for key in swept_keys(averages) if key not in SEEDS] + ["waveform", "detector"]
     snrs = [f"{snr_db:g} dB" for snr_db in distinct(averages, "snr_db")]
-    lines = [[*keys, "runs", *snrs, f"dB at {target_ber:g}"]]
+    lines = [[*keys, "runs", *snrs, f"dB at {target.rate:g}"]]
     for name, rows in grouped(averages, keys).items():
-        bers = [_mean_text(row, "ber", ".2e", ".1e") for row in rows]
+        bers = [_mean_text(row, target.metric, ".2e", ".1e") for row in rows]
         crossing = _mean_text(rows[0], "target_snr", ".2f", ".2f")
         lines.append([*map(shown, name), str(rows[0]["runs"]), *bers, crossing])
-    heading = "BER: the mean ± the standard deviation over seeds. results.csv has the intervals."
+    heading = (
+        f"{target.metric.upper()}: the mean ± the standard deviation over seeds. "
+        "results.csv has the intervals."
+    )
     return "\n".join([heading, *_aligned(lines)])
 
 
 def _mean_text(row: Row, name: str, mean_format: str, deviation_format: str) -> str:
     mean, deviation = row[f"{name}_mean"], row[f"{name}_std"]
-    if mean is None or (name == "ber" and mean == 0):
+    if mean is None or (name in ("ber", "bler") and mean == 0):
         return "-" if mean is None else "no errors"
     return f"{mean:{mean_format}}" + (
         "" if deviation is None else f" ± {deviation:{deviation_format}}"
@@ -50,9 +55,10 @@ def _mean_text(row: Row, name: str, mean_format: str, deviation_format: str) -> 
 
 
 def _link_text(keys: list[str], rows: list[Row], summary: list[Row], gains: list[Row]) -> str:
-    lines = _ber_lines(rows, ["snr_db"])
+    target = Target.in_row(summary[0])
+    lines = _rate_lines(rows, ["snr_db"], target.metric)
     for title, key, style in (
-        (f"dB at {summary[0]['target_ber']:g}", "snr_db", ".2f"),
+        (f"dB at {target.rate:g}", "snr_db", ".2f"),
         ("ms a frame", "ms_per_frame", ".2f"),
         ("operations", "flops", ".2e"),
     ):
@@ -67,15 +73,15 @@ def _link_text(keys: list[str], rows: list[Row], summary: list[Row], gains: list
             )
             text.append(f"{first} over {gain['reference']}: {gain['gain_db']:+.2f} dB [{limits}]")
     name = [rows[0]["waveform"], *(f"{key} = {shown(rows[0][key])}" for key in keys[1:])]
-    return "\n".join([f"{', '.join(name)}: {_HEADING}", *text])
+    return "\n".join([f"{', '.join(name)}: {target.metric.upper()}, {_HEADING}", *text])
 
 
-def _ber_lines(rows: Sequence[Row], leading: list[str]) -> list[list[str]]:
+def _rate_lines(rows: Sequence[Row], leading: list[str], metric: str) -> list[list[str]]:
     titles = ["SNR dB" if key == "snr_db" else key for key in leading]
     lines = [[*titles, *distinct(rows, "detector"), "frames"]]
     for name, point in grouped(rows, leading).items():
         stop = f"{point[0]['frames']} ({point[0]['stopped_by'].replace('_', ' ')})"
-        lines.append([*map(shown, name), *map(_ber_text, point), stop])
+        lines.append([*map(shown, name), *(_rate_text(row, metric) for row in point), stop])
     return lines
 
 
@@ -88,11 +94,12 @@ def _nmse_lines(rows: Sequence[Row], by: str) -> list[str]:
     ]
 
 
-def _ber_text(row: Row) -> str:
-    if row["ber"] == 0:
-        return f"no errors (< {row['ber_high']:.1e})"
-    below, above = (round(100 * abs(row[key] / row["ber"] - 1)) for key in ("ber_low", "ber_high"))
-    return f"{row['ber']:.2e} -{below}/+{above if above < 1000 else '>999'}%"
+def _rate_text(row: Row, metric: str) -> str:
+    rate, low, high = (row[metric + suffix] for suffix in ("", "_low", "_high"))
+    if rate == 0:
+        return f"no errors (< {high:.1e})"
+    below, above = (round(100 * abs(limit / rate - 1)) for limit in (low, high))
+    return f"{rate:.2e} -{below}/+{above if above < 1000 else '>999'}%"
 
 
 def _aligned(lines: list[list[str]]) -> list[str]:

@@ -18,7 +18,6 @@ from afbm_torch.evaluation.printing import averages_text, sweep_text
 from afbm_torch.evaluation.rows import Row as Row
 from afbm_torch.evaluation.rows import cells
 from afbm_torch.evaluation.statistics import (
-    ber_interval,
     mean_interval,
     percentile_interval,
     resampled_means,
@@ -26,6 +25,7 @@ from afbm_torch.evaluation.statistics import (
     snr_at,
 )
 from afbm_torch.evaluation.sweep import StoppingRule
+from afbm_torch.settings.sections import Target
 from afbm_torch.storage.record import Point, Record
 
 UNLOCKED_NMSE = 0.1
@@ -33,7 +33,7 @@ UNLOCKED_NMSE = 0.1
 
 @dataclass
 class Results:
-    """What `evaluate` and `train` return. `print` gives the table of BERs.
+    """What `evaluate` and `train` return. `print` gives the table of error rates.
 
     Each table is a list of rows, as in the CSV file of its name. A missing figure is None.
 
@@ -45,15 +45,15 @@ class Results:
     """
 
     rows: list[Row] = field(default_factory=list)
-    """results.csv: the BER of each waveform, detector and SNR."""
+    """results.csv: the BER and BLER of each waveform, detector and SNR."""
     layers: list[Row] = field(default_factory=list)
     """The BER after each layer."""
     summary: list[Row] = field(default_factory=list)
-    """Each detector's SNR at the target BER, and its cost."""
+    """Each detector's SNR at the target, and its cost."""
     gains: list[Row] = field(default_factory=list)
-    """How much less SNR one curve needs than another at the target BER."""
+    """How much less SNR one curve needs than another at the target."""
     ratios: list[Row] = field(default_factory=list)
-    """One detector's BER over another's at each SNR."""
+    """One detector's error rate over another's at each SNR."""
     averages: list[Row] = field(default_factory=list)
     """Of a sweep of trainings: the mean and spread over seeds."""
 
@@ -61,9 +61,14 @@ class Results:
         self.folder: Path | None = None
         """Where the tables and figures were written, if they were."""
 
+    @property
+    def target(self) -> Target:
+        """The `metric` and the `rate` that the summary, gains and ratios go by."""
+        return Target.in_row(self.summary[0] if self.summary else {})
+
     def __str__(self) -> str:
         if self.averages:
-            return averages_text(self.averages, self.summary[0]["target_ber"])
+            return averages_text(self.averages, self.target)
         return sweep_text(self.rows, self.summary, self.gains)
 
     def plot(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Any:
@@ -78,14 +83,15 @@ def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, C
     for case in cases:
         points, settings, swept = record.points[case.key], case.settings, cells(case.swept)
         _add_points(results, case, points, any(case.nmse_columns for case in cases))
-        finals = [columns[-1] for columns in case.columns.values()]
-        means = resampled_means([case.rates(point, finals) for point in points])
-        curves = dict(zip(case.columns, np.moveaxis(means, 2, 0), strict=True))
+        finals = case.measured
+        means = resampled_means([case.rates(point, list(finals.values())) for point in points])
+        curves = dict(zip(finals, np.moveaxis(means, 2, 0), strict=True))
         for name, curve in curves.items():
-            crossing = snr_at(np.array(settings.snr_db), curve, settings.target_ber)
+            crossing = snr_at(np.array(settings.snr_db), curve, case.target.rate)
             crossings += [(case, name, crossing)] * bool(np.isfinite(crossing[0]))
             results.summary.append(
-                {"waveform": case.label, "detector": name, "target_ber": settings.target_ber}
+                {"waveform": case.label, "detector": name}
+                | case.target.cells()
                 | _interval(crossing, "snr_db", "snr")
                 | costs[case.key].get(name, Cost())._asdict()
                 | swept
@@ -103,7 +109,7 @@ def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, C
             results.gains.append(
                 {"waveform": case.label, "detector": name}
                 | {"reference_waveform": other.label, "reference": reference}
-                | {"target_ber": case.settings.target_ber}
+                | case.target.cells()
                 | _interval(theirs - own, "gain_db", "gain")
                 | cells(case.swept)
                 | cells(other.swept, "reference_")
@@ -117,13 +123,13 @@ def _interval(resamples: np.ndarray, key: str, prefix: str) -> Row:
 
 
 def _add_points(results: Results, case: Case, points: list[Point], has_receivers: bool) -> None:
-    swept, bits_db = cells(case.swept), 10 * math.log10(case.link.constellation.bits)
+    swept, bits_db = cells(case.swept), 10 * math.log10(case.frame_bits / case.link.waveform.size)
     for snr_db, point in zip(case.settings.snr_db, points, strict=True):
         detectors, reason = case.detectors_at(point), StoppingRule(case, point).reason()
         for name, columns in case.columns.items():
             head = {"waveform": case.label, "detector": name, "snr_db": snr_db}
             for layer, column in enumerate(columns, start=1):
-                ber, low, high = ber_interval(case.rates(point, [column])[:, 0], case.max_weight)
+                ber, low, high = case.ber(point, column)
                 figures = {"ber": ber, "ber_low": low, "ber_high": high}
                 channel = _channel_figures(case, point, name, layer) if has_receivers else {}
                 if len(columns) > 1:
@@ -133,15 +139,27 @@ def _add_points(results: Results, case: Case, points: list[Point], has_receivers
                 "bits": point.frames * case.frame_bits,
                 "bit_errors": round(point.table()[:, columns[-1]].sum()),
             }
+            depth = case.layers.get(name, 1) if case.link.code else len(columns)
             classic = name in case.settings.baselines and name not in (BOUND, TRUE_CHANNEL)
             details = {
                 "stopped_by": reason,
                 "importance_sampling": int(case.settings.importance_sampling),
-                "layers": len(columns) if len(columns) > 1 else None,
+                "layers": depth if depth > 1 else None,
                 "damping": getattr(detectors[name], "damping", None) if classic else None,
             }
             more = {"kind": case.kind(name), "ebn0_db": snr_db - bits_db}
+            more |= _block_figures(case, point, name)
             results.rows.append(head | counts | figures | details | channel | more | swept)
+
+
+def _block_figures(case: Case, point: Point, name: str) -> Row:
+    """The throughput is in bit/s/Hz, and counts only frames without an error."""
+    keys = ("bler", "bler_low", "bler_high", "throughput", "throughput_low", "throughput_high")
+    if not case.has_bler(name):
+        return dict.fromkeys(keys)
+    bler, low, high = case.bler(point, case.columns[name][-1])
+    throughputs = (case.link.spectral_efficiency * (1 - lost) for lost in (bler, high, low))
+    return dict(zip(keys, (bler, low, high, *throughputs), strict=True))
 
 
 def _channel_figures(case: Case, point: Point, name: str, layer: int) -> Row:

@@ -30,8 +30,8 @@ from afbm_torch.storage.fidelity import link_signature, plain_attributes, scalar
 from afbm_torch.storage.record import Point, Record
 from afbm_torch.tensors import seeded
 
-# These two change no count that is already made.
-_FREE = ("frames", "target_ber")
+# These change no count that is already made.
+_FREE = ("frames", "target_ber", "target_bler", "metric")
 # What another machine's rounding may change: a signature, and the counts of a few frames.
 _SIGNATURE_TOLERANCE = 1e-4
 _ROUNDED_SHARE = 0.125

@@ -54,7 +54,10 @@ def averages(rows: Sequence[Row], summary: Sequence[Row]) -> list[Row]:
     for (*name, snr_db), runs in grouped(rows, [*curve, "snr_db"]).items():
         row = dict(zip(curve, name, strict=True)) | {"snr_db": snr_db, "runs": len(runs)}
         row |= _spread("ber", [run["ber"] for run in runs])
-        found.append(row | _spread("target_snr", [run["snr_db"] for run in crossings[*name,]]))
+        row |= _spread(
+            "target_snr", [run["snr_db"] for run in crossings.get((*name,), [])] or [None]
+        )
+        found.append(row | _spread("bler", [run.get("bler") for run in runs]))
     return found
 
 

@@ -38,10 +38,9 @@ class StoppingRule:
     """Whether a point has frames enough. Each call reads only the frames that are new."""
 
     def __init__(self, case: Case, point: Point) -> None:
-        self._case, self._point, columns = case, point, case.columns
-        simulated = [name for name in columns if not case.is_bound(name)]
-        finals = [columns[name][-1] for name in simulated or columns]
-        self._tallies = {column: Tally() for column in finals}
+        self._case, self._point, finals = case, point, case.measured
+        simulated = [name for name in finals if not case.is_bound(name)]
+        self._tallies = {finals[name]: Tally() for name in simulated or finals}
 
     def reason(self) -> str | None:
         case, settings, frames = self._case, self._case.settings, self._point.frames
@@ -49,6 +48,8 @@ class StoppingRule:
             for column, tally in self._tallies.items():
                 tally.add(case.rates(self._point, [column], tally.frames)[:, 0])
             estimates = (tally.interval(case.max_weight) for tally in self._tallies.values())
+            if case.target.metric == "bler":
+                estimates = (case.bler(self._point, column) for column in self._tallies)
             if all(high - low <= 2 * settings.precision * ber for ber, low, high in estimates):
                 return "precision"
         return "frame_limit" if frames >= settings.frames else None

@@ -11,7 +11,7 @@ from typing import Any
 from afbm_torch import processes
 from afbm_torch.detectors.calling import AnyDetector, detector_name
 from afbm_torch.errors import InputError, require, require_integer
-from afbm_torch.evaluation.case import Case
+from afbm_torch.evaluation.case import Case, share_target
 from afbm_torch.evaluation.complexity import costs
 from afbm_torch.evaluation.results import Results, tabulate
 from afbm_torch.evaluation.resuming import new_record, resumed_record, swept_values
@@ -183,6 +183,7 @@ def finish_sweep(
     cases: Sequence[Case], record: Record, folder: Path | None, *, progress: bool = True
 ) -> Results:
     seed, found = record.identity["seed"], {}
+    share_target(cases)
     if processes.rank() == 0:
         warn_reference_outside_training(cases)
     sweep = Sweep(record, seed, folder / FILE_NAME if folder else None, progress)

@@ -27,6 +27,10 @@ def receiver_contents(
             f"This format holds only the parameters of our own stages, and "
             f"{type(receiver).__name__} may have changed them. Run it with `afbm detect`."
         )
+    require(
+        not receiver.decoder_iterations,
+        "This format has no place for a decoder's feedback. Run the receiver with `afbm detect`.",
+    )
     link = receiver.link
     require(link, "The export holds the pilot too. Set the receiver's `link` first.")
     assert link is not None

@@ -10,6 +10,7 @@ from torch import Tensor
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.channels.recording import STREAMS as STREAMS
 from afbm_torch.errors import InputError, choose, require_integer
+from afbm_torch.link.code import Code
 from afbm_torch.link.effective import EffectiveChannel
 
 if TYPE_CHECKING:
@@ -28,6 +29,17 @@ class Air(NamedTuple):
     """[B, M], at σ² = 1."""
 
 
+class Impairment(NamedTuple):
+    """What an amplifier leaves once the receiver has divided by its mean gain."""
+
+    noise_gain: Tensor
+    """The factor on σ². The SNR counts the distortion's energy too, which leaves the data less."""
+    distortion: Tensor
+    """Its mean power, for a channel of power 1."""
+    channel_power: Tensor
+    """[B], of the channel that a detector is told."""
+
+
 @dataclass(frozen=True)
 class Frames:
     """A batch of frames from `Link.frames`, which can be observed at any SNR.
@@ -39,7 +51,7 @@ class Frames:
     """
 
     bits: Tensor
-    """[B, m, bits a symbol]: what was sent."""
+    """[B, m, bits a symbol]: what was sent; under a code, the codeword."""
     H: EffectiveChannel
     """The channel as a detector is told it, which may differ from the true one. Under a pilot it
     includes the data's amplitude √(1 − ρ)."""
@@ -55,22 +67,37 @@ class Frames:
     uniform: Tensor
     """[B]: a spare draw from [0, 1), with which training picks each frame's SNR."""
     air: Air | None = None
+    code: Code | None = None
+    information: Tensor | None = None
+    """[B, k]: the bits that the `code` carries."""
+    impairment: Impairment | None = None
 
     def observe(self, snr_db: float | Tensor) -> tuple[Tensor, Tensor]:
-        """y [B, n] and noise_var [B] at the E_s/N_0 `snr_db`, a number or [B]."""
-        return self._noisy(self.signal, self.noise, snr_db)
+        """y [B, n] and noise_var [B] at the E_s/N_0 `snr_db`, a number or [B].
+
+        Behind an amplifier, noise_var includes the distortion's power through the channel.
+        """
+        y, noise_var = self._noisy(self.signal, self.noise, snr_db)
+        if self.impairment:
+            noise_var = noise_var + self.impairment.distortion * self.impairment.channel_power
+        return y, noise_var
 
     def receive(self, snr_db: float | Tensor) -> tuple[Tensor, Tensor]:
-        """The received samples r [B, M] and noise_var [B], with the same noise as `observe`."""
+        """The received samples r [B, M] and noise_var [B], with the same noise as `observe`.
+
+        Behind an amplifier, noise_var includes the distortion's power for the mean channel.
+        """
         if self.air is None:
             raise InputError("These frames have no samples. Use a link with a waveform.")
-        return self._noisy(self.air.samples, self.air.noise, snr_db)
+        r, noise_var = self._noisy(self.air.samples, self.air.noise, snr_db)
+        return r, noise_var + self.impairment.distortion if self.impairment else noise_var
 
     def _noisy(
         self, signal: Tensor, noise: Tensor, snr_db: float | Tensor
     ) -> tuple[Tensor, Tensor]:
         snr_db = torch.as_tensor(snr_db, dtype=torch.float64, device=self.signal.device)
         noise_var = (10 ** (-snr_db / 10)).to(self.signal.real.dtype).expand(len(self.signal))
+        noise_var = noise_var * self.impairment.noise_gain if self.impairment else noise_var
         return signal + noise_var.sqrt()[:, None] * noise, noise_var
 
 

@@ -1,22 +1,28 @@
 """A link: what is sent, through what, and how it is observed."""
 
+import copy
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.random import Generator
 from torch import Tensor, nn
 
+from afbm_torch.channels.amplifier import Amplifier, Response
 from afbm_torch.channels.model import ChannelModel, complex_normal
 from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths
 from afbm_torch.errors import choose, require, require_number
+from afbm_torch.link.code import ITERATIONS, Code
 from afbm_torch.link.effective import DOMAINS, EffectiveChannel
 from afbm_torch.link.frames import STREAMS as STREAMS
-from afbm_torch.link.frames import Air, Frames, frame_generator
+from afbm_torch.link.frames import Air, Frames, Impairment, frame_generator
 from afbm_torch.link.pilot import Pilot, PilotSequence
 from afbm_torch.modulation import constellation
 from afbm_torch.waveforms.base import Waveform
+from afbm_torch.waveforms.oversampling import is_filtered
 
 
 class LinkWarning(UserWarning):
@@ -30,11 +36,24 @@ class LinkWarning(UserWarning):
     """
 
 
+class Payload(NamedTuple):
+    """The draws that follow the channel's, as the fields of `Frames`."""
+
+    uniform: Tensor
+    information: Tensor | None
+    bits: Tensor
+    noise: Tensor
+
+
 class Link(nn.Module):
     """A waveform, a channel model, a constellation and the domain that the detector works in.
 
     With `pilot_share` ρ it sends √(1 − ρ)·x + √ρ·p, so a frame's energy is unchanged. The sequence
     p is a fixed QPSK one unless `pilot_sequence` gives m numbers.
+
+    With `code_rate`, each frame is one word of a 5G LDPC code. That needs the extra `coding`.
+    `decoder_iterations` are a frame's total, a receiver's feedback included.
+    With an `amplifier`, the SNR is that of its output.
     """
 
     def __init__(
@@ -46,6 +65,9 @@ class Link(nn.Module):
         *,
         pilot_share: float = 0.0,
         pilot_sequence: PilotSequence | None = None,
+        code_rate: float | None = None,
+        decoder_iterations: int = ITERATIONS,
+        amplifier: Amplifier | None = None,
     ) -> None:
         super().__init__()
         require(isinstance(waveform, Waveform), "waveform must be an afbm_torch.Waveform.")
@@ -57,10 +79,17 @@ class Link(nn.Module):
         )
         self.pilot = Pilot(waveform.size, pilot_share, pilot_sequence) if pilot_share else None
         self.constellation = constellation(modulation)
+        size, bits = waveform.size, self.constellation.bits
+        is_coded = code_rate is not None
+        require(
+            is_coded or decoder_iterations == ITERATIONS, "decoder_iterations needs a code_rate."
+        )
+        self.code = None if code_rate is None else Code(size, bits, code_rate, decoder_iterations)
+        require(isinstance(amplifier, Amplifier | None), "amplifier must be an at.Amplifier.")
+        self.amplifier = amplifier
         self.domain = choose("domain", domain or waveform.default_domain, DOMAINS)
         self.propagation.require_delay(self.channel.max_delay, self.channel.fractional_delays)
-        concerns, window = self.channel.concerns(waveform), waveform.window()
-        overlaps = len(window.taps) > window.hop
+        concerns, overlaps = self.channel.concerns(waveform), is_filtered(waveform)
         if self.domain == "filtered" and waveform.default_domain == "time" and overlaps:
             concerns.append(
                 "Under this filter the noise in the filtered domain may be far from white, which "
@@ -77,22 +106,40 @@ class Link(nn.Module):
     def pilot_share(self) -> float:
         return 0.0 if self.pilot is None else self.pilot.stated_share()
 
+    @property
+    def information_bits(self) -> int:
+        """Of a frame."""
+        coded = self.waveform.size * self.constellation.bits
+        return self.code.information_bits if self.code else coded
+
+    @property
+    def spectral_efficiency(self) -> float:
+        """In bit/s/Hz, over the occupied band and the whole frame, with its prefixes or tails.
+
+        A prefix whose length is not stated is as long as the channel's largest delay.
+        """
+        waveform, prefix = self.waveform, self.waveform.prefix()
+        length = self.channel.max_delay if prefix.length is None else prefix.length
+        guards = 0 if is_filtered(waveform) else waveform.samples // prefix.period * length
+        return self.information_bits / ((waveform.samples + guards) * waveform.bandwidth)
+
     def describe(self) -> str:
         pilot = f" with {100 * self.pilot_share:.3g} % in a pilot" if self.pilot else ""
         return (
             f"{self.waveform.label}: {self.waveform.size} {self.constellation.name} symbols in "
             f"{self.waveform.samples} samples{pilot}, {self.domain} domain; "
-            f"{self.channel.describe(self.waveform)}"
+            f"{self.channel.describe(self.waveform)}{self._further_parts()}"
         )
 
     def transmit(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
         """Bits [B, m, bits a symbol] to the samples s = S·x that are sent, [B, M], with any pilot.
 
+        Any code comes before this. An amplifier's output is divided by its mean gain.
+
         >>> list(at.Link(at.AFBM()).transmit(torch.zeros(3, 512, 2)).shape)
         [3, 1280]
         """
-        x = self.constellation.map(self._checked(bits), dtype)
-        return self.waveform(self.pilot(x) if self.pilot else x)
+        return self._sent(self._checked(bits), dtype, self._response())
 
     def effective_channel(self, paths: Paths, domain: str | None = None) -> EffectiveChannel:
         """The operator for given paths, in the precision of their gains."""
@@ -115,7 +162,7 @@ class Link(nn.Module):
 
         The paths are drawn first, so links that differ only in waveform get the same ones.
         With `bits` [B, m, bits a symbol], those are sent in place of random ones, through the same
-        paths and noise.
+        paths and noise. On a coded link they are the information bits, [B, k].
         """
         indices, stream = list(indices), choose("stream", stream, STREAMS)
         generators = self._generators(indices, seed, stream)
@@ -127,22 +174,51 @@ class Link(nn.Module):
         gains, delays, dopplers, known_gains, known_dopplers, weight = (
             self._stacked(field, dtype) for field in zip(*draws, strict=True)
         )
-        uniform, bits, noise = self._payload(generators, bits, dtype)
+        uniform, information, bits, noise = self._payload(generators, bits, dtype)
         paths = Paths(gains, delays, dopplers)
         known = true = self.effective_channel(paths)
         if self.channel.gain_error or self.channel.doppler_error:
             known = self.effective_channel(Paths(known_gains, delays, known_dopplers))
-        samples = true.taps.apply(self.transmit(bits, dtype))
+        response, impairment = self._response(), None
+        if response:
+            heard = known.in_domain("time").column_energy.mean(1)
+            impairment = Impairment(response.energy.to(heard), response.distortion.to(heard), heard)
+            samples = true.taps.apply(self._sent(bits, dtype, response))
+        else:
+            samples = true.taps.apply(self.transmit(bits, dtype))
         signal, air = true.observe(samples), Air(self, true.in_domain("time"), samples, noise)
         if self.pilot:
             signal = signal - known.apply(self.pilot(signal.new_zeros(bits.shape[:2])))
             known = known.times(self.pilot.data_gain.to(dtype.to_real()).expand(len(bits)))
-        return Frames(bits, known, paths, signal, true.observe(noise), weight, uniform, air)
+        frames = Frames(bits, known, paths, signal, true.observe(noise), weight, uniform, air)
+        return replace(frames, code=self.code, information=information, impairment=impairment)
 
     def without_pilot(self) -> "Link":
-        """A link with the same waveform and channel, whose frames give all energy to the data."""
-        with warnings.catch_warnings(action="ignore", category=LinkWarning):
-            return Link(self.waveform, self.channel, self.constellation.name, self.domain)
+        """A link with the same other parts, whose frames give all energy to the data."""
+        twin = copy.copy(self)
+        twin._modules = dict(self._modules)
+        twin.pilot = None
+        return twin
+
+    def _response(self) -> Response | None:
+        if self.amplifier is None:
+            return None
+        return self.amplifier.response(self.waveform, self.constellation.name, self.pilot)
+
+    def _sent(self, bits: Tensor, dtype: torch.dtype, response: Response | None) -> Tensor:
+        x = self.constellation.map(bits, dtype)
+        x = self.pilot(x) if self.pilot else x
+        if self.amplifier is None or response is None:
+            return self.waveform(x)
+        return self.waveform(x) + self.amplifier.distortion(self.waveform, x, response.gain)
+
+    def _further_parts(self) -> str:
+        code = (
+            f"; LDPC code of {self.information_bits} in {self.code.length} bits"
+            if self.code
+            else ""
+        )
+        return code + (f"; {self.amplifier.describe()}" if self.amplifier else "")
 
     def _generators(self, indices: Iterable[int], seed: int, stream: str) -> list[Generator]:
         generators = [frame_generator(seed, stream, index) for index in indices]
@@ -151,23 +227,24 @@ class Link(nn.Module):
 
     def _payload(
         self, generators: list[Generator], bits: Tensor | None, dtype: torch.dtype
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The draws that follow the channel's: the spare uniform number, the bits and the noise."""
+    ) -> Payload:
         shape, samples = (self.waveform.size, self.constellation.bits), self.waveform.samples
         uniform = self._stacked((rng.random() for rng in generators), dtype)
         drawn_bits = self._stacked(
             (rng.integers(2, size=shape, dtype=np.uint8) for rng in generators), dtype
         )
+        information = None
+        if self.code:  # Taken from the same draws, so a code changes neither paths nor noise.
+            given = drawn_bits.flatten(1)[:, : self.information_bits] if bits is None else bits
+            given = torch.as_tensor(given, device=self.waveform.device)
+            bits, information = self.code.encode(given), given.to(torch.uint8, copy=True)
         bits = drawn_bits if bits is None else self._checked(bits)
         require(
             len(bits) == len(generators),
             f"bits holds {len(bits)} frames and indices {len(generators)}. Give one index a frame.",
         )
-        return (
-            uniform,
-            bits,
-            self._stacked((complex_normal(rng, samples) for rng in generators), dtype),
-        )
+        noise = self._stacked((complex_normal(rng, samples) for rng in generators), dtype)
+        return Payload(uniform, information, bits, noise)
 
     def _stacked(self, values: Iterable[object], dtype: torch.dtype) -> Tensor:
         tensor = torch.as_tensor(np.array(list(values)))

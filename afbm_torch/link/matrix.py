@@ -1,6 +1,7 @@
 """A link that is only a random matrix, as in MIMO detection."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 from afbm_torch.channels.model import ChannelModel, complex_normal
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.errors import InputError, require, require_integer, require_number
+from afbm_torch.link.code import ITERATIONS
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.operators.base import DenseOperator
@@ -55,17 +57,25 @@ class MatrixLink(Link):
     """
 
     def __init__(
-        self, rows: int = 32, columns: int = 32, modulation: str = "qpsk", correlation: float = 0.0
+        self,
+        rows: int = 32,
+        columns: int = 32,
+        modulation: str = "qpsk",
+        correlation: float = 0.0,
+        *,
+        code_rate: float | None = None,
+        decoder_iterations: int = ITERATIONS,
     ) -> None:
         ensemble = MatrixEnsemble(rows, columns, correlation)
-        super().__init__(ensemble, ChannelModel("awgn"), modulation)
+        code: dict[str, Any] = {"code_rate": code_rate, "decoder_iterations": decoder_iterations}
+        super().__init__(ensemble, ChannelModel("awgn"), modulation, **code)
 
     def describe(self) -> str:
         ensemble = self.waveform
         return (
             f"{ensemble.label}: {ensemble.size} {self.constellation.name} symbols in "
             f"{ensemble.samples} observations; Gaussian entries of correlation "
-            f"{ensemble.correlation:g}"
+            f"{ensemble.correlation:g}{self._further_parts()}"
         )
 
     def effective_channel(  # type: ignore[override]
@@ -86,9 +96,10 @@ class MatrixLink(Link):
         generators, ensemble = self._generators(indices, seed, stream), self.waveform
         assert isinstance(ensemble, MatrixEnsemble)
         entries = self._stacked((ensemble.draw(rng).ravel() for rng in generators), dtype)
-        uniform, bits, noise = self._payload(generators, bits, dtype)
+        uniform, information, bits, noise = self._payload(generators, bits, dtype)
         still = torch.zeros((), dtype=torch.int64, device=entries.device).expand_as(entries)
         paths = Paths(entries, still, still)
         H = self.effective_channel(paths)
         signal = H.apply(self.constellation.map(bits, dtype))
-        return Frames(bits, H, paths, signal, noise, torch.ones_like(uniform), uniform)  # type: ignore[arg-type]
+        rest = noise, torch.ones_like(uniform), uniform, None, self.code, information
+        return Frames(bits, H, paths, signal, *rest)  # type: ignore[arg-type]

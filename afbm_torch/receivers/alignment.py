@@ -81,8 +81,10 @@ class AlignmentStages(Receiver):
         turned = _turned(belief, _pilot(known, belief), slip.at(known.centres).conj())
         return Belief(turned, belief.precision), coefficients @ mixing
 
-    def align(self, known: Knowledge, belief: Belief, control: Control) -> Gaussian:
-        """The symbols' posterior [B, m], mixed over the rotations θ.
+    def align(
+        self, known: Knowledge, belief: Belief, control: Control, prior: Tensor | None = None
+    ) -> Gaussian:
+        """The symbols' posterior [B, m] under the bits' `prior` LLRs, mixed over the rotations θ.
 
         The pilot p̃ = √(ρ/(1 − ρ))·p turns with the data, so the belief (U, P)·trust becomes
 
@@ -90,11 +92,11 @@ class AlignmentStages(Receiver):
             ln Pr(belief | θ) = 2·Re(p̃*·U_θ) + ln Σ_a exp(2·Re(a*·U_θ) − |a|²·P) + constant
         """
         belief, pilot = belief.scaled(control.trust), _pilot(known, belief)
-        angles = belief.precision.new_tensor(ANGLES)
+        angles, points = belief.precision.new_tensor(ANGLES), self.constellation.given(prior)
         turned = _turned(
             belief, pilot, torch.polar(torch.ones_like(angles), -angles)[:, None, None]
         )
-        mean, variance, evidence = self.constellation.posterior(turned, belief.precision)
+        mean, variance, evidence = points.posterior(turned, belief.precision)
         evidence = (evidence + 2 * (pilot.conj() * turned).real) @ known.stretches
 
         chances = self.track_phase(evidence.permute(2, 1, 0), angles, control)

@@ -31,12 +31,15 @@ class Estimate(NamedTuple):
 class Receiver(RemembersArguments, nn.Module):
     """From received samples to LLRs, without the channel.
 
-    It reads only the waveform, the pilot and the largest delay and Doppler from its `link`, which
-    `load_receiver` and `train` set. A subclass defines `receive`.
+    It reads only the waveform, the pilot, any code and the largest delay and Doppler from its
+    `link`, which `load_receiver` and `train` set. A subclass defines `receive`.
     """
 
     label = "receiver"
     """The name in tables and figures. A subclass that sets none goes by its class's name."""
+
+    decoder_iterations = 0
+    """Those that it runs itself. Evaluation takes them off the final decoder's."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

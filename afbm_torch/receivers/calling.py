@@ -61,6 +61,15 @@ def run(
     return Outcome(llrs, torch.stack([nmse(one.channel, frames) for one in estimates]))
 
 
+def wrong_bits(detector: object, llr: Tensor, frames: Frames) -> Tensor:
+    """[B, information bits]: after the decoder, if the frames have a code. NaN is wrong."""
+    if frames.code is None or frames.information is None:
+        return (((llr > 0) != frames.bits.bool()) | llr.isnan()).flatten(1)
+    spent = getattr(calling.uncompiled(detector), "decoder_iterations", 0)
+    decoded = frames.code.decode(llr.nan_to_num(0), spent)
+    return ((decoded > 0) != frames.information.bool()) | llr.isnan().flatten(1).any(1)[:, None]
+
+
 def nmse(channel: Operator | Tensor, frames: Frames) -> Tensor:
     """Each frame's ‖Ĥ − H‖²/‖H‖², [B], for the matrices from the symbols to the samples.
 

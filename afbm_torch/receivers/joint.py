@@ -45,6 +45,8 @@ class JointReceiver(JointStages):
         detector_options: Further arguments of that class. A list has a value for each round.
         solver_steps: Conjugate-gradient steps for the taps in each round.
         constant: Learn one value of each control for all rounds and frames, and no delay profile.
+        feedback: On a coded link, the decoder's iterations after each round but the last: one
+            number for all, or a list.
 
     >>> link = at.Link(at.AFBM(), pilot_share=0.1)
     >>> frames = link.frames(range(2))
@@ -65,6 +67,7 @@ class JointReceiver(JointStages):
         detector_options: Mapping[str, Any] | None = None,
         solver_steps: int = 2,
         constant: bool = False,
+        feedback: int | Sequence[int] = 0,
     ) -> None:
         super().__init__(modulation)
         require_integer("rounds", rounds, 1, MAX_ROUNDS)
@@ -83,6 +86,10 @@ class JointReceiver(JointStages):
         self.weights = nn.ParameterDict({name: torch.zeros(shape) for name in START})
         modes = () if constant else DelayProfile._fields
         self.profile = nn.ParameterDict({name: torch.zeros(_PROFILE_MODES) for name in modes})
+        self.feedback = _iterations(feedback, rounds)
+        self.decoder_iterations = sum(self.feedback)
+        if self.decoder_iterations:
+            self.feedback_weights = nn.Parameter(torch.zeros(rounds - 1))
 
     def make_detector(self, index: int, layers: int) -> Detector:
         """The detector of the round `index`, from 0. It must define `beliefs`."""
@@ -114,6 +121,10 @@ class JointReceiver(JointStages):
         offsets, slopes = coefficients[:, 0], coefficients[:, 1:]
         return Control(*(offsets + features @ slopes.T).exp().split(1, 1))
 
+    def feedback_weight(self, index: int) -> Tensor:
+        """The factor on the decoder's LLRs after the round `index`. It starts at 1."""
+        return self.feedback_weights[index].exp()
+
     def delay_profile(self, modes: int) -> DelayProfile:
         """Modes beyond the 32nd share its values."""
         flat = torch.zeros_like(self.weights["floor"][0, 0]).expand(_PROFILE_MODES)
@@ -133,6 +144,18 @@ class JointReceiver(JointStages):
         twin.constant, twin.profile = True, nn.ParameterDict()
         twin._built_with = (), self.arguments() | {"constant": True}
         return twin
+
+
+def _iterations(feedback: int | Sequence[int], rounds: int) -> list[int]:
+    counts = list(feedback) if isinstance(feedback, Sequence) else [feedback] * (rounds - 1)
+    require(
+        len(counts) == rounds - 1 and (rounds > 1 or not feedback),
+        f"feedback is {feedback} for {rounds} rounds. Give one value, or one for each round but "
+        "the last.",
+    )
+    for count in counts:
+        require_integer("feedback", count, 0, 1000)
+    return counts
 
 
 def _depths(layers: int | Sequence[int], rounds: int) -> list[int]:

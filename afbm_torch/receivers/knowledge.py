@@ -10,6 +10,7 @@ from torch.nn.functional import one_hot
 
 from afbm_torch.channels.propagation import DoublyDispersiveChannel, Taps
 from afbm_torch.errors import InputError, require
+from afbm_torch.link.code import Code
 from afbm_torch.link.estimated import EstimatedChannel
 from afbm_torch.link.link import Link
 from afbm_torch.link.pilot import Pilot
@@ -23,7 +24,7 @@ _HAT_STRETCHES = 1.25
 
 @dataclass(frozen=True)
 class Knowledge:
-    """The waveform, the pilot, and the taps that the largest delay and Doppler allow."""
+    """The waveform, the pilot, any code, and the taps that the largest delay and Doppler allow."""
 
     waveform: Waveform
     pilot: Pilot
@@ -44,6 +45,7 @@ class Knowledge:
     max_doppler: float
     stretches: Tensor
     """[m, stretches]: 1 where a symbol belongs to a stretch of time, from the earliest on."""
+    code: Code | None
 
     @classmethod
     def of(cls, link: Link, like: Tensor) -> "Knowledge":
@@ -74,6 +76,7 @@ class Knowledge:
             centres=(symbol_times - symbol_times.mean()).to(envelope),
             max_doppler=channel.max_doppler(waveform),
             stretches=one_hot(stretch).to(envelope),
+            code=link.code,
         )
 
     @property
@@ -128,6 +131,15 @@ def require_pilot(name: str, link: Link) -> Pilot:
             "pilot_share (--pilot-share), such as 0.1."
         )
     return link.pilot
+
+
+def require_code(name: str, code: Code | None) -> Code:
+    if code is None:
+        raise InputError(
+            f"{name} takes a decoder's feedback, and needs a coded link. Set code_rate "
+            "(--code-rate), such as 0.5."
+        )
+    return code
 
 
 def _stretch_length(waveform: Waveform) -> float:

@@ -8,12 +8,13 @@ from torch import Tensor, nn
 from afbm_torch.detectors.base import Detector, Workload
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.problem import checked_problem
+from afbm_torch.link.code import Feedback
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.alignment import AlignmentStages
 from afbm_torch.receivers.base import Estimate
 from afbm_torch.receivers.controls import Control, DelayProfile
 from afbm_torch.receivers.estimation import EstimationStages, Fit
-from afbm_torch.receivers.knowledge import Knowledge
+from afbm_torch.receivers.knowledge import Knowledge, require_code
 from afbm_torch.tensors import power
 
 # The taps' expansion misses about this much of the channel, whatever the noise.
@@ -36,10 +37,14 @@ class JointStages(EstimationStages, AlignmentStages):
     """The recursion, under the `control` and `delay_profile` of a subclass."""
 
     detectors: nn.ModuleList
+    feedback: list[int]
 
     @property
     def rounds(self) -> int:
         return len(self.detectors)
+
+    def feedback_weight(self, index: int) -> Tensor:
+        raise NotImplementedError
 
     def control(self, index: int, features: Tensor) -> Control:
         raise NotImplementedError
@@ -53,7 +58,9 @@ class JointStages(EstimationStages, AlignmentStages):
         symbols = Gaussian(nothing, torch.ones_like(nothing.real))
         coefficients = r.new_zeros(len(r), *known.expansion.shape)
         profile, estimates, belief = self.delay_profile(coefficients.shape[1]), [], None
+        decoded, prior = None, None
         for index, detector in enumerate(self.detectors):
+            assert isinstance(detector, Detector)
             regression = self.regression(known, r, symbols)
             fit = self.fit(regression, coefficients)
             if noise_var is None and belief is not None:
@@ -64,15 +71,36 @@ class JointStages(EstimationStages, AlignmentStages):
             fit, tap_error = self.estimate_taps(regression, fit, noise, profile, control)
             coefficients = fit.coefficients
             detector_noise = self.detector_noise(known, fit, noise, tap_error, control)
-            belief = self.detect(detector, known, r, coefficients, detector_noise)
+            belief = self.detect(detector.given(prior), known, r, coefficients, detector_noise)
             channel = known.channel((coefficients * amplitude[..., None]).to(r))
             stated = (noise * amplitude.square())[:, 0] if noise_var is None else noise_var
-            estimates.append(Estimate(self.constellation.llr(*belief), channel, stated.to(noise)))
+            llr = self.constellation.given(prior).llr(*belief)
+            estimates.append(Estimate(llr, channel, stated.to(noise)))
             if index < self.rounds - 1:
                 slip = self.find_slip(known, belief)
                 belief, coefficients = self.undo_slip(known, slip, belief, coefficients)
-                symbols = self.align(known, belief, control)
+                if self.feedback[index]:
+                    decoded = self.decode(known, belief, prior, decoded, index)
+                    prior = self.feedback_weight(index) * decoded.extrinsic
+                symbols = self.align(known, belief, control, prior)
         return estimates
+
+    def decode(
+        self,
+        known: Knowledge,
+        belief: Belief,
+        prior: Tensor | None,
+        earlier: Feedback | None,
+        index: int,
+    ) -> Feedback:
+        """The round's iterations of the decoder, which goes on from where it was.
+
+        Its extrinsic LLRs, times `feedback_weight`, are the bits' priors in `align` and in the next
+        round's detector. So the next taps are fitted to symbols that the code has corrected.
+        """
+        code = require_code(self.label, known.code)
+        llr = self.constellation.given(prior).llr(*belief)
+        return code.feedback(llr, self.feedback[index], earlier)
 
     def normalise(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> Scaled:
         """Divide by the root of the channel's power (‖r‖² − M·σ²)/m.

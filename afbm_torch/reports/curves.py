@@ -12,8 +12,14 @@ from afbm_torch.evaluation.rows import SEEDS, Row, distinct, grouped, is_number,
 from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Look, Panel
 from afbm_torch.reports.looks import looks
 from afbm_torch.reports.titles import axis_title, joined_title, title
+from afbm_torch.settings.sections import Target
 
-_Y_TITLES = {"ber": "BER", "nmse": "NMSE of the channel"}
+_Y_TITLES = {
+    "ber": "BER",
+    "bler": "BLER",
+    "nmse": "NMSE of the channel",
+    "throughput": "Throughput (bit/s/Hz)",
+}
 _WAVEFORM_KEYS = ("link.waveform.type", "link.waveform.prototype")
 _COSTS = ("layer", "flops")
 
@@ -90,14 +96,18 @@ def rows_by_cost(results: Results, x: str) -> list[Row]:
     ]
 
 
-def snr_near_target(rows: Sequence[Row], target: float) -> float:
-    """Where the first curve comes closest to the target BER; if it can be, with errors in all."""
+def cost_metric(results: Results, x: str) -> str:
+    """Layers have only a BER."""
+    return "ber" if x == "layer" else results.target.metric
+
+
+def snr_near_target(rows: Sequence[Row], target: Target) -> float:
+    """Where the first curve comes closest to the target; if it can be, with errors in all."""
     error_free = {row["snr_db"] for row in rows if row["ber"] == 0}
     rows = [row for row in rows if row["snr_db"] not in error_free] or rows
     curve = next(iter(grouped(rows, ["detector", *dimensions(rows)[:-1]]).values()))
-    return float(
-        min(curve, key=lambda row: abs(math.log((row["ber"] or 1e-30) / target)))["snr_db"]
-    )
+    misses = [abs(math.log((row.get(target.metric) or 1e-30) / target.rate)) for row in curve]
+    return float(curve[misses.index(min(misses))]["snr_db"])
 
 
 def chart(
@@ -127,7 +137,7 @@ def chart(
     rows = _over_seeds(rows, y, ["detector", x, *dimensions(everything)]) if seeds else rows
     x_axis, place = _x_axis(rows, "ebn0_db" if per_bit and x == "snr_db" else x)
     y_title = _Y_TITLES[y] + (": mean and range over seeds" if seeds and intervals else "")
-    y_axis = Axis(Label(y_title), log=True, limits=_y_limits(rows, y, intervals))
+    y_axis = Axis(Label(y_title), log=y != "throughput", limits=_y_limits(rows, y, intervals))
     varying = [k for k in ("detector", *keys) if k not in panels and len(distinct(rows, k)) > 1]
     naming = varying or ["detector"]
     shared = [key for key in ("detector", *keys) if key not in naming and key != "run"]
@@ -177,15 +187,17 @@ def _x_axis(rows: Sequence[Row], key: str) -> tuple[Axis, Callable[[Row], float]
 
 def _y_limits(rows: Sequence[Row], y: str, intervals: bool) -> tuple[float, float]:
     """The bound on AWGN falls without end, and would flatten every simulated curve."""
+    if y == "throughput":
+        return 0, 1.05 * max(row["throughput_high"] for row in rows) or 1
     simulated = [row for row in rows if row.get("kind") != BOUND] or rows
     seen = [row[y] for row in simulated if row[y] > 0]
     if not seen:
-        return 0.1 / max(row["bits"] for row in rows), 1
+        return 0.1 / max(row["frames" if y == "bler" else "bits"] for row in rows), 1
     tops = [min(row[f"{y}_high"], 3 * row[y]) for row in simulated if intervals]
     top = max(1.6 * max(seen), 1.1 * max(tops, default=0))
     bounds = [max(row[y], min(seen) / 5) for row in rows if row.get("kind") == BOUND]
     has_zero = len(seen) < len(simulated)
-    return min(seen + bounds) / (5 if has_zero else 2), min(top, 1) if y == "ber" else top
+    return min(seen + bounds) / (5 if has_zero else 2), top if y == "nmse" else min(top, 1)
 
 
 def _over_seeds(rows: Sequence[Row], y: str, keys: list[str]) -> list[Row]:

@@ -11,7 +11,14 @@ from matplotlib.figure import Figure
 from afbm_torch.evaluation.results import Results
 from afbm_torch.evaluation.rows import Row
 from afbm_torch.reports.chart import COLUMN_INCHES, Axis, Chart, Curve, Label, Panel
-from afbm_torch.reports.curves import chart, rows_by_cost, snr_near_target, usual_panels, usual_x
+from afbm_torch.reports.curves import (
+    chart,
+    cost_metric,
+    rows_by_cost,
+    snr_near_target,
+    usual_panels,
+    usual_x,
+)
 from afbm_torch.reports.drawing import add_grid, draw, line_style, write_figure
 from afbm_torch.reports.looks import look
 from afbm_torch.reports.titles import title as title
@@ -24,13 +31,13 @@ def ber_figure(
     panel: str | None = None,
     curve: str | None = None,
     columns: int = 3,
+    y: str = "ber",
 ) -> Figure:
-    """BER against `x`, with a panel for each value of the key `panel`. The rest are the curves."""
-    x = x or usual_x(rows)
+    """`y` against `x`, with a panel for each value of the key `panel`. The rest are the curves."""
+    x, having = x or usual_x(rows), [row for row in rows if row.get(y) is not None]
     panel = panel or {"waveform": "detector", "detector": "waveform"}.get(curve or "")
-    return draw(
-        replace(chart(rows, x, [panel] if panel else usual_panels(rows, x)), columns=columns)
-    )
+    drawn = chart(having, x, [panel] if panel else usual_panels(rows, x), y=y, everything=rows)
+    return draw(replace(drawn, columns=columns))
 
 
 def nmse_figure(rows: Sequence[Row], columns: int = 3) -> Figure:
@@ -41,12 +48,12 @@ def nmse_figure(rows: Sequence[Row], columns: int = 3) -> Figure:
 
 
 def cost_figure(results: Results, x: str) -> Figure | None:
-    """BER against `layer` or `flops` near the target BER, if there is more than a point to draw."""
-    snr_db = snr_near_target(results.rows, results.summary[0]["target_ber"])
+    """The error rate against `layer` or `flops` near the target, if that is more than a point."""
+    snr_db, y = snr_near_target(results.rows, results.target), cost_metric(results, x)
     rows = [row for row in rows_by_cost(results, x) if row["snr_db"] == snr_db]
     if len({(row["detector"], row[x]) for row in rows}) < 2:
         return None
-    return draw(chart(rows, x, usual_panels(rows, x), everything=results.rows))
+    return draw(chart(rows, x, usual_panels(rows, x), y=y, everything=results.rows))
 
 
 def schedule_chart(schedule: Mapping[str, Sequence[float]]) -> Chart:

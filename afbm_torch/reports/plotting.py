@@ -25,11 +25,13 @@ from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.links import build_named_links, link_sections
 from afbm_torch.storage.detector_file import FILE_NAME, Source, read_detector_file
 
-FIGURES = ("ber", "nmse", "layers", "operations", "schedule", *waveforms.FIGURES)
+_RATES = ("ber", "bler", "throughput", "nmse")
 _COSTS = {"layers": "layer", "operations": "flops"}
+FIGURES = (*_RATES, *_COSTS, "schedule", *waveforms.FIGURES)
 _WIDTHS = {"column": COLUMN_INCHES, "page": 7.16}
 _SUFFIXES = (".pdf", ".png", ".svg", ".tex")
 _LACKING = {"nmse": "a receiver", "layers": "a detector with layers", "operations": "flops"}
+_LACKING |= dict.fromkeys(("bler", "throughput"), "the column bler (run the sweep again to add it)")
 
 
 def plot(
@@ -59,8 +61,9 @@ def plot(
         sources: Results, or the folders of sweeps, runs or waveform reports. A stored detector
             serves for `schedule` and `filter`.
         out: A .pdf, .png, .svg or .tex (pgfplots) file. Only `overwrite` replaces one.
-        figure: "ber", "nmse", "layers", "operations", "schedule", "spectrum", "delay", "doppler",
-            "filter", "papr" or "papr-oversampled". By default the BER, or a report's spectrum.
+        figure: "ber", "bler", "throughput", "nmse", "layers", "operations", "schedule",
+            "spectrum", "delay", "doppler", "filter", "papr", "papr-oversampled", "aclr" or "evm".
+            By default the sweep's own metric, or a report's spectrum.
         detectors, waveforms, snr_db: Draw only these, in this order.
         where: Likewise the values of swept keys.
         x: "snr_db" or a swept key; by default the one with most values.
@@ -81,7 +84,7 @@ def plot(
     named = _named([run for one in given for run in _runs(one, figure)])
     choice = {"detector": detectors, "waveform": waveforms, "snr_db": snr_db, **(where or {})}
     chosen = {key: values for key, some in choice.items() if (values := _listed(key, some))}
-    if figure in ("ber", *_LACKING):
+    if figure in (*_RATES, *_COSTS):
         layout = x, _listed("panels", panels)
         chart = _results_chart(named, figure, chosen, *layout, intervals=intervals, per_bit=ebn0)
     else:
@@ -114,7 +117,8 @@ def _results_chart(
             getattr(results, table.name).extend(r | {"run": run} for r in getattr(own, table.name))
     keys = ["run", "waveform", "detector", "snr_db", *swept_keys(results.rows)]
     rows = curves.rows_by_cost(results, _COSTS[figure]) if figure in _COSTS else results.rows
-    rows = [row for row in rows if figure != "nmse" or row.get("nmse")]
+    y = curves.cost_metric(results, _COSTS[figure]) if figure in _COSTS else figure
+    rows = [row for row in rows if row.get(y) is not None and (y != "nmse" or row[y])]
     require(rows, f"The figure {figure} needs {_LACKING.get(figure)}, which these results lack.")
     chosen = {_key(name, keys): values for name, values in chosen.items()}
     rows = _chosen(rows, chosen)
@@ -122,13 +126,11 @@ def _results_chart(
         require(not x, f"The figure {figure} has its own x axis. Remove x.")
         if "snr_db" not in chosen:
             finals = _chosen(results.rows, chosen)
-            target = results.summary[0]["target_ber"] if results.summary else 1e-3
-            rows = _chosen(rows, {"snr_db": [curves.snr_near_target(finals, target)]})
+            rows = _chosen(rows, {"snr_db": [curves.snr_near_target(finals, results.target)]})
     x = _COSTS.get(figure) or (_key(x, [k for k in keys if k != "detector"]) if x else None)
     x = x or curves.usual_x(rows)
     require(x == "snr_db" or not options["per_bit"], f"The x axis is {x}, so remove ebn0.")
     apart = [_key(name, [key for key in keys if key != x]) for name in panels]
-    y = "nmse" if figure == "nmse" else "ber"
     return curves.chart(rows, x, apart, y=y, everything=results.rows, **options)
 
 
@@ -159,6 +161,10 @@ def _waveform_chart(
             taps = {name: {"filter": waveforms.filter_taps(link.waveform)} for name, link in links}
             own = [row for name in taps for row in waveforms.curve_rows(name, taps[name])]
         rows += [row | {"run": run} for row in own]
+    require(
+        any(row["figure"] == figure for row in rows),
+        f"This report has no figure {figure}. Run `afbm waveform` again.",
+    )
     return waveforms.waveform_chart(_chosen(rows, chosen), [figure], rows)
 
 
@@ -187,9 +193,12 @@ def _path(source: Results | Source) -> Path:
 
 
 def _usual_figure(source: Results | Source) -> str:
-    is_path = isinstance(source, str | os.PathLike)
-    is_report = is_path and (_path(source) / waveforms.CURVES_FILE).is_file()
-    return "spectrum" if is_report and not (_path(source) / "results.csv").exists() else "ber"
+    if isinstance(source, Results):
+        return source.target.metric
+    is_report = (Path(source) / waveforms.CURVES_FILE).is_file()
+    if is_report and not (Path(source) / "results.csv").exists():
+        return "spectrum"
+    return load_results(source).target.metric
 
 
 def _listed(key: str, given: Any) -> list[Any]:

@@ -25,7 +25,7 @@ _TEXT = ("waveform", "detector", "reference_waveform", "reference", "stopped_by"
 _MOST_BYTES = 10**9
 _POINT = ("waveform", "detector", "snr_db", "ber", "ber_low", "ber_high")
 _NEEDED: dict[str, tuple[str, ...]] = {"rows": (*_POINT, "bits"), "layers": (*_POINT, "layer")}
-_NEEDED |= {"summary": ("waveform", "detector", "target_ber")}
+_NEEDED |= {"summary": ("waveform", "detector")}
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:

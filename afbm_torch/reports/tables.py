@@ -22,7 +22,7 @@ from afbm_torch.reports.figures import ber_figure, cost_figure, nmse_figure, sav
 
 FORMAT_VERSION = 3
 """Of run.json and the tables. Version 1 had the links among the sweep's other settings, and
-version 2 had no `kind`, `ebn0_db`, `flops`, `parameters` or swept keys."""
+version 2 had no `kind`, `ebn0_db`, `bler`, `throughput`, `flops`, `parameters` or swept keys."""
 _MAT_VERSION = 1
 
 
@@ -34,7 +34,8 @@ def write_results(results: Results, identity: dict[str, Any], folder: Path) -> N
         else:
             path.unlink(missing_ok=True)
     _write_columns(folder / "results.mat", results.rows)
-    write_text(folder / "results.dat", _pgfplots_table(results.rows))
+    metric = results.target.metric
+    write_text(folder / "results.dat", _pgfplots_table(results.rows, metric))
     versions = {name: version(name) for name in ("torch", "numpy", "scipy", "numba", "lightning")}
     about = {
         "format_version": FORMAT_VERSION,
@@ -47,6 +48,7 @@ def write_results(results: Results, identity: dict[str, Any], folder: Path) -> N
     has_nmse = any(row.get("nmse") for row in results.rows)
     figures = {
         "ber": ber_figure(results.rows),
+        "bler": ber_figure(results.rows, y="bler") if metric == "bler" else None,
         "nmse": nmse_figure(results.rows) if has_nmse else None,
         "layers": cost_figure(results, "layer"),
         "operations": cost_figure(results, "flops"),
@@ -73,7 +75,7 @@ def _write_columns(path: Path, rows: list[Row]) -> None:
     write_mat(path, columns)
 
 
-def _pgfplots_table(rows: list[Row]) -> str:
+def _pgfplots_table(rows: list[Row], metric: str) -> str:
     """A line for each SNR, or for each value on the figure's x axis if that is a swept number."""
     x = usual_x(rows)
     x = x if all(is_number(row[x]) for row in rows) else "snr_db"
@@ -89,7 +91,7 @@ def _pgfplots_table(rows: list[Row]) -> str:
     lines, points = [" ".join(header)], [{r[x]: r for r in own} for own in curves.values()]
     for place in sorted(distinct(rows, x)):
         # A point without errors has only an upper limit.
-        keys = ("ber", "ber_low", "ber_high")
+        keys = (metric, f"{metric}_low", f"{metric}_high")
         values = [own.get(place, {}).get(key) or np.nan for own in points for key in keys]
         lines.append(" ".join(f"{value:.6g}" for value in [place, *values]))
     return "\n".join(lines) + "\n"

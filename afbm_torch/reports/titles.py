@@ -48,6 +48,7 @@ _AXES = {
     "waveform": Label("Waveform"),
     "link.channel.max_doppler": Label("Maximum Doppler"),
     "link.channel.speed_kmh": Label("Speed (km/h)"),
+    "link.amplifier.back_off_db": Label("Input back-off (dB)"),
     "link.channel.paths": Label("Paths"),
     "link.waveform.chirp_size": Label("Chirp size $P$", math=True),
 }

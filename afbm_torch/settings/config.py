@@ -156,9 +156,8 @@ def named_classes(layers: Iterable[Layer]) -> list[str]:
     for layer in layers + [as_layer({key: value}) for key, values in swept for value in values]:
         parts += [layer.get("detector")]
         parts += [lookup(layer, "training", key) for key in ("loss", "optimizer")]
-        parts += [
-            lookup(one, key) for one in _link_sections(layer) for key in ("waveform", "channel")
-        ]
+        for link in _link_sections(layer):
+            parts += [lookup(link, key) for key in ("waveform", "channel", "amplifier")]
         for key in ("callbacks", "loggers"):
             given = lookup(layer, "trainer", key)
             parts += given if isinstance(given, list) else [given]

@@ -22,6 +22,8 @@ SHORT_NAMES = {
     "doppler": "link.channel.max_doppler",
     "speed": "link.channel.speed_kmh",
     "pilot_share": "link.pilot_share",
+    "code_rate": "link.code_rate",
+    "back_off": "link.amplifier.back_off_db",
     "layers": "detector.layers",
     "rounds": "detector.rounds",
     "iterations": "detector.iterations",

@@ -14,7 +14,7 @@ _SUPERSEDES = {
     "speed_kmh": ("max_doppler",),
     "max_doppler": ("speed_kmh",),
     "doppler_unit": ("max_doppler",),
-    "rounds": ("layers", "detector_options"),
+    "rounds": ("layers", "detector_options", "feedback"),
     "detector": ("layers", "detector_options"),
 }
 _DEFAULT_TYPES = {"waveform": "afbm", "detector": "unfolded_gabp", "optimizer": "adam"}
@@ -62,6 +62,8 @@ def merged(lower: Layer, upper: Layer) -> Layer:
         result = {key: lower[key] for key in ("sample_rate_hz",) if key in lower}
     if "pilot_share" in upper and not upper["pilot_share"]:
         result.pop("pilot_sequence", None)
+    if "code_rate" in upper and upper["code_rate"] is None:
+        result.pop("decoder_iterations", None)
     if _changes_type("waveform", lower, upper):
         result.pop("domain", None)
         if _kind(upper) == "matrix":
@@ -125,7 +127,7 @@ def _later_link(entries: list[Layer], later: Any, base: Any) -> list[tuple[Any, 
         if keeps_kinds and _kind(base) in kinds and _kind(entry) != _kind(base):
             passing += ["waveform"]
         if keeps_kinds and _kind(entry) == "matrix" and len(kinds) > 1:
-            passing += ["channel", "domain"]
+            passing += ["channel", "domain", "amplifier"]
         passes = passing and isinstance(later, dict)
         pairs.append(
             (entry, {k: v for k, v in later.items() if k not in passing} if passes else later)

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 
+from afbm_torch.channels.amplifier import Amplifier
 from afbm_torch.channels.from_file import ChannelFile
 from afbm_torch.channels.model import ChannelModel
 from afbm_torch.channels.recording import is_recording
@@ -19,7 +20,11 @@ from afbm_torch.tensors import seeded
 from afbm_torch.waveforms.base import Waveform
 
 Links = Link | Sequence[Link] | Mapping[str, Link]
-_KEYS = ("waveform", "channel", "modulation", "domain", "pilot_share", "pilot_sequence", "name")
+_KEYS = (
+    *("waveform", "channel", "modulation", "domain", "name"),
+    *("pilot_share", "pilot_sequence", "code_rate", "decoder_iterations", "amplifier"),
+)
+_AMPLIFIERS: dict[str, type] = {"rapp": Amplifier}
 _CHANNELS: dict[str, type] = {"paths": ChannelModel, "file": ChannelFile}
 _WEIGHTS = "learned_weights"
 
@@ -63,16 +68,19 @@ def build_links(settings: object, allowed: Allowed = ()) -> list[Link]:
     arguments = section(given.get("channel"), "link.channel")
     modulation, domain = str(given.get("modulation", "qpsk")), given.get("domain")
     pilot = {key: given[key] for key in ("pilot_share", "pilot_sequence") if given.get(key)}
+    code = {k: given[k] for k in ("code_rate", "decoder_iterations") if given.get(k) is not None}
+    amplifier = _build_amplifier(given.get("amplifier"), allowed)
     if isinstance(waveforms[0], MatrixEnsemble):
         require(
-            not arguments and domain is None and not pilot,
-            "A link of the type matrix has no channel, domain or pilot. Remove those keys.",
+            not arguments and domain is None and not pilot and not amplifier,
+            "A link of the type matrix has no channel, domain, pilot or amplifier. Remove them.",
         )
-        return [MatrixLink(modulation=modulation, **waveforms[0].arguments())]
+        return [MatrixLink(modulation=modulation, **code, **waveforms[0].arguments())]
     kind = "file" if is_recording(arguments.get("profile")) else "paths"
     cls = find_class(arguments.pop("type", kind), _CHANNELS, allowed, ChannelModel)
     channel: ChannelModel = build(cls, arguments, "link.channel")
-    return [Link(one, channel, modulation, domain, **pilot) for one in waveforms]
+    parts: dict[str, Any] = pilot | code | {"amplifier": amplifier}
+    return [Link(one, channel, modulation, domain, **parts) for one in waveforms]
 
 
 def by_prototype(link: Mapping[str, Any]) -> list[dict[str, Any]]:
@@ -86,11 +94,16 @@ def by_prototype(link: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def describe_link(link: Link) -> dict[str, Any]:
     """A link's section. Files' contents are inlined."""
+    parts: dict[str, Any] = {}
+    if link.code:
+        parts |= {"code_rate": link.code.rate, "decoder_iterations": link.code.iterations}
     if isinstance(link, MatrixLink):
         return {
             "waveform": describe(link.waveform, WAVEFORMS),
             "modulation": link.constellation.name,
-        }
+        } | parts
+    parts |= link.pilot.arguments() if link.pilot else {}
+    parts |= {"amplifier": describe(link.amplifier, _AMPLIFIERS)} if link.amplifier else {}
     channel = describe(link.channel, _CHANNELS)
     if channel["type"] in _CHANNELS:
         del channel["type"]
@@ -99,7 +112,7 @@ def describe_link(link: Link) -> dict[str, Any]:
         "channel": channel,
         "modulation": link.constellation.name,
         "domain": link.domain,
-    } | (link.pilot.arguments() if link.pilot else {})
+    } | parts
 
 
 def links_layer(links: Mapping[str, Link]) -> dict[str, Any]:
@@ -121,7 +134,18 @@ def link_sections(layer: Mapping[str, Any]) -> list[Any]:
 
 
 def link_classes(links: Iterable[Link]) -> list[type]:
-    return [own_class(part) for link in links for part in (link.waveform, link.channel)]
+    parts = (part for link in links for part in (link.waveform, link.channel, link.amplifier))
+    return [own_class(part) for part in parts if part is not None]
+
+
+def _build_amplifier(settings: object, allowed: Allowed) -> Amplifier | None:
+    """`false`, or a back-off of null, takes away one that a lower layer has."""
+    arguments = section(settings or None, "link.amplifier")
+    if not arguments or arguments.get("back_off_db", 0) is None:
+        return None
+    cls = find_class(arguments.pop("type", "rapp"), _AMPLIFIERS, allowed, Amplifier)
+    amplifier: Amplifier = build(cls, arguments, "link.amplifier")
+    return amplifier
 
 
 def _build_waveform(settings: dict[str, Any], allowed: Allowed) -> Waveform:

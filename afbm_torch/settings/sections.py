@@ -2,13 +2,14 @@
 
 import re
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
 
 RECEIVER_BASELINES = ("true_channel", "joint_tuned", "pilot_lmmse", "pilot_gabp")
 BASELINES = ("gabp_tuned", "gabp", "lmmse", "ep", "oamp", "mrc", "mf_bound", *RECEIVER_BASELINES)
 _SNR_LIMITS = (-100, 200)
+_TARGET_BER, _TARGET_BLER = 1e-3, 0.1
 MAX_SNRS = 1000
 MAX_VALIDATION_FRAMES = 10**6
 
@@ -50,6 +51,7 @@ class Training:
     show_untrained: bool = False
     channel_weight: float = 0.01
     learn_pilot: bool | str = False
+    aclr_weight: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "validate_every", "checkpoint_every"):
@@ -67,15 +69,22 @@ class Training:
             "prototype_learning_rate",
         ):
             require_positive(name, getattr(self, name))
-        for name in ("emission_beyond_bins", "emission_weight", "papr_weight", "channel_weight"):
+        for name in (
+            "emission_beyond_bins",
+            "emission_weight",
+            "papr_weight",
+            "aclr_weight",
+            "channel_weight",
+        ):
             require_number(name, getattr(self, name), 0)
         require_positive("loss_exponent", self.loss_exponent, 1)
         require_number("snr_weight", self.snr_weight, 0, 4)
         require_snr_range(self.snr_db)
         require_number("An SNR", self.validation_snr_db or 0, *_SNR_LIMITS)
         require(
-            self.learn_prototype or not (self.emission_weight or self.papr_weight),
-            "emission_weight and papr_weight act only with learn_prototype: true.",
+            self.learn_prototype
+            or not (self.emission_weight or self.papr_weight or self.aclr_weight),
+            "emission_weight, papr_weight and aclr_weight act only with learn_prototype: true.",
         )
 
 
@@ -86,7 +95,7 @@ class Evaluation:
     precision: float | None = None
     min_frames: int = 256
     importance_sampling: bool = False
-    target_ber: float = 1e-3
+    target_ber: float = _TARGET_BER
     baselines: list[str] = field(
         default_factory=lambda: ["gabp_tuned", "gabp", "lmmse", "mf_bound"]
     )
@@ -101,6 +110,8 @@ class Evaluation:
     estimate_noise: bool = False
     oamp_iterations: int = 10
     mrc_iterations: int = 10
+    metric: str | None = None
+    target_bler: float | None = None
 
     def __post_init__(self) -> None:
         for name in (
@@ -117,6 +128,14 @@ class Evaluation:
         require_positive("gabp_damping", self.gabp_damping, 1)
         require_positive("ep_damping", self.ep_damping, 1)
         require_positive("target_ber", self.target_ber, 0.5)
+        if self.target_bler is not None:
+            require_positive("target_bler", self.target_bler, 1)
+        if self.metric is not None:
+            self.metric = choose("metric", self.metric, ("ber", "bler"))
+        require(
+            self.metric != "ber" or self.target_bler is None,
+            "target_bler has no effect with the metric ber. Remove one.",
+        )
         if self.precision is not None:
             require_positive("precision", self.precision, 1)
         require(self.snr_db, "snr_db is empty. Give at least one SNR.")
@@ -134,6 +153,31 @@ class Evaluation:
             else choose("baseline", name, BASELINES)
             for name in dict.fromkeys(names)
         ]
+
+
+class Target(NamedTuple):
+    """The error rate that stopping rules, gains and figures go by."""
+
+    metric: str
+    """Of bits, "ber", or of frames, "bler"."""
+    rate: float
+
+    @classmethod
+    def of(cls, settings: Evaluation, is_coded: bool) -> "Target":
+        """Without `metric`, a target that is set decides, or else whether there is a code."""
+        by_blocks = settings.target_bler or (is_coded and settings.target_ber == _TARGET_BER)
+        if settings.metric == "bler" or (settings.metric is None and by_blocks):
+            return cls("bler", settings.target_bler or _TARGET_BLER)
+        return cls("ber", settings.target_ber)
+
+    @classmethod
+    def in_row(cls, row: dict[str, Any]) -> "Target":
+        """Of a row of summary.csv or gains.csv."""
+        metric = "bler" if row.get("target_bler") else "ber"
+        return cls(metric, row.get(f"target_{metric}") or _TARGET_BER)
+
+    def cells(self) -> dict[str, float]:
+        return {f"target_{self.metric}": self.rate}
 
 
 def with_default_baselines(evaluation: Any, for_receiver: bool) -> Any:

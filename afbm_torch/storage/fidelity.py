@@ -135,7 +135,8 @@ def link_signature(link: Link) -> Tensor:
 def _received(receiver: Receiver, device: torch.device) -> _Problem:
     """Samples of a small link, which takes the place of H."""
     channel = ChannelModel(paths=2, max_delay=2, max_doppler=0.5)
-    link = Link(AFDM(64), channel, receiver.modulation, pilot_share=0.3).to(device)
+    rate = 0.5 if receiver.decoder_iterations else None
+    link = Link(AFDM(64), channel, receiver.modulation, pilot_share=0.3, code_rate=rate).to(device)
     r, noise_var = link.frames(range(2), stream="validation", dtype=torch.complex128).receive(10)
     return r, link, noise_var
 

@@ -35,7 +35,8 @@ class DetectorModule(LightningModule):
     """Trains a detector in place on a `FrameData`, under any `lightning.Trainer`.
 
     It logs `train_loss`, `learning_rate` and `gradient_norm` (before clipping) at each step, and
-    `val_loss`, `val_ber` and `val_ber/LINK` after each validation; for a receiver also `val_nmse`.
+    `val_loss`, `val_ber` and `val_ber/LINK` after each validation; for a receiver also `val_nmse`,
+    and for a coded link `val_bler/LINK`.
 
     Args:
         detector: Any module `(y, H, noise_var) -> LLRs`, or a `Receiver`.
@@ -160,11 +161,12 @@ class DetectorModule(LightningModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         for part in batch.parts:
-            self._scores.add(part, *self.detect(part))
+            self._scores.add(part, *self.detect(part), self.detector)
 
     def on_validation_epoch_end(self) -> None:
         self.validation = found = self._scores.gathered()
         by_link = {f"val_ber/{label}": ber for label, ber in found.bers.items()}
+        by_link |= {f"val_bler/{label}": bler for label, bler in found.blers.items()}
         by_link |= {} if found.nmse is None else {"val_nmse": found.nmse}
         self.log_dict({"val_loss": found.loss} | by_link, sync_dist=True)
         self.log("val_ber", found.ber, prog_bar=True, sync_dist=True)

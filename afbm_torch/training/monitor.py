@@ -49,7 +49,7 @@ class Board(TensorBoardLogger):
         shown = {
             k: v
             for k, v in metrics.items()
-            if not k.startswith(("val_loss", "val_ber", "val_nmse"))
+            if not k.startswith(("val_loss", "val_ber", "val_bler", "val_nmse"))
         }
         super().log_metrics(
             {_TAGS.get(k, k): v for k, v in shown.items() if k != "epoch"}, self.step
@@ -111,12 +111,13 @@ class Monitor(Callback):
             board.experiment.flush()
 
     def log_results(self, results: Results, settings: Layer) -> None:
-        self.board.log_figure("test/curves", ber_figure(results.rows), dpi=150)
+        metric = results.target.metric
+        self.board.log_figure("test/curves", ber_figure(results.rows, y=metric), dpi=150)
         if any(row.get("nmse") for row in results.rows):
             self.board.log_figure("test/nmse", nmse_figure(results.rows), dpi=150)
         snrs = settings["evaluation"]["snr_db"]
         metrics = {
-            f"test/ber, {row['waveform']} at {row['snr_db']:g} dB": row["ber"]
+            f"test/{metric}, {row['waveform']} at {row['snr_db']:g} dB": row[metric]
             for row in results.rows
             if row["detector"] == self.board.version and row["snr_db"] == snrs[len(snrs) // 2]
         }
@@ -128,7 +129,11 @@ class Monitor(Callback):
 
     def _ber_tags(self, found: Validation) -> dict[str, float]:
         snr_db = self._data.validation_snr_db
-        return {f"ber/validation, {link} at {snr_db:g} dB": ber for link, ber in found.bers.items()}
+        return {
+            f"{metric}/validation, {link} at {snr_db:g} dB": rate
+            for metric, rates in (("ber", found.bers), ("bler", found.blers))
+            for link, rate in rates.items()
+        }
 
     @torch.no_grad()
     def _validated(self, name: str, detector: AnyDetector) -> Validation:
@@ -136,7 +141,7 @@ class Monitor(Callback):
         for batch in self._data.val_dataloader():
             for part in batch.parts:
                 llr = run(detector, part.frames, part.snr_db, name).llrs[0]
-                scores.add(part, llr, losses=torch.zeros(len(llr)))
+                scores.add(part, llr, torch.zeros(len(llr)), detector)
         return scores.gathered()
 
     def _log_schedule(self, detector: object) -> None:

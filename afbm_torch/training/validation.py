@@ -7,16 +7,19 @@ import torch
 from torch import Tensor
 
 from afbm_torch import processes
+from afbm_torch.receivers.calling import wrong_bits
 from afbm_torch.training.data import Part
 
 
 @dataclass(frozen=True)
 class Validation:
     rates: dict[str, Tensor]
-    """By link: each frame's weighted bit error rate."""
+    """By link: each frame's weighted bit error rate, after any decoder."""
     loss: float
     nmse: float | None = None
     """A receiver's weighted mean."""
+    blers: dict[str, float] = field(default_factory=dict)
+    """Of the coded links."""
 
     @property
     def bers(self) -> dict[str, float]:
@@ -38,13 +41,16 @@ class Scores:
 
     _found: dict[str, dict[int, tuple[float, float]]] = field(default_factory=dict)
     _nmses: list[float] = field(default_factory=list)
+    _blocks: list[tuple[str, float]] = field(default_factory=list)
 
     def add_channel(self, part: Part, nmse: Tensor) -> None:
         self._nmses += (nmse * part.frames.weight).tolist()
 
-    def add(self, part: Part, llr: Tensor, losses: Tensor) -> None:
-        wrong = ((llr > 0) != part.frames.bits.bool()) | llr.isnan()
-        rates = wrong.double().mean((1, 2)) * part.frames.weight
+    def add(self, part: Part, llr: Tensor, losses: Tensor, detector: object = None) -> None:
+        wrong = wrong_bits(detector, llr, part.frames)
+        rates = wrong.double().mean(1) * part.frames.weight
+        if part.frames.code:
+            self._blocks += [(part.label, x) for x in (wrong.any(1) * part.frames.weight).tolist()]
         pairs = zip(rates.tolist(), losses.tolist(), strict=True)
         self._found.setdefault(part.label, {}).update(zip(part.indices, pairs, strict=True))
 
@@ -60,4 +66,7 @@ class Scores:
             rates[label], loss = table.unbind(1)
             losses.append(loss)
         nmses = [nmse for share in processes.gather(self._nmses) for nmse in share]
-        return Validation(rates, torch.cat(losses).mean().item(), fmean(nmses) if nmses else None)
+        blocks = [block for share in processes.gather(self._blocks) for block in share]
+        blers = {label: fmean(x for own, x in blocks if own == label) for label in dict(blocks)}
+        nmse = fmean(nmses) if nmses else None
+        return Validation(rates, torch.cat(losses).mean().item(), nmse, blers)

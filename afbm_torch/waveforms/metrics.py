@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 import torch
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from afbm_torch.errors import require, require_integer
 from afbm_torch.modulation import constellation
 from afbm_torch.tensors import power
-from afbm_torch.waveforms.base import Waveform, Window
+from afbm_torch.waveforms.base import Waveform
+from afbm_torch.waveforms.oversampling import oversampled, oversampled_signal
 
 _SPECTRAL_ZERO_PADDING = 16
 _FLOOR = 1e-30
@@ -37,43 +37,21 @@ def papr_db(
     `pilot` is a link's, which the frames then carry. Without `oversampling`, which is that of
     `spectrum_db`, the peaks between the samples are missed.
     """
-    symbols = _random_symbols(waveform, frames, seed, modulation, pilot)
-    window, basis = oversampled(waveform, oversampling)
-    ratios = []
+    symbols = random_symbols(waveform, frames, seed, modulation, pilot)
+    window, ratios = waveform.window(), []
     for x in symbols.split(_FRAMES_AT_ONCE):
-        if oversampling == 1:
-            powers = power(waveform(x))
-        else:
-            powers = power(window.overlap_add(x.unflatten(1, (window.count, -1)) @ basis.T))
-        ratios.append(powers.amax(-1) / powers.sum(-1) * window.count * window.hop)
+        finer = waveform(x) if oversampling == 1 else oversampled_signal(waveform, x, oversampling)
+        powers = power(finer)
+        ratios.append(powers.amax(-1) / powers.sum(-1) * window.count * window.hop * oversampling)
     return 10 * torch.log10(torch.cat(ratios))
-
-
-def oversampled(waveform: Waveform, factor: int) -> tuple[Window, Tensor]:
-    """The waveform's window and basis at `factor` times its sample rate and the same amplitude.
-
-    Each block is interpolated by zero-padding its DFT, and the window by a spline, which passes no
-    gradient.
-    """
-    require_integer("oversampling", factor)
-    window, basis = waveform.window(), waveform.basis(torch.complex128)
-    taps = window.taps.double()
-    if factor > 1:
-        bins, half = torch.fft.fft(basis, dim=0), (window.period + 1) // 2
-        gap = bins.new_zeros(window.period * (factor - 1), bins.shape[1])
-        basis = factor * torch.fft.ifft(torch.cat([bins[:half], gap, bins[half:]]), dim=0)
-        spline = CubicSpline(range(len(taps)), taps.detach().cpu().numpy())
-        taps = taps.new_tensor(spline(torch.arange(len(taps) * factor).double() / factor))
-    period, hop, shift = (factor * size for size in (window.period, window.hop, window.shift))
-    return Window(taps, period, hop, window.count, shift), basis
 
 
 def spectrum_db(waveform: Waveform, oversampling: int = 1) -> tuple[Tensor, Tensor]:
     """Frequencies in cycles a sample, and the power spectral density in dB below its peak.
 
     The density is the sum over the columns of S of |zero-padded FFT|². With `oversampling`, each
-    block is interpolated by zero-padding its DFT and the window by a spline (which passes no
-    gradient), and the emission beyond half the sample rate shows.
+    block is interpolated by zero-padding its DFT and the window by a spline, and the emission
+    beyond half the sample rate shows.
     """
     window, basis = oversampled(waveform, oversampling)
     taps, pulses = window.taps, basis.T[:, window.rows()] * window.taps
@@ -98,7 +76,7 @@ def ambiguity_db(
     `delays` are whole samples, with s zero outside the frame, and `dopplers` cycles a frame.
     The result is [delays, dopplers].
     """
-    signal = waveform(_random_symbols(waveform, frames, seed, "qpsk"))
+    signal = waveform(random_symbols(waveform, frames, seed, "qpsk"))
     signal = signal / signal.norm(dim=-1, keepdim=True)
     index = torch.arange(waveform.samples, device=signal.device)
     tones = torch.exp(-2j * torch.pi * index[:, None] * dopplers.to(signal) / waveform.samples)
@@ -109,7 +87,7 @@ def ambiguity_db(
     return 10 * torch.log10(torch.stack(cuts) + _FLOOR)
 
 
-def _random_symbols(
+def random_symbols(
     waveform: Waveform,
     frames: int,
     seed: int,

@@ -29,6 +29,12 @@ class OAMP(EP):
         """The frame's precision is not claimed for a symbol whose column is 0."""
         return [belief.scaled(problem.H.column_energy > 0) for belief in super().beliefs(problem)]
 
+    def start(self, system: NormalEquations) -> Belief:
+        """EP's, with the mean variance."""
+        own = super().start(system)
+        precision = 1 / _over_frame(1 / own.precision)
+        return Belief(precision * own.mean, precision)
+
     def extrinsic(self, system: NormalEquations, prior: Belief) -> Belief:
         """EP's, with ⟨c⟩ in place of each symbol's posterior variance c.
 

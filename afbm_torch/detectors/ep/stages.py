@@ -94,8 +94,8 @@ class EPStages(Detector):
         return layers
 
     def start(self, system: System) -> Gaussian:
-        """The prior of a symbol of unit energy: mean r = 0 and variance v = 1."""
-        return Gaussian(torch.zeros_like(system.matched), torch.ones_like(system.energy))
+        """The symbols' mean r and variance v: 0 and 1 unless there are prior LLRs."""
+        return Gaussian(*(one.clone() for one in self.constellation.prior(system.matched)))
 
     def linear_step(
         self, system: System, prior: Gaussian, warm: Steps, control: Control

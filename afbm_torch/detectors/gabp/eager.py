@@ -22,11 +22,13 @@ def eager_beliefs(
     inputs = problem.y, problem.H.dense(), problem.floored_noise
     frames, rows, columns = problem.H.shape
     if torch.compiler.is_compiling() or problem.y.device.type != "cpu":
-        return _layers(detector, Graph.of(*inputs), plan, changed)
+        return _layers(detector._on_edges(), Graph.of(*inputs), plan, changed)
     size, groups = max(CACHED_EDGES // (rows * columns), 1), []
     for first, *group in zip(range(0, frames, size), *(x.split(size) for x in inputs), strict=True):
-        own_plan = plan.of_frames(slice(first, first + size))
-        groups.append(_layers(detector, Graph.of(*group), own_plan, changed))
+        own = slice(first, first + size)
+        groups.append(
+            _layers(detector._on_edges(own), Graph.of(*group), plan.of_frames(own), changed)
+        )
     return [
         Belief(*map(torch.cat, zip(*layer, strict=True))) for layer in zip(*groups, strict=True)
     ]

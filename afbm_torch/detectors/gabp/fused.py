@@ -30,7 +30,7 @@ _STAGES, _STRONG_STAGES = (
 )
 _DENOISER = {name: vars(Constellation)[name] for name in ("denoise", "_axis_moments", "_logits")}
 KERNEL = KernelCopy(
-    "GaBP", [*_STAGES.values(), *_DENOISER.values(), Plan.control], digest="768b8bb3e263"
+    "GaBP", [*_STAGES.values(), *_DENOISER.values(), Plan.control], digest="12f07812468e"
 )
 STRONG_KERNEL = KernelCopy(
     "GaBP on the strong edges",

@@ -69,7 +69,8 @@ class PackedHooks(StrongStages):
         return self.plan(features)
 
     def _through_unroll(self, problem: Problem) -> list[Belief]:
-        mean, precision = self.unroll(*_packed(problem), partial(self._recursion, problem))
+        recursion = partial(self._on_edges()._recursion, problem)
+        mean, precision = self.unroll(*_packed(problem), recursion)
         return list(map(Belief, torch.complex(*mean.unbind(-1)), precision))
 
     def _recursion(self, problem: Problem, noise: Tensor, lines: Tensor) -> tuple[Tensor, Tensor]:

@@ -87,6 +87,8 @@ class ScheduledGaBP(PackedHooks):
             return self._in_torch(problem, plan, changed=False)
         changed = changed_stages(self, count is not None)
         obstacle = _obstacle(problem, changed, count is not None)
+        if self.constellation.prior_llr is not None:
+            obstacle = "it takes no prior_llr"
         require(
             not obstacle or self.backend != "fused",
             f"The fused back end cannot run this: {obstacle}. Use backend='auto'.",

@@ -6,6 +6,7 @@ and symbol m, and tensors are [B, n, m] unless stated. On a CPU, B may be only a
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 from torch import Tensor
 
@@ -35,10 +36,14 @@ class Graph:
 class GaBPStages(Detector):
     layers: int
 
+    def _on_edges(self, frames: slice = slice(None)) -> Self:
+        """With any priors cut to these frames, and shaped to broadcast over the edges."""
+        prior = self.constellation.prior_llr
+        return self if prior is None else self.given(prior[frames, None])
+
     def start(self, graph: Graph) -> Gaussian:
-        """The soft replicas before the first layer: x̂_nm = 0 and v_nm = 1."""
-        mean, variance = graph.H.new_zeros(()), graph.power.new_ones(())
-        return Gaussian(mean.expand(graph.H.shape), variance.expand(graph.H.shape))
+        """The soft replicas before the first layer: x̂_nm = 0 and v_nm = 1, or the prior's."""
+        return Gaussian(*self.constellation.prior(graph.H))
 
     def layer(
         self, graph: Graph, replicas: Gaussian, plan: Plan, index: int

@@ -144,7 +144,7 @@ def strong_beliefs(
     detector: StrongStages, problem: Problem, plan: Plan, count: int
 ) -> list[Belief]:
     """The torch back end."""
-    graph = StrongGraph.strongest(problem, count)
+    graph, detector = StrongGraph.strongest(problem, count), detector._on_edges()
     replicas, onsager, layers = detector.start(graph), torch.zeros_like(problem.y), []
     for index in range(detector.layers):
         belief, replicas, onsager = detector.strong_layer(graph, replicas, onsager, plan, index)

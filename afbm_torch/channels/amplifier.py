@@ -1,0 +1,125 @@
+"""A memoryless power amplifier.
+
+The AM/AM curve is that of Rapp, "Effects of HPA-Nonlinearity on a 4-DPSK/OFDM-Signal for a Digital
+Sound Broadcasting System", Proc. 2nd European Conference on Satellite Communications, 1991. Its
+output is split into a linear part and an uncorrelated rest after Bussgang (MIT RLE Report 216).
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import softplus
+
+from afbm_torch.arguments import RemembersArguments
+from afbm_torch.errors import require_integer, require_number
+from afbm_torch.tensors import power
+from afbm_torch.waveforms.base import Waveform
+from afbm_torch.waveforms.metrics import random_symbols
+from afbm_torch.waveforms.oversampling import decimated, oversampled_signal
+
+_CALIBRATION_SYMBOLS = 16_384
+
+
+class Response(NamedTuple):
+    """An amplifier's mean effect on a waveform: its output is G·u + d. Each is a scalar tensor."""
+
+    gain: Tensor
+    """G, complex."""
+    distortion: Tensor
+    """The power of Sᴴ·d/G, which is the square of the EVM."""
+    energy: Tensor
+    """All of the output's energy, in band or not, over that of G·u."""
+    output_back_off_db: Tensor
+    """The saturated power over the output's mean power."""
+
+
+class Amplifier(RemembersArguments, nn.Module):
+    """Rapp's model. With r the input's amplitude over the saturated one, and p the smoothness:
+
+        out = in·(1 + r^2p)^(−1/2p)·exp(j·φ·r²/(1 + r²))
+
+    Args:
+        back_off_db: The saturated power over the mean power of the input. As for the PAPR, that
+            mean is over the symbols' own time, without a filter's tails.
+        smoothness: p. Solid-state amplifiers have 2 to 3, and 1,000 is an ideal limiter.
+        am_pm_degrees: φ. The output is turned by half of it at r = 1.
+        oversampling: Of the signal that it is given on a link.
+
+    >>> at.Amplifier(back_off_db=0, smoothness=1000)(torch.tensor([0.5 + 0j, 3j]))
+    tensor([0.5000+0.j, 0.0000+1.0000j])
+    """
+
+    def __init__(
+        self,
+        back_off_db: float = 6.0,
+        smoothness: float = 2.0,
+        am_pm_degrees: float = 0.0,
+        oversampling: int = 4,
+    ) -> None:
+        super().__init__()
+        require_number("back_off_db", back_off_db, -30, 100)
+        require_number("smoothness", smoothness, 0.1, 1e6)
+        require_number("am_pm_degrees", am_pm_degrees, -180, 180)
+        require_integer("oversampling", oversampling, 4, 64)
+        self.back_off_db, self.smoothness = back_off_db, smoothness
+        self.am_pm_degrees, self.oversampling = am_pm_degrees, oversampling
+
+    def forward(self, signal: Tensor, mean_power: float = 1.0) -> Tensor:
+        """Sample by sample. The back-off counts from `mean_power`."""
+        drive = power(signal) / (mean_power * 10 ** (self.back_off_db / 10))
+        # As a softplus, the curve does not overflow at any smoothness.
+        exponent = self.smoothness * drive.clamp(min=1e-30).log()
+        gain = (-softplus(exponent) / (2 * self.smoothness)).exp()
+        if not self.am_pm_degrees:
+            return signal * gain
+        return signal * torch.polar(gain, math.radians(self.am_pm_degrees) * drive / (1 + drive))
+
+    def arguments(self) -> dict[str, object]:
+        """An attribute such as `back_off_db` may have been set since it was built."""
+        return {name: getattr(self, name, value) for name, value in super().arguments().items()}
+
+    def describe(self) -> str:
+        turning = f", AM/PM {self.am_pm_degrees:g}°" if self.am_pm_degrees else ""
+        return (
+            f"amplifier of smoothness {self.smoothness:g} at an input back-off of "
+            f"{self.back_off_db:g} dB{turning}"
+        )
+
+    def response(
+        self,
+        waveform: Waveform,
+        modulation: str = "qpsk",
+        pilot: Callable[[Tensor], Tensor] | None = None,
+    ) -> Response:
+        """Measured on fixed random frames of about 16,000 symbols in all."""
+        frames = math.ceil(_CALIBRATION_SYMBOLS / waveform.size)
+        return self.response_to(waveform, random_symbols(waveform, frames, 0, modulation, pilot))
+
+    def response_to(self, waveform: Waveform, x: Tensor) -> Response:
+        """Measured on the symbols `x` [B, m]."""
+        given, output = self._driven(waveform, x)
+        energy_in, energy_out = power(given).sum(), power(output).sum()
+        gain = (given.conj() * output).sum() / energy_in
+        error = waveform.adjoint(decimated(waveform, output / gain - given, self.oversampling))
+        back_off_db = self.back_off_db + 10 * (energy_in / energy_out).log10()
+        return Response(
+            gain, power(error).mean(), energy_out / power(gain) / energy_in, back_off_db
+        )
+
+    def distortion(self, waveform: Waveform, x: Tensor, gain: Tensor) -> Tensor:
+        """d/G at the waveform's sample rate, [..., M]: what it adds to `waveform(x)`."""
+        given, output = self._driven(waveform, x)
+        return decimated(waveform, output / gain.to(output) - given, self.oversampling)
+
+    def _driven(self, waveform: Waveform, x: Tensor) -> tuple[Tensor, Tensor]:
+        given = oversampled_signal(waveform, x, self.oversampling)
+        return given, self(given, nominal_power(waveform))
+
+
+def nominal_power(waveform: Waveform) -> float:
+    """Of a sample, while the symbols are being sent."""
+    window = waveform.window()
+    return waveform.size / (window.count * window.hop)

@@ -1,0 +1,169 @@
+"""The 5G LDPC code of 3GPP TS 38.212 over one frame. Its encoder and decoder are Sionna's."""
+
+import math
+from functools import cache, lru_cache
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from afbm_torch.errors import InputError, require, require_integer, require_number
+from afbm_torch.tensors import never_compiled
+
+ITERATIONS, _MOST_ITERATIONS = 20, 10_000
+_LOWEST_RATE, _HIGHEST_RATE = 1 / 5, 948 / 1024
+_FEWEST_BITS, _MOST_BITS, _MOST_BITS_AT_LOW_RATES = 12, 8448, 3840
+_CLIP = 20.0
+_CHECK_EVERY = 4
+
+
+class Feedback(NamedTuple):
+    """What the decoder hands back to a detector."""
+
+    extrinsic: Tensor
+    """[B, m, bits a symbol]: what the other bits say of each bit."""
+    messages: Tensor
+    """The decoder's state, from which it can go on."""
+
+
+class Code:
+    """One codeword of n = m·(bits a symbol) bits, which carries k = round(rate·n).
+
+    The standard's bit interleaver gives the information bits the safest places in the symbols. Then
+    the frame's symbol i is the codeword's symbol a·i mod m, with a the first number from m/φ on
+    that shares no factor with m, and φ the golden ratio. So a fade hits bits that lie far apart.
+
+    A link with a `code_rate` has one as `.code`.
+    """
+
+    def __init__(self, symbols: int, bits_per_symbol: int, rate: float, iterations: int) -> None:
+        require_number("code_rate", rate, _LOWEST_RATE, _HIGHEST_RATE)
+        require_integer("decoder_iterations", iterations, 1, _MOST_ITERATIONS)
+        self.rate, self.iterations, self._shape = rate, iterations, (symbols, bits_per_symbol)
+        self.length = n = symbols * bits_per_symbol
+        lowest, highest = math.ceil(n / 5), math.floor(_HIGHEST_RATE * n)
+        self.information_bits = k = min(max(round(rate * n), lowest), highest)
+        most = _MOST_BITS if 3 * k >= n else _MOST_BITS_AT_LOW_RATES
+        require(
+            _FEWEST_BITS <= k <= most,
+            f"At this rate a 5G codeword carries {_FEWEST_BITS} to {most:,} bits, and the frame "
+            f"would carry {k:,}. Change the number of symbols, or code_rate.",
+        )
+        _sionna()
+        stride = math.ceil(symbols * (math.sqrt(5) - 1) / 2)
+        while math.gcd(stride, symbols) > 1:
+            stride += 1
+        self._order = torch.arange(symbols) * stride % symbols
+
+    def encode(self, information: Tensor) -> Tensor:
+        """[B, k] to the bits of the frames' symbols, [B, m, bits a symbol]."""
+        information, k = torch.as_tensor(information), self.information_bits
+        require(
+            information.shape[1:] == (k,),
+            f"This link is coded, so bits must be its information bits, [B, {k}], not "
+            f"{list(information.shape)}.",
+        )
+        require(((information == 0) | (information == 1)).all(), "bits must hold only 0 and 1.")
+        word = self._parts(information.device).encoder(information.float())
+        return self._interleaved(word).to(torch.uint8)
+
+    @never_compiled
+    @torch.no_grad()
+    def decode(self, llr: Tensor, spent: int = 0) -> Tensor:
+        """A detector's LLRs [B, m, bits a symbol] to those of the information bits, [B, k].
+
+        It is flooding belief propagation, for the link's `decoder_iterations` less those that a
+        receiver has `spent` on feedback. A frame stops early once all parity checks hold.
+        """
+        iterations = self.left_after(spent)
+        parts, word = self._parts(llr.device), self._deinterleaved(llr)
+        found = word.new_empty(len(word), self.information_bits)
+        open_frames, messages = torch.arange(len(word), device=word.device), None
+        for done in range(0, iterations, _CHECK_EVERY):
+            count = min(_CHECK_EVERY, iterations - done)
+            own, messages = parts.decoder(word[open_frames], num_iter=count, msg_v2c=messages)
+            found[open_frames], fails = own, parts.checks.failing()
+            open_frames, messages = open_frames[fails], messages[fails]
+            if not len(open_frames):
+                break
+        return found.to(llr.dtype)
+
+    @never_compiled
+    def feedback(self, llr: Tensor, iterations: int, earlier: Feedback | None = None) -> Feedback:
+        """Decode for a few iterations, going on from `earlier`. Gradients pass through it."""
+        require_integer("iterations", iterations, 1, _MOST_ITERATIONS)
+        word, messages = self._deinterleaved(llr), earlier and earlier.messages
+        posterior, state = self._parts(llr.device).soft(word, num_iter=iterations, msg_v2c=messages)
+        return Feedback(self._interleaved(posterior - word).to(llr.dtype), state)
+
+    def left_after(self, spent: int) -> int:
+        require(
+            0 <= spent < self.iterations,
+            f"The receiver's feedback takes {spent} of the link's {self.iterations} decoder "
+            "iterations, and leaves none for the end. Raise link.decoder_iterations.",
+        )
+        return self.iterations - spent
+
+    def _interleaved(self, word: Tensor) -> Tensor:
+        return word.unflatten(1, self._shape)[:, self._order.to(word.device)]
+
+    def _deinterleaved(self, llr: Tensor) -> Tensor:
+        require(
+            llr.shape[1:] == self._shape and len(llr) and llr.is_floating_point(),
+            f"llr must be real and {['B', *self._shape]} for this code, not {list(llr.shape)}.",
+        )
+        require(not llr.isnan().any(), "llr holds NaN. Give 0 for a bit that is not known.")
+        return llr[:, self._order.argsort().to(llr.device)].flatten(1).clamp(-_CLIP, _CLIP).float()
+
+    def _parts(self, device: torch.device) -> "_Parts":
+        return _parts(self.information_bits, self.length, self._shape[1], str(device))
+
+
+class _Checks:
+    """Watches a decoder's beliefs of all bits, punctured ones too."""
+
+    matrix: Any
+
+    def __call__(self, messages: Tensor, iteration: int, beliefs: Tensor) -> Tensor:
+        self._beliefs = beliefs
+        return messages
+
+    def failing(self) -> Tensor:
+        """[B]: whether a frame's decisions fail a check, or a bit is still undecided."""
+        ones = (self._beliefs < 0).cpu().numpy().T.astype(int)
+        odd = torch.from_numpy((self.matrix @ ones % 2).any(0)).to(self._beliefs.device)
+        return odd | (self._beliefs == 0).any(1)
+
+
+class _Parts(NamedTuple):
+    encoder: Any
+    decoder: Any
+    checks: _Checks
+    soft: Any
+
+
+@lru_cache(maxsize=16)
+@torch.inference_mode(False)
+def _parts(k: int, n: int, bits_per_symbol: int, device: str) -> _Parts:
+    ldpc, where = _sionna(), {"precision": "single", "device": device}
+    encoder, checks = ldpc.LDPC5GEncoder(k, n, bits_per_symbol, **where), _Checks()
+    options = {"hard_out": False, "return_state": True, "cn_update": "boxplus", **where}
+    decoder = ldpc.LDPC5GDecoder(encoder, v2c_callbacks=[checks], **options)
+    checks.matrix = decoder.pcm
+    # Its posteriors must not be clipped where its input is, or their difference would be 0.
+    soft = ldpc.LDPC5GDecoder(encoder, return_infobits=False, llr_max=2 * _CLIP, **options)
+    return _Parts(encoder, decoder, checks, soft)
+
+
+@cache
+def _sionna() -> Any:
+    try:
+        # Importing it reseeds torch's generators.
+        with torch.random.fork_rng(range(torch.cuda.device_count())):
+            return import_module("sionna.phy.fec.ldpc")
+    except ImportError as error:
+        raise InputError(
+            f"code_rate needs Sionna ({error}). Install the extra `coding`: in a clone, pip "
+            'install ".[coding]"; elsewhere, pip install "sionna-no-rt>=2.2".'
+        ) from error
