@@ -31,6 +31,8 @@ if TYPE_CHECKING:
     from afbm_torch.experiments.evaluate import evaluate as evaluate
     from afbm_torch.export.api import export_detector as export_detector
     from afbm_torch.link.frames import Frames as Frames
+    from afbm_torch.link.linearity import least_back_off as least_back_off
+    from afbm_torch.link.linearity import linearity as linearity
     from afbm_torch.link.link import Link as Link
     from afbm_torch.link.link import LinkWarning as LinkWarning
     from afbm_torch.link.matrix import MatrixLink as MatrixLink
@@ -85,6 +87,7 @@ _EXPORTS = {
     "experiments.evaluate": ["evaluate"],
     "export.api": ["export_detector"],
     "link.frames": ["Frames"],
+    "link.linearity": ["least_back_off", "linearity"],
     "link.link": ["Link", "LinkWarning"],
     "link.matrix": ["MatrixLink"],
     "modulation": ["Constellation", "constellation"],

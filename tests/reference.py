@@ -87,31 +87,47 @@ def qam(modulation):
     return labels, (real + 1j * imag) / np.sqrt(42)
 
 
-def denoise(mean, variance, modulation):
-    points = qam(modulation)[1]
-    posterior = softmax(-(np.abs(mean - points) ** 2) / variance)
+def denoise(mean, variance, modulation, prior=None):
+    labels, points = qam(modulation)
+    known = 0 if prior is None else labels @ prior
+    posterior = softmax(known - np.abs(mean - points) ** 2 / variance)
     estimate = posterior @ points
     return estimate, posterior @ np.abs(points - estimate) ** 2
 
 
-def llr(means, variances, modulation):
+def denoise_all(means, variances, modulation, priors):
+    variances = np.broadcast_to(variances, means.shape)
+    each = zip(means, variances, priors, strict=True)
+    x, v = np.array([denoise(one, spread, modulation, prior) for one, spread, prior in each]).T
+    return x, v.real
+
+
+def start(H, modulation, priors):
+    """The bits' prior LLRs, 0 unless given, and the symbols' means and variances under them."""
+    m = H.shape[1]
+    priors = np.zeros((m, qam(modulation)[0].shape[1])) if priors is None else priors
+    return priors, *denoise_all(np.zeros(m), np.inf, modulation, priors)
+
+
+def llr(means, variances, modulation, priors=None):
+    """The posterior's LLRs less the priors."""
     labels, points = qam(modulation)
-    logits = -(np.abs(means[:, None] - points) ** 2) / variances[:, None]
-    return np.stack(
-        [logsumexp(logits[:, b == 1], 1) - logsumexp(logits[:, b == 0], 1) for b in labels.T], 1
-    )
+    priors = np.zeros(labels.shape[1]) if priors is None else priors
+    logits = priors @ labels.T - np.abs(means[:, None] - points) ** 2 / variances[:, None]
+    odds = [logsumexp(logits[:, b == 1], 1) - logsumexp(logits[:, b == 0], 1) for b in labels.T]
+    return np.stack(odds, 1) - priors
 
 
-def gabp(y, H, noise, betas, alphas, modulation):
+def gabp(y, H, noise, betas, alphas, modulation, priors=None):
     def control(name, t, x, v):
         return (alphas if name == "alpha" else betas)[t]
 
-    return scheduled_gabp(y, H, noise, len(alphas), control, modulation)
+    return scheduled_gabp(y, H, noise, len(alphas), control, modulation, priors)
 
 
-def scheduled_gabp(y, H, noise, layers, control, modulation):
-    n, m = H.shape
-    x, v = np.zeros((n, m), complex), np.ones((n, m))
+def scheduled_gabp(y, H, noise, layers, control, modulation, priors=None):
+    (n, m), (priors, x, v) = H.shape, start(H, modulation, priors)
+    x, v = np.tile(x, (n, 1)), np.tile(v, (n, 1))
     edges = list(itertools.product(range(n), range(m)))
     for t in range(layers):
         alpha = control("alpha", t, x, v)
@@ -122,40 +138,43 @@ def scheduled_gabp(y, H, noise, layers, control, modulation):
             u[i, j] = H[i, j].conj() * (y[i] - np.sum(H[i, others] * x[i, others])) / s
             p[i, j] = np.abs(H[i, j]) ** 2 / s
         if t == layers - 1:
-            return llr(u.sum(0) / p.sum(0), 1 / (alpha * p.sum(0)), modulation)
+            return llr(u.sum(0) / p.sum(0), 1 / (alpha * p.sum(0)), modulation, priors)
         beta_x, beta_v = (control(name, t, x, v) for name in ("mean_damping", "variance_damping"))
         for i, j in edges:
             others = np.arange(n) != i
             precision = p[others, j].sum()
-            new = denoise(u[others, j].sum() / precision, 1 / precision / alpha, modulation)
+            mean = u[others, j].sum() / precision
+            new = denoise(mean, 1 / precision / alpha, modulation, priors[j])
             x[i, j] = beta_x * new[0] + (1 - beta_x) * x[i, j]
             v[i, j] = beta_v * new[1] + (1 - beta_v) * v[i, j]
 
 
-def strong_gabp(y, H, noise, k, beta_x, beta_v, alphas, modulation):
+def strong_gabp(y, H, noise, k, beta_x, beta_v, alphas, modulation, priors=None):
     """On dense matrices, with the weak edges' mean a and variance b as the rows' state."""
-    n, m = H.shape
+    n = len(H)
     strong = np.abs(H) >= np.sort(np.abs(H), 0)[-k] if k else np.zeros(H.shape, bool)
     S, W = H * strong, H * ~strong
     C = np.sum(abs(W) ** 2, 0)
     near = strong * 0.6 * C / max(k, 1)
     R = np.maximum(np.sum(abs(W) ** 2 - near, 1), 0)
     model = near + np.outer(R / R.sum(), C - near.sum(0))
-    x, v = np.zeros((n, m), complex), np.ones((n, m))
-    mean, a, b = np.zeros(m, complex), np.zeros(n, complex), model.sum(1)
+    priors, mean, v = start(H, modulation, priors)
+    x, v, a, b = np.tile(mean, (n, 1)), np.tile(v, (n, 1)), W @ mean, model @ v
     for t, alpha in enumerate(alphas):
         e, V = y - np.sum(S * x, 1) - a, np.sum(abs(S) ** 2 * v, 1) + b + noise
         s = V[:, None] - abs(S) ** 2 * v
         u, p, Q = S.conj() * (e[:, None] + S * x) / s, abs(S) ** 2 / s, (1 / V) @ model
         U, P = u.sum(0) + W.conj().T @ (e / V) + Q * mean, p.sum(0) + Q
         if t == len(alphas) - 1:
-            return llr(U / P, 1 / (alpha * P), modulation)
+            return llr(U / P, 1 / (alpha * P), modulation, priors)
         for i, j in np.argwhere(strong):
             rest = P[j] - p[i, j]
-            new_x, new_v = denoise((U[j] - u[i, j]) / rest, 1 / (alpha * rest), modulation)
+            new_x, new_v = denoise(
+                (U[j] - u[i, j]) / rest, 1 / (alpha * rest), modulation, priors[j]
+            )
             x[i, j] += beta_x[t] * (new_x - x[i, j])
             v[i, j] += beta_v[t] * (new_v - v[i, j])
-        new = np.array([denoise(U[j] / P[j], 1 / (alpha * P[j]), modulation) for j in range(m)])
+        new = np.transpose(denoise_all(U / P, 1 / (alpha * P), modulation, priors))
         new_b = model @ new[:, 1].real
         mean, b = mean + beta_x[t] * (new[:, 0] - mean), b + beta_v[t] * (new_b - b)
         a = a + beta_x[t] * (W @ new[:, 0] - alpha * new_b * e / V - a)
@@ -167,44 +186,45 @@ def lmmse(y, H, noise, modulation):
     return llr(C @ H.conj().T @ y / (1 - e), e / (1 - e), modulation)
 
 
-def ep(y, H, noise, iterations, damping, modulation):
-    r, gamma = np.zeros(H.shape[1], complex), np.ones(H.shape[1])
+def ep(y, H, noise, iterations, damping, modulation, priors=None):
+    priors, r, v = start(H, modulation, priors)
+    gamma = 1 / v
     for _ in range(iterations):
         C = np.linalg.inv(H.conj().T @ H / noise + np.diag(gamma))
         mu, c = C @ (H.conj().T @ y / noise + gamma * r), np.diag(C).real
         precision = 1 / c - gamma
         mean = (mu / c - gamma * r) / precision
         for j in range(len(r)):
-            x, v = denoise(mean[j], 1 / precision[j], modulation)
+            x, v = denoise(mean[j], 1 / precision[j], modulation, priors[j])
             if 1 / v > precision[j]:
                 weighted = (
                     damping * (x / v - precision[j] * mean[j]) + (1 - damping) * gamma[j] * r[j]
                 )
                 gamma[j] = damping * (1 / v - precision[j]) + (1 - damping) * gamma[j]
                 r[j] = weighted / gamma[j]
-    return llr(mean, 1 / precision, modulation)
+    return llr(mean, 1 / precision, modulation, priors)
 
 
-def oamp(y, H, noise, iterations, damping, modulation):
-    m = H.shape[1]
-    r, gamma = np.zeros(m, complex), 1.0
+def oamp(y, H, noise, iterations, damping, modulation, priors=None):
+    priors, r, v = start(H, modulation, priors)
+    m, gamma = H.shape[1], 1 / v.mean()
     for _ in range(iterations):
         C = np.linalg.inv(H.conj().T @ H / noise + gamma * np.eye(m))
         mu, c = C @ (H.conj().T @ y / noise + gamma * r), np.trace(C).real / m
         precision = 1 / c - gamma
         mean = (mu / c - gamma * r) / precision
-        x, v = np.array([denoise(one, 1 / precision, modulation) for one in mean]).T
-        v = v.real.mean()
+        x, v = denoise_all(mean, 1 / precision, modulation, priors)
+        v = v.mean()
         if 1 / v > precision:
             weighted = damping * (x / v - precision * mean) + (1 - damping) * gamma * r
             gamma = damping * (1 / v - precision) + (1 - damping) * gamma
             r = weighted / gamma
-    return llr(mean, np.full(m, 1 / precision), modulation)
+    return llr(mean, np.full(m, 1 / precision), modulation, priors)
 
 
-def mrc(y, H, noise, iterations, damping, modulation):
-    points, m = qam(modulation)[1], H.shape[1]
-    x, mean, energy = np.zeros(m, complex), np.zeros(m, complex), (abs(H) ** 2).sum(0)
+def mrc(y, H, noise, iterations, damping, modulation, priors=None):
+    points, m, (priors, r, v) = qam(modulation)[1], H.shape[1], start(H, modulation, priors)
+    x, mean, energy, v = r.copy(), np.zeros(m, complex), (abs(H) ** 2).sum(0), v.clip(max=1)
 
     def nearest(value):
         return points[np.argmin(abs(points - value))]
@@ -213,17 +233,18 @@ def mrc(y, H, noise, iterations, damping, modulation):
         for j in range(m):
             g = H[:, j].conj() @ (y - H @ x + H[:, j] * x[j])
             mean[j] = g / energy[j]
-            x[j] = damping * nearest(mean[j]) + (1 - damping) * g / (energy[j] + noise)
+            g, d = g + noise * r[j] / v[j], energy[j] + noise * (1 / v[j] - 1)
+            x[j] = damping * nearest(g / d) + (1 - damping) * g / (d + noise)
     scatter = np.mean(energy * abs(mean - [nearest(one) for one in mean]) ** 2)
-    return llr(mean, max(scatter, noise) / energy, modulation)
+    return llr(mean, max(scatter, noise) / energy, modulation, priors)
 
 
-def oamp_net(y, H, noise, learned, modulation):
+def oamp_net(y, H, noise, learned, modulation, priors=None):
     """The paper's matrices, on the square system that a tall H reduces to."""
     if H.shape[0] > H.shape[1]:
         Q, H = np.linalg.qr(H)
         y = Q.conj().T @ y
-    (n, m), x = H.shape, np.zeros(H.shape[1], complex)
+    (n, m), (priors, x, _) = H.shape, start(H, modulation, priors)
     for t, (gamma, theta) in enumerate(zip(learned["gamma"], learned["theta"], strict=True)):
         v2 = max((np.linalg.norm(y - H @ x) ** 2 - n * noise) / np.linalg.norm(H) ** 2, 1e-9)
         W = v2 * H.conj().T @ np.linalg.inv(v2 * H @ H.conj().T + noise * np.eye(n))
@@ -231,9 +252,9 @@ def oamp_net(y, H, noise, learned, modulation):
         r, C = x + gamma * W @ (y - H @ x), np.eye(m) - theta * W @ H
         tau2 = (np.linalg.norm(C) ** 2 * v2 + theta**2 * np.linalg.norm(W) ** 2 * noise) / m
         if t < len(learned["phi"]):
-            posterior = np.array([denoise(one, tau2, modulation)[0] for one in r])
+            posterior = denoise_all(r, tau2, modulation, priors)[0]
             x = learned["phi"][t] * (posterior - learned["xi"][t] * r)
-    return llr(r, np.full(m, tau2), modulation)
+    return llr(r, np.full(m, tau2), modulation, priors)
 
 
 def probes(m, count):
@@ -276,7 +297,7 @@ def adaptive_gabp(y, H, noise, weights, damping, modulation):
     return scheduled_gabp(y, H, noise, len(weights["alpha"]), control, modulation)
 
 
-def unfolded_ep(y, H, noise, schedule, steps, group_size, modulation, exact=False):
+def unfolded_ep(y, H, noise, schedule, steps, group_size, modulation, exact=False, priors=None):
     """It has the safeguards if the schedule has their controls."""
     y, H, true_noise = normalised(y, H, noise)
     guarded = "annealing" in schedule
@@ -287,7 +308,7 @@ def unfolded_ep(y, H, noise, schedule, steps, group_size, modulation, exact=Fals
     def pooled(values):
         return np.array([values[group == g].mean() for g in group])
 
-    r, v, delta = np.zeros(m, complex), np.ones(m), np.zeros(2 * m, complex)
+    (priors, r, v), delta = start(H, modulation, priors), np.zeros(2 * m, complex)
     for t, alpha in enumerate(schedule["alpha"]):
         noise = true_noise + (schedule["annealing"][t] * np.mean(d * v) if guarded else 0)
         # The data and the probe are one system of twice the size.
@@ -323,7 +344,7 @@ def unfolded_ep(y, H, noise, schedule, steps, group_size, modulation, exact=Fals
             mu, c = C @ (H.conj().T @ y / true_noise + r / v), np.diag(C).real
             mean, precision = (mu / c - r / v) / (1 / c - 1 / v), alpha * (1 / c - 1 / v)
         if guarded:
-            x, w = np.array([denoise(mean[j], 1 / precision[j], modulation) for j in range(m)]).T
+            x, w = denoise_all(mean, 1 / precision, modulation, priors)
             spread = pooled((abs(mean - x) ** 2 + w.real) * precision)
             precision = precision / (1 + schedule["spread_weight"][t] * np.maximum(spread - 1, 0))
         if t == 0:
@@ -333,8 +354,8 @@ def unfolded_ep(y, H, noise, schedule, steps, group_size, modulation, exact=Fals
                 distance = 2 * np.abs(qam(modulation)[1].real).min()
                 precision = 1 / (1 / precision + exact * schedule["doubt"][t] / first)
                 precision = np.minimum(precision, 40 / distance**2)
-            return llr(mean, 1 / precision, modulation)
-        x, w = np.array([denoise(mean[j], 1 / precision[j], modulation) for j in range(m)]).T
+            return llr(mean, 1 / precision, modulation, priors)
+        x, w = denoise_all(mean, 1 / precision, modulation, priors)
         own, share = w.real * precision, schedule["own_share"][t]
         w = np.minimum(np.clip(share * own + (1 - share) * pooled(own), 0.01, 0.9) / precision, 2)
         new_v = 1 / (1 / w - precision)

@@ -7,11 +7,14 @@ from afbm_torch.cli.launch import launched
 from afbm_torch.cli.options import Parser
 from afbm_torch.errors import choose, when_interrupted
 from afbm_torch.experiments.evaluate import output_folder
+from afbm_torch.experiments.net_gain.run import net_gain
 from afbm_torch.experiments.paper import FIGURES
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.settings.sections import Trainer
 
 _NUMBERS = {"1": "ber", "2": "chirp-size", "3": "waveforms"}
+# It needs an extra, so `all` leaves it out.
+_STUDIES = FIGURES | {"net-gain": net_gain}
 
 
 def run(arguments: list[str]) -> None:
@@ -20,11 +23,12 @@ def run(arguments: list[str]) -> None:
         "figures",
         nargs="*",
         metavar="FIGURE",
-        help="ber (1), chirp-size (2), waveforms (3), claim or sir; default: all",
+        help="ber (1), chirp-size (2), waveforms (3), claim, sir or net-gain; default: all, "
+        "which leaves out net-gain",
     )
     setting = parser.add_mutually_exclusive_group()
     setting.add_argument("--quick", action="store_true", help="a rough look, in minutes (default)")
-    setting.add_argument("--full", action="store_true", help="about 15 %% precision at BER 1e-3")
+    setting.add_argument("--full", action="store_true", help="enough frames for a paper")
     parser.add_argument(
         "--out",
         type=Path,
@@ -34,13 +38,14 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--trainer.devices", dest="devices", type=int, default=1, help="processes")
     options = parser.parse_intermixed_args(arguments)
     names = [
-        choose("figure", _NUMBERS.get(name, name), [*FIGURES, "all"]) for name in options.figures
+        choose("figure", _NUMBERS.get(name, name), [*_STUDIES, "all"]) for name in options.figures
     ]
+    names = [one for name in names or ["all"] for one in (FIGURES if name == "all" else [name])]
     with launched(Trainer(devices=options.devices), ["reproduce", *arguments]):
         folder = output_folder(options.out, "reproduce")
         advice = f"Resume by running the same command with --out {folder}"
         with processes.held_by_first(locked_folder(folder)), when_interrupted(advice):
-            for name in FIGURES if not names or "all" in names else names:
+            for name in dict.fromkeys(names):
                 target = folder / (name if options.full else f"{name}-quick")
-                FIGURES[name](target, options.full)
+                _STUDIES[name](target, options.full)
                 processes.say(f"Wrote {target}")

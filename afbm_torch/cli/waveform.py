@@ -7,6 +7,7 @@ from afbm_torch.errors import require, require_integer
 from afbm_torch.experiments.evaluate import output_folder
 from afbm_torch.io.atomic import is_unused
 from afbm_torch.io.locks import locked_folder
+from afbm_torch.link.linearity import EDGE_WINDOW, guard_lengths
 from afbm_torch.reports.waveforms import report_waveforms
 from afbm_torch.settings.config import build_config
 from afbm_torch.settings.layers import over_stored
@@ -22,19 +23,25 @@ def run(arguments: list[str]) -> None:
         help="take the waveform that this detector was trained on",
     )
     parser.add_argument("--frames", type=int, default=4000, help="for the PAPR (default: 4000)")
+    parser.add_argument(
+        "--edge-window",
+        type=int,
+        metavar="SAMPLES",
+        help=f"for the ACLR of waveforms without a filter (default: {EDGE_WINDOW})",
+    )
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder under runs/")
     options, layers = parser.parse_with_settings(arguments, LINK_FLAGS, ("link",))
     require_integer("--frames", options.frames)
     stored = read_detector_file(options.stored).links if options.stored else {}
     config = build_config(over_stored(stored, layers), options.allow_class)
+    for link in config.named_links.values():
+        guard_lengths(link, options.edge_window)  # Refuses before the folder is made.
     folder = output_folder(options.out, "waveform")
-    waveforms = {label: link.waveform for label, link in config.named_links.items()}
     with locked_folder(folder):
         require(is_unused(folder), f"{folder} is not empty. Name a new folder with --out.")
-        pilots = {label: link.pilot for label, link in config.named_links.items()}
-        rows = report_waveforms(waveforms, folder, options.frames, pilots)
+        rows = report_waveforms(config.named_links, folder, options.frames, options.edge_window)
     for row in rows:
-        print(
-            f"{row.pop('waveform')}:", ", ".join(f"{key} {value:.2f}" for key, value in row.items())
-        )
+        name = row.pop("waveform")
+        figures = (f"{key} {'none' if x is None else format(x, '.2f')}" for key, x in row.items())
+        print(f"{name}:", ", ".join(figures))
     print(f"The figure and the table are in {folder}")

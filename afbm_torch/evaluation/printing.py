@@ -19,7 +19,7 @@ def sweep_text(rows: Sequence[Row], summary: Sequence[Row], gains: Sequence[Row]
     if len(keys) > 1 and len(distinct(rows, "snr_db")) == 1:
         leading = keys[len(distinct(rows, "waveform")) == 1 :]
         name = "At" if "waveform" in leading else f"{rows[0]['waveform']} at"
-        lines = _aligned(_rate_lines(rows, leading, metric)) + _nmse_lines(rows, "row")
+        lines = aligned(_rate_lines(rows, leading, metric)) + _nmse_lines(rows, "row")
         return "\n".join([f"{name} {rows[0]['snr_db']:g} dB: {metric.upper()}, {_HEADING}", *lines])
     summaries, own_gains = grouped(summary, keys), grouped(gains, keys)
     text = "\n\n".join(
@@ -42,7 +42,7 @@ def averages_text(averages: Sequence[Row], target: Target) -> str:
         f"{target.metric.upper()}: the mean ± the standard deviation over seeds. "
         "results.csv has the intervals."
     )
-    return "\n".join([heading, *_aligned(lines)])
+    return "\n".join([heading, *aligned(lines)])
 
 
 def _mean_text(row: Row, name: str, mean_format: str, deviation_format: str) -> str:
@@ -64,7 +64,7 @@ def _link_text(keys: list[str], rows: list[Row], summary: list[Row], gains: list
     ):
         values = (row.get(key) for row in summary)
         lines.append([title, *("-" if x is None else f"{x:{style}}" for x in values), ""])
-    text = _aligned(lines) + _nmse_lines(rows, "SNR")
+    text = aligned(lines) + _nmse_lines(rows, "SNR")
     first = summary[0]["detector"]
     for gain in gains:
         if gain["detector"] == first and all(gain[k] == gain[f"reference_{k}"] for k in keys):
@@ -102,6 +102,6 @@ def _rate_text(row: Row, metric: str) -> str:
     return f"{rate:.2e} -{below}/+{above if above < 1000 else '>999'}%"
 
 
-def _aligned(lines: list[list[str]]) -> list[str]:
+def aligned(lines: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]

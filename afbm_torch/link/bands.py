@@ -19,6 +19,8 @@ from afbm_torch.operators.strong import StrongEdges, strongest
 from afbm_torch.tensors import power
 from afbm_torch.waveforms.base import Waveform, Window
 
+_COLUMNS_IN_CACHE = 64
+
 
 def candidate_count(count: int) -> int:
     """How many positions r are searched for a column's `count` strongest entries."""
@@ -73,12 +75,18 @@ class Bands:
         place = (diagonal[..., None] * period + self._sources[:, :, None]).flatten(1)
         diagonals = basis.new_zeros(*products.shape[:2], len(differences) * period)
         diagonals = diagonals.scatter_add(2, place[:, None].expand_as(products), products)
-        energy = basis.new_zeros(())
-        for values, difference in zip(
-            diagonals.split(period, 2), differences.tolist(), strict=True
-        ):
-            energy = energy + values @ (basis.conj() * basis.roll(-difference, 0))
-        return energy.real.flatten(1).clamp(min=0)
+        # The diagonal −d gives the conjugate of what d does.
+        halves = {
+            d: (2 if 0 < 2 * d < period else 1) * values
+            for d, values in zip(differences.tolist(), diagonals.split(period, 2), strict=True)
+            if 2 * d <= period
+        }
+        energies = []
+        for some in basis.split(_COLUMNS_IN_CACHE, 1):
+            conjugate, twice = some.conj().resolve_conj().contiguous(), torch.cat([some, some])
+            terms = (values @ (conjugate * twice[d : d + period]) for d, values in halves.items())
+            energies.append(sum(terms, basis.new_zeros(())).real)
+        return torch.cat(energies, 2).flatten(1).clamp(min=0)
 
     def strong_edges(self, count: int) -> StrongEdges:
         """Each column's `count` strongest entries, among its candidates in every window."""

@@ -12,7 +12,7 @@ from afbm_torch.errors import InputError, require, require_integer, require_numb
 from afbm_torch.tensors import never_compiled
 
 ITERATIONS, _MOST_ITERATIONS = 20, 10_000
-_LOWEST_RATE, _HIGHEST_RATE = 1 / 5, 948 / 1024
+_LOWEST_RATE, HIGHEST_RATE = 1 / 5, 948 / 1024
 _FEWEST_BITS, _MOST_BITS, _MOST_BITS_AT_LOW_RATES = 12, 8448, 3840
 _CLIP = 20.0
 _CHECK_EVERY = 4
@@ -38,11 +38,11 @@ class Code:
     """
 
     def __init__(self, symbols: int, bits_per_symbol: int, rate: float, iterations: int) -> None:
-        require_number("code_rate", rate, _LOWEST_RATE, _HIGHEST_RATE)
+        require_number("code_rate", rate, _LOWEST_RATE, HIGHEST_RATE)
         require_integer("decoder_iterations", iterations, 1, _MOST_ITERATIONS)
         self.rate, self.iterations, self._shape = rate, iterations, (symbols, bits_per_symbol)
         self.length = n = symbols * bits_per_symbol
-        lowest, highest = math.ceil(n / 5), math.floor(_HIGHEST_RATE * n)
+        lowest, highest = math.ceil(n / 5), math.floor(HIGHEST_RATE * n)
         self.information_bits = k = min(max(round(rate * n), lowest), highest)
         most = _MOST_BITS if 3 * k >= n else _MOST_BITS_AT_LOW_RATES
         require(

@@ -92,6 +92,12 @@ class EffectiveChannel(Operator):
             return DenseOperator(self.dense()).column_energy
         return torch.cat([power(columns).sum(-1) for columns in self._column_blocks()], -1)
 
+    @property
+    def received_power(self) -> Tensor:
+        """The mean energy with which a symbol arrives, before the front end: [B]."""
+        is_same = self._domain == "affine" and self._is_unitary()
+        return (self if is_same else self.in_domain("time")).column_energy.mean(1)
+
     @kept
     def gram(self) -> BlockMatrix:
         return self._structure.gram() if self._structured else DenseOperator(self.dense()).gram

@@ -181,7 +181,7 @@ class Link(nn.Module):
             known = self.effective_channel(Paths(known_gains, delays, known_dopplers))
         response, impairment = self._response(), None
         if response:
-            heard = known.in_domain("time").column_energy.mean(1)
+            heard = known.received_power
             impairment = Impairment(response.energy.to(heard), response.distortion.to(heard), heard)
             samples = true.taps.apply(self._sent(bits, dtype, response))
         else:

@@ -1,4 +1,4 @@
-"""A figure and tables of waveforms' filters, spectra, ambiguity, PAPR and SIR."""
+"""A figure and tables of waveforms' filters, spectra, ambiguity, PAPR, SIR, ACLR and EVM."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from afbm_torch.channels.model import ChannelModel
 from afbm_torch.evaluation.rows import Row, distinct, grouped
 from afbm_torch.io.tables import write_csv
-from afbm_torch.link.pilot import Pilot
+from afbm_torch.link.linearity import least_back_off, linearity
+from afbm_torch.link.link import Link
 from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Panel
 from afbm_torch.reports.drawing import draw
 from afbm_torch.reports.figures import save_figure
@@ -26,6 +28,8 @@ _OVERSAMPLING = 4
 _EDGE = 112 / 256
 _PAPR_POINTS = 200
 _CCDF = Axis(Label("CCDF"), log=True)
+_INPUT_BACK_OFFS_DB = range(-4, 15)
+_BACK_OFF = Axis(Label("Output back-off (dB)"))
 FIGURES = {
     "spectrum": (
         Axis(Label("Frequency / occupied bandwidth"), limits=(-1.5, 1.5)),
@@ -42,37 +46,44 @@ FIGURES = {
     "filter": (Axis(Label("Time / FFT size")), Axis(Label("Tap"))),
     "papr": (Axis(Label("PAPR of the samples (dB)")), _CCDF),
     "papr-oversampled": (Axis(Label(f"PAPR, oversampled {_OVERSAMPLING} times (dB)")), _CCDF),
+    "aclr": (_BACK_OFF, Axis(Label("ACLR (dB)"))),
+    "evm": (_BACK_OFF, Axis(Label("EVM (%)"))),
 }
 Points = tuple[Tensor, Tensor]
 
 
 @torch.no_grad()
 def report_waveforms(
-    waveforms: Mapping[str, Waveform],
+    waveforms: Mapping[str, Waveform | Link],
     folder: Path,
     frames: int,
-    pilots: Mapping[str, Pilot | None] | None = None,
+    edge_window: int | None = None,
 ) -> list[Row]:
     """Write waveforms.png, .pdf and .csv, and curves.csv, at equal occupied bandwidth.
 
-    Only the PAPR includes the `pilots`.
+    The PAPR, ACLR and EVM are for a link's modulation and pilot. Only the ACLR includes prefixes.
     """
     rows, curves = [], []
-    for name, waveform in waveforms.items():
+    for name, given in waveforms.items():
+        link = (
+            given if isinstance(given, Link) else Link(given, ChannelModel("awgn"), domain="time")
+        )
+        waveform = link.waveform
         needed = waveform.samples * (
             100 * max(frames, waveform.size) + 3000 * waveform.size / waveform.window().count
         )
         require_memory(needed, f"Measuring {name}", "Use fewer symbols or frames.")
         frequency, density = metrics.spectrum_db(waveform, _OVERSAMPLING)
-        frequency, pilot = frequency / waveform.bandwidth, (pilots or {}).get(name)
+        frequency, modulation = frequency / waveform.bandwidth, link.constellation.name
         papr, finer = (
-            metrics.papr_db(waveform, frames, pilot=pilot, oversampling=factor)
+            metrics.papr_db(waveform, frames, 0, modulation, link.pilot, factor)
             for factor in (1, _OVERSAMPLING)
         )
         own = {"spectrum": _envelope(frequency, density), **_ambiguity(waveform, min(frames, 500))}
         own |= {"filter": filter_taps(waveform), "papr": _ccdf(papr)}
-        curves += curve_rows(name, own | {"papr-oversampled": _ccdf(finer)})
-        sir = metrics.sir_db(waveform).item()
+        own |= {"papr-oversampled": _ccdf(finer), **_against_back_off(link, edge_window)}
+        curves += curve_rows(name, own)
+        sir, least = metrics.sir_db(waveform).item(), least_back_off(link, edge_window=edge_window)
         rows.append(
             {
                 "waveform": name,
@@ -82,6 +93,8 @@ def report_waveforms(
                 "psd_db_beyond_0.75_bandwidths": density[frequency.abs() > 0.75].max().item(),
                 "psd_db_beyond_0.4375_cycles": metrics.emission_db(waveform, _EDGE).item(),
                 "oversampled_papr_db_at_1e-2": finer.quantile(0.99).item(),
+                "least_input_back_off_db": least and least.input_back_off_db.item(),
+                "least_output_back_off_db": least and least.output_back_off_db.item(),
             }
         )
     write_csv(folder / CURVES_FILE, curves, digits=6)
@@ -127,6 +140,12 @@ def _ambiguity(waveform: Waveform, frames: int) -> dict[str, Points]:
     by_delay = metrics.ambiguity_db(waveform, delays, zero, frames)[:, 0]
     by_doppler = metrics.ambiguity_db(waveform, zero, per_frame, frames)[0]
     return {"delay": (delays * waveform.bandwidth, by_delay), "doppler": (dopplers, by_doppler)}
+
+
+def _against_back_off(link: Link, edge_window: int | None) -> dict[str, Points]:
+    found = (linearity(link, one, edge_window=edge_window) for one in _INPUT_BACK_OFFS_DB)
+    _, back_off_db, aclr_db, evm = map(torch.stack, zip(*found, strict=True))
+    return {"aclr": (back_off_db, aclr_db), "evm": (back_off_db, 100 * evm)}
 
 
 def _ccdf(values: Tensor) -> Points:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from afbm_torch.errors import require
+from afbm_torch.link.linearity import linearity
 from afbm_torch.link.link import Link
 from afbm_torch.settings.sections import Training
 from afbm_torch.training.data import Batch
@@ -54,6 +55,10 @@ def released_prototype(links: Sequence[Link], settings: Training) -> Iterator[No
         or not settings.emission_weight,
         "training.emission_beyond_bins must be below fft_size / 2.",
     )
+    require(
+        link.amplifier or not settings.aclr_weight,
+        "training.aclr_weight needs an amplifier. Set its back-off, as in --back-off 3.",
+    )
     parametrize.register_parametrization(link.waveform, "taps", _SmoothGain())
     try:
         yield
@@ -66,11 +71,12 @@ class PrototypeModule(DetectorModule):
     penalties: Training
 
     def batch_loss(self, batch: Batch) -> Tensor:
-        waveform = self.links[0].waveform
-        assert isinstance(waveform, Waveform)
-        return super().batch_loss(batch) + prototype_penalty(
-            waveform, self.penalties, self.global_step
-        )
+        link, settings, step = self.links[0], self.penalties, self.global_step
+        assert isinstance(link, Link)
+        loss = super().batch_loss(batch) + prototype_penalty(link.waveform, settings, step)
+        if settings.aclr_weight:
+            loss = loss - settings.aclr_weight * linearity(link, seed=step).aclr_db.float()
+        return loss
 
 
 def prototype_penalty(waveform: Waveform, settings: Training, step: int) -> Tensor:

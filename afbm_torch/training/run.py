@@ -24,6 +24,7 @@ from afbm_torch.experiments.evaluate import finish_sweep
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.io.tables import write_csv
 from afbm_torch.io.text import shell_line
+from afbm_torch.link.link import Link
 from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.reports.waveforms import report_waveforms
 from afbm_torch.settings.budget import require_fit
@@ -44,7 +45,6 @@ from afbm_torch.training.optimizers import OptimizerFactory
 from afbm_torch.training.pilot import released_pilots, report_pilots
 from afbm_torch.training.prototype import PrototypeModule, released_prototype
 from afbm_torch.training.start import first_detector
-from afbm_torch.waveforms.base import Waveform
 
 _ENDLESS = 2**53
 
@@ -63,11 +63,11 @@ class Run:
     def execute(self, first: DetectorFile | None, resume: bool, allowed: Allowed) -> Results:
         """`first` holds the starting weights, unless the settings alone give them."""
         config, folder, settings = self.config, self.folder, self.config.resolved()
-        name, waveform = detector_name(config.detector), config.links[0].waveform
+        name = detector_name(config.detector)
         with ExitStack() as stack:
             with ExitStack() as learning:
                 if config.training.learn_prototype:
-                    start = copy.deepcopy(waveform)
+                    start = copy.deepcopy(config.links[0])
                     learning.enter_context(released_prototype(config.links, config.training))
                 if config.training.learn_pilot:
                     first_pilots = {
@@ -219,9 +219,9 @@ class Run:
             processes.say(f"A callback ended the training at step {trainer.global_step}.")
         return best.concern()
 
-    def _report_prototype(self, start: Waveform) -> None:
-        learned = self.config.links[0].waveform
-        taps = [{"tap": tap} for tap in learned.window().taps.tolist()]
+    def _report_prototype(self, start: Link) -> None:
+        learned = self.config.links[0]
+        taps = [{"tap": tap} for tap in learned.waveform.window().taps.tolist()]
         write_csv(self.folder / "prototype.csv", taps, digits=17)
         report_waveforms({"start": start, "learned": learned}, self.folder, 4000)
 

@@ -1,0 +1,1 @@
+"""Coded waveforms through an amplifier, at equal bandwidth, time and information."""

@@ -1,0 +1,87 @@
+"""The links that are compared. Change a waveform, the channel or a limit here."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from afbm_torch.channels.amplifier import Amplifier
+from afbm_torch.channels.model import ChannelModel
+from afbm_torch.link.code import HIGHEST_RATE
+from afbm_torch.link.link import Link
+from afbm_torch.modulation import BITS_PER_SYMBOL
+from afbm_torch.waveforms.afbm import AFBM
+from afbm_torch.waveforms.afdm import AFDM
+from afbm_torch.waveforms.base import Waveform
+from afbm_torch.waveforms.dfts_ofdm import DFTsOFDM
+from afbm_torch.waveforms.ofdm import OFDM
+from afbm_torch.waveforms.otfs import OTFS
+
+BANDWIDTH_HZ, FRAME_SECONDS, CARRIER_HZ, DELAY_SPREAD_NS = 3.84e6, 0.5e-3, 4e9, 300
+CHIPS = round(BANDWIDTH_HZ * FRAME_SECONDS)
+"""A frame's length in units of 1/bandwidth, with its prefixes or tails."""
+SPEEDS_KMH, RATES = (30, 500), (0.5, 1.5)
+SMOOTHNESS, SINUSOIDS, TARGET_BLER = 2.0, 8, 0.1
+REFERENCE = "OFDM"
+# Above this code rate, the next larger constellation is tried too.
+_HIGH_CODE_RATE = 0.7
+# The chirps are made for the next whole number of cycles above that at 500 km/h.
+_DOPPLER = 1.0
+
+
+def _afbm(prototype: str, chirp_size: int) -> AFBM:
+    """With as many symbols as fit. A smaller P is narrower, so its samples are shorter."""
+    build = partial(AFBM, chirp_size=chirp_size, prototype=prototype, max_doppler=_DOPPLER)
+    one = build(symbols=1)
+    return build(symbols=1 + int(CHIPS / one.bandwidth - one.samples) // one.window().hop)
+
+
+WAVEFORMS: dict[str, Callable[[], Waveform]] = {
+    REFERENCE: partial(OFDM, 256, 7, 18),
+    "DFT-s-OFDM": partial(DFTsOFDM, 256, 7, 18),
+    "AFDM": partial(AFDM, CHIPS - 18, max_doppler=_DOPPLER),
+    "OTFS": partial(OTFS, 100, 19),
+    **{
+        f"AFBM, {name}, P = {size}": partial(_afbm, name.lower(), size)
+        for name in ("Hermite", "PHYDYAS")
+        for size in (256, 192, 160)
+    },
+}
+
+
+class Entry(NamedTuple):
+    """One line of the comparison."""
+
+    rate: float
+    """In information bits a second and hertz."""
+    speed_kmh: float
+    waveform: str
+
+    def modulations(self) -> list[str]:
+        """Those worth trying; none if no 5G code fits the information into the frame."""
+        per_symbol = self.rate * CHIPS / WAVEFORMS[self.waveform]().size
+        rates = {name: per_symbol / bits for name, bits in BITS_PER_SYMBOL.items()}
+        fitting = [name for name, rate in rates.items() if rate <= HIGHEST_RATE]
+        return fitting[: 1 + any(rates[name] > _HIGH_CODE_RATE for name in fitting)]
+
+    def link(self, modulation: str, input_back_off_db: float = 0.0) -> Link:
+        waveform = WAVEFORMS[self.waveform]()
+        channel = ChannelModel(
+            "tdl-c",
+            delay_spread_ns=DELAY_SPREAD_NS,
+            speed_kmh=self.speed_kmh,
+            carrier_hz=CARRIER_HZ,
+            sample_rate_hz=BANDWIDTH_HZ / waveform.bandwidth,
+            fractional_delays=True,
+            sinusoids=SINUSOIDS,
+        )
+        # Both domains lose nothing. For one long block, the FFTs of `affine` are faster.
+        domain = "affine" if waveform.window().count == 1 else "time"
+        code_rate = self.rate * CHIPS / (waveform.size * BITS_PER_SYMBOL[modulation])
+        amplifier = Amplifier(input_back_off_db, SMOOTHNESS)
+        return Link(waveform, channel, modulation, domain, code_rate=code_rate, amplifier=amplifier)
+
+
+def symbols_per_chip(waveform: Waveform) -> float:
+    """While symbols are being sent. It turns E_s/N_0 into the SNR in the occupied band."""
+    window = waveform.window()
+    return waveform.size / (window.count * window.hop * waveform.bandwidth)

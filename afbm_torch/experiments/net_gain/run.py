@@ -1,0 +1,159 @@
+"""The comparison, entry by entry. Each has a folder from which it resumes."""
+
+import itertools
+import math
+import re
+import zlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from tqdm import tqdm
+
+from afbm_torch import processes
+from afbm_torch.errors import require
+from afbm_torch.evaluation.case import Case
+from afbm_torch.evaluation.resuming import resumed_record
+from afbm_torch.evaluation.rows import Row
+from afbm_torch.evaluation.statistics import percentile_interval, resampled_means, snr_at
+from afbm_torch.evaluation.sweep import Sweep
+from afbm_torch.experiments.net_gain import links, report
+from afbm_torch.experiments.net_gain.choice import Choice, back_off, candidates, choose, driven_link
+from afbm_torch.experiments.net_gain.links import REFERENCE, TARGET_BLER, Entry
+from afbm_torch.io.versions import require_version
+from afbm_torch.io.yaml_files import read_yaml, write_yaml
+from afbm_torch.settings.sections import Evaluation
+from afbm_torch.storage.record import FILE_NAME, Point, stored_identity
+
+FORMAT_VERSION = 1
+"""Of an entry's choice.yaml."""
+_SEED, _MOST_SNRS = 0, 16
+
+
+class Effort(NamedTuple):
+    test_frames: int
+    validation_frames: int
+
+
+class Measured(NamedTuple):
+    row: Row
+    points: list[Row]
+    sums_db: np.ndarray
+    """Back-off plus SNR: the value, then its resamples, which all entries pair by frame."""
+
+
+def net_gain(folder: Path, full: bool) -> None:
+    """A quick look has one rate and one speed."""
+    rates, speeds = (links.RATES, links.SPEEDS_KMH) if full else ([0.5], [500])
+    entries = list(itertools.starmap(Entry, itertools.product(rates, speeds, links.WAVEFORMS)))
+    compare(entries, folder, Effort(384, 24) if full else Effort(48, 8))
+
+
+def compare(entries: Sequence[Entry], folder: Path, effort: Effort) -> list[Row]:
+    """Each rate and speed needs an entry of the reference."""
+    feasible = [entry for entry in entries if entry.modulations()]
+    share = feasible[processes.rank() :: processes.count()]
+    quiet = processes.rank() > 0
+    for entry in tqdm(share, "Choosing detectors", unit="link", disable=quiet, leave=False):
+        _choice(entry, folder, effort)
+    processes.gather(None)
+    testing = tqdm(feasible, "Testing", unit="link", disable=quiet, leave=False)
+    found = {entry: _measured(entry, folder, effort) for entry in testing}
+
+    rows = []
+    for entry in entries:
+        row = entry._asdict()
+        if entry in found:
+            gains = found[entry._replace(waveform=REFERENCE)].sums_db - found[entry].sums_db
+            row |= found[entry].row | _interval("net_gain", gains)
+        rows.append(row)
+    points = [point for one in found.values() for point in one.points]
+    processes.from_first(lambda: report.write(rows, points, folder, effort.test_frames))
+    return rows
+
+
+def _folder(entry: Entry, folder: Path) -> Path:
+    name = f"{entry.waveform} {entry.rate:g} {entry.speed_kmh:g}kmh".lower()
+    return folder / "links" / re.sub(r"[^a-z0-9.]+", "-", name)
+
+
+def _choice(entry: Entry, folder: Path, effort: Effort) -> Choice:
+    path = _folder(entry, folder) / "choice.yaml"
+    if not path.exists():
+        chosen = choose(entry, effort.validation_frames)
+        write_yaml(path, {"format_version": FORMAT_VERSION} | chosen._asdict())
+    stored = read_yaml(path)
+    require_version(stored.pop("format_version", None), FORMAT_VERSION, path)
+    require(
+        set(stored) == set(Choice._fields) and stored["modulation"] in entry.modulations(),
+        f"{path} is not of this comparison. Use another --out.",
+    )
+    return Choice(**stored)
+
+
+def _measured(entry: Entry, folder: Path, effort: Effort) -> Measured:
+    choice = _choice(entry, folder, effort)
+    case, points = _swept(entry, choice, _folder(entry, folder) / FILE_NAME, effort.test_frames)
+    (column,), snrs = case.measured.values(), case.settings.snr_db
+    curves = resampled_means([case.rates(point, [column]) for point in points])[..., 0]
+    esn0_db = snr_at(np.array(snrs), curves, TARGET_BLER)
+    snr_db = esn0_db + 10 * math.log10(links.symbols_per_chip(case.link.waveform))
+
+    driven, code = back_off(entry, choice.modulation), case.link.code
+    errors = np.random.default_rng(zlib.crc32(entry.waveform.encode())).normal(size=len(snr_db))
+    errors[0] = 0
+    back_off_db = driven.output_db + driven.standard_error_db * errors
+    assert code is not None
+    row = (
+        {"modulation": choice.modulation, "code_rate": code.information_bits / code.length}
+        | {"detector": choice.detector, "frames": effort.test_frames}
+        | {"aclr_db": driven.aclr_db, "evm": driven.evm, "input_back_off_db": driven.input_db}
+        | _interval("back_off", back_off_db)
+        | _interval("esn0", esn0_db)
+        | _interval("snr", snr_db)
+        | _interval("sum", back_off_db + snr_db)
+    )
+    keys = ("bler", "bler_low", "bler_high")
+    blers = [
+        entry._asdict() | {"esn0_db": snr} | dict(zip(keys, case.bler(point, column), strict=True))
+        for snr, point in zip(snrs, points, strict=True)
+    ]
+    return Measured(row, blers, back_off_db + snr_db)
+
+
+def _swept(entry: Entry, choice: Choice, path: Path, frames: int) -> tuple[Case, list[Point]]:
+    """Whole decibels are added until the target lies between two of them."""
+    link, lowest = driven_link(entry, choice.modulation), math.floor(choice.snr_db)
+    known = candidates(link)
+    require(choice.detector in known, f"{path.parent} names another detector. Use another --out.")
+    snrs: list[float] = processes.from_first(
+        lambda: (
+            stored_identity(path)["evaluation"]["snr_db"] if path.exists() else [lowest, lowest + 1]
+        )
+    )
+    while True:
+        settings = Evaluation(snrs, frames, baselines=[], batch_size=24, target_bler=TARGET_BLER)
+        case = Case(entry.waveform, link, {choice.detector: known[choice.detector]}, settings)
+        points = _counted(case, path)
+        (column,) = case.measured.values()
+        blers = [case.bler(point, column).value for point in points]
+        if blers[0] >= TARGET_BLER > min(blers):
+            return case, points
+        require(
+            len(snrs) < _MOST_SNRS,
+            f"{entry.waveform} does not reach a BLER of {TARGET_BLER:g} from {snrs[0]:g} to "
+            f"{snrs[-1]:g} dB. Lower the rate.",
+        )
+        snrs = [snrs[0] - 1, *snrs] if blers[0] < TARGET_BLER else [*snrs, snrs[-1] + 1]
+
+
+def _counted(case: Case, path: Path) -> list[Point]:
+    record = processes.from_first(lambda: resumed_record([case], _SEED, path))
+    Sweep(record, _SEED, path, progress=False).run(case)
+    return record.points[case.key]
+
+
+def _interval(name: str, resamples: np.ndarray) -> Row:
+    values = (None if math.isnan(x) else x for x in percentile_interval(resamples))
+    return dict(zip((f"{name}_db", f"{name}_low", f"{name}_high"), values, strict=True))

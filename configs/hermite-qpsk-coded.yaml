@@ -1,0 +1,30 @@
+# Makes checkpoints/hermite-qpsk-coded.safetensors.
+link:
+  waveform: {prototype: hermite}
+  pilot_share: 0.08
+  domain: time
+  code_rate: 0.5
+  decoder_iterations: 40
+detector:
+  type: joint
+  rounds: 6
+  detector: ep
+  layers: [1, 1, 1, 1, 1, 2]
+  detector_options: {steps: 4}
+  feedback: [0, 4, 4, 6, 6]
+training:
+  steps: 500
+  batch_size: 8
+  snr_db: [1, 10]
+  snr_weight: 0
+  importance_sampling: false
+  learning_rate: 0.05
+  learning_rate_half_life: 130
+  gradient_clip: 0.02
+  validate_every: 100
+  validation_snr_db: 5
+evaluation:
+  snr_db: [6, 8, 10, 12]
+  importance_sampling: true
+  baselines: [true_channel]
+  true_channel_detector: hermite-qpsk-ep
