@@ -24,7 +24,7 @@ training:
   validate_every: 100
   validation_snr_db: 5
 evaluation:
-  snr_db: [6, 8, 10, 12]
+  snr_db: [6, 8, 10]
   importance_sampling: true
   baselines: [true_channel]
   true_channel_detector: hermite-qpsk-ep

@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from scipy.stats import norm
 
 import afbm_torch as at
 from afbm_torch.link import code
+from afbm_torch.training.data import Part
 
 phy = pytest.importorskip("sionna.phy")
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
@@ -156,6 +158,32 @@ def test_feedback_is_taken_off_the_final_decoders_iterations():
     short, long = (coded_link(decoder_iterations=n).code.decode(llr) > 0 for n in (2, 20))
     assert row["bit_errors"] == (short != frames.information).sum()
     assert row["bit_errors"] != (long != frames.information).sum()
+
+
+def test_the_loss_under_feedback_is_that_of_the_decoded_bits():
+    link, seen = coded_link(pilot_share=0.25), []
+    receiver = at.JointReceiver(2, layers=2, feedback=4)
+    module = at.DetectorModule(receiver, lambda llr, bits: seen.append(llr) or llr.mean((1, 2)))
+    frames = link.frames(range(3))
+    llr, _ = module.detect(Part("coded", range(3), frames, torch.full((3,), 5.0), torch.ones(3)))
+    assert_near(seen[0], llr + link.code.feedback(llr, 16).extrinsic, 1e-5)
+
+
+def test_a_code_is_outside_the_training_only_of_a_receiver_with_feedback():
+    settings = {"frames": 1, "baselines": [], "progress": False}
+    with warnings.catch_warnings(action="error"):
+        at.evaluate("hermite-qpsk", at.Link(at.AFBM(), code_rate=0.5), snr_db=[12], **settings)
+    link = at.Link(at.AFBM(), domain="time", pilot_share=0.08, code_rate=0.7, decoder_iterations=30)
+    with pytest.warns(at.TrainingRangeWarning, match=r"in code_rate \(was 0.5, now 0.7\)\."):
+        at.evaluate("hermite-qpsk-coded", link, snr_db=[6], **settings)
+
+
+def test_detect_writes_the_decoded_bits(afbm):
+    afbm("generate", "hermite-qpsk-coded", "--frames", 2, "--snr", 10, "--out", "sent.npz")
+    afbm("detect", "hermite-qpsk-coded", "sent.npz", "--out", "found.npz")
+    with np.load("sent.npz") as sent, np.load("found.npz") as found:
+        assert np.array_equal(sent["information"], found["information"])
+        assert not np.array_equal(sent["bits"], found["bits"])
 
 
 @torch.no_grad()

@@ -14,10 +14,10 @@ from afbm_torch.errors import InputError, Interrupted, suggest
 
 COMMANDS = {
     "train": "train a detector, test it against the baselines and store it",
-    "evaluate": "measure BER curves of detectors and baselines",
+    "evaluate": "measure error rates of detectors and baselines",
     "plot": "draw stored results as PDF, PNG or pgfplots",
-    "reproduce": "make the paper's figures",
-    "waveform": "plot a waveform's spectrum, ambiguity and PAPR",
+    "reproduce": "make the paper's figures, or compare waveforms through an amplifier",
+    "waveform": "plot a waveform's spectrum, ambiguity, PAPR, ACLR and EVM",
     "export": "write a detector as .onnx, .mat or .json",
     "detect": "run a detector on your own frames",
     "generate": "write frames to .npz or .mat",

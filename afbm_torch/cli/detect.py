@@ -61,6 +61,8 @@ def run(arguments: list[str]) -> None:
         write_batches(options.out, file.frames, batches, {"afbm_torch_format": FORMAT_VERSION})
     written = "llr, bits, taps, lags and noise_var" if link else "llr and bits"
     print(f"Wrote {written} for {file.frames} frames of {file.columns} symbols to {options.out}")
+    if link and link.code:
+        print("It has the decoded bits too, as information. The rest is before the final decoder.")
     if file.noise_var is None:
         print(f"The noise was estimated, at a mean Es/N0 of {findings.snr_db:.1f} dB.")
     if findings.rates is None:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from afbm_torch.errors import InputError
 from afbm_torch.evaluation.case import Case
 from afbm_torch.link.effective import observation_count
@@ -137,6 +139,9 @@ def _change(stored: DetectorFile, link: Link) -> str | None:
         built = _built(section, link_classes([link]))
         trained = describe_link(built) if built else section | {"name": None}
         changed = differences(trained, used)
+        changed.pop("decoder_iterations", None)
+        if not np.any(stored.settings.get("feedback")):  # Nothing else sees the code.
+            changed.pop("code_rate", None)
         for key in _RANGES:
             if _within(lookup(used, "channel", key), lookup(trained, "channel", key)):
                 changed = {k: v for k, v in changed.items() if not k.startswith(f"channel.{key}")}

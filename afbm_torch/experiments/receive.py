@@ -37,7 +37,7 @@ def receive_file(
     batch: int,
     findings: Findings,
 ) -> Iterator[dict[str, np.ndarray]]:
-    """Each batch's LLRs, decisions, taps and noise. What they show goes to `findings`."""
+    """Each batch's LLRs, decisions, taps, noise and any decoded bits. `findings` is kept up."""
     assert link.pilot is not None
     noise = None if file.noise_var is None else stated_noise(file, conventions)
     for start in tqdm(range(0, file.frames, batch), unit="batch", delay=2, leave=False):
@@ -62,7 +62,11 @@ def receive_file(
         findings.add_fit(r, heard, noise_var)
         findings.add_doubt(llr)
         taps = channel.taps.gains.numpy() / (scale * conventions.symbol_energy**0.5)[:, None, None]
-        yield labelled_outputs(llr, file, range(start, stop), conventions, findings) | {
+        outputs = labelled_outputs(llr, file, range(start, stop), conventions, findings)
+        if link.code:
+            decoded = link.code.decode(llr, receiver.decoder_iterations) > 0
+            outputs["information"] = decoded.numpy().astype(outputs["bits"].dtype)
+        yield outputs | {
             "taps": taps.astype(np.complex64),
             "lags": channel.taps.lags.double().numpy(),
             "noise_var": variance,

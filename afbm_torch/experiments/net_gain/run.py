@@ -28,7 +28,7 @@ from afbm_torch.storage.record import FILE_NAME, Point, stored_identity
 
 FORMAT_VERSION = 1
 """Of an entry's choice.yaml."""
-_SEED, _MOST_SNRS = 0, 16
+_SEED, _MOST_SNRS, _OPEN_SHARE = 0, 16, 0.005
 
 
 class Effort(NamedTuple):
@@ -96,8 +96,7 @@ def _measured(entry: Entry, folder: Path, effort: Effort) -> Measured:
     choice = _choice(entry, folder, effort)
     case, points = _swept(entry, choice, _folder(entry, folder) / FILE_NAME, effort.test_frames)
     (column,), snrs = case.measured.values(), case.settings.snr_db
-    curves = resampled_means([case.rates(point, [column]) for point in points])[..., 0]
-    esn0_db = snr_at(np.array(snrs), curves, TARGET_BLER)
+    esn0_db = snr_at(np.array(snrs), _curves(case, points), TARGET_BLER)
     snr_db = esn0_db + 10 * math.log10(links.symbols_per_chip(case.link.waveform))
 
     driven, code = back_off(entry, choice.modulation), case.link.code
@@ -123,7 +122,7 @@ def _measured(entry: Entry, folder: Path, effort: Effort) -> Measured:
 
 
 def _swept(entry: Entry, choice: Choice, path: Path, frames: int) -> tuple[Case, list[Point]]:
-    """Whole decibels are added until the target lies between two of them."""
+    """Whole decibels are added until the curve and nearly all its resamples cross the target."""
     link, lowest = driven_link(entry, choice.modulation), math.floor(choice.snr_db)
     known = candidates(link)
     require(choice.detector in known, f"{path.parent} names another detector. Use another --out.")
@@ -136,22 +135,30 @@ def _swept(entry: Entry, choice: Choice, path: Path, frames: int) -> tuple[Case,
         settings = Evaluation(snrs, frames, baselines=[], batch_size=24, target_bler=TARGET_BLER)
         case = Case(entry.waveform, link, {choice.detector: known[choice.detector]}, settings)
         points = _counted(case, path)
-        (column,) = case.measured.values()
-        blers = [case.bler(point, column).value for point in points]
-        if blers[0] >= TARGET_BLER > min(blers):
+        curves = _curves(case, points)
+        is_open = np.isnan(snr_at(np.array(snrs), curves, TARGET_BLER))
+        starts_below, ends_above = curves[:, 0] < TARGET_BLER, curves[:, -1] >= TARGET_BLER
+        downward, upward = (np.mean(is_open & side) for side in (starts_below, ends_above))
+        if not is_open[0] and max(downward, upward) < _OPEN_SHARE:
             return case, points
         require(
             len(snrs) < _MOST_SNRS,
             f"{entry.waveform} does not reach a BLER of {TARGET_BLER:g} from {snrs[0]:g} to "
             f"{snrs[-1]:g} dB. Lower the rate.",
         )
-        snrs = [snrs[0] - 1, *snrs] if blers[0] < TARGET_BLER else [*snrs, snrs[-1] + 1]
+        snrs = [snrs[0] - 1, *snrs] if downward > upward else [*snrs, snrs[-1] + 1]
 
 
 def _counted(case: Case, path: Path) -> list[Point]:
     record = processes.from_first(lambda: resumed_record([case], _SEED, path))
     Sweep(record, _SEED, path, progress=False).run(case)
     return record.points[case.key]
+
+
+def _curves(case: Case, points: list[Point]) -> np.ndarray:
+    """The BLER, [1 + resamples, points]."""
+    columns = list(case.measured.values())
+    return resampled_means([case.rates(point, columns) for point in points])[..., 0]
 
 
 def _interval(name: str, resamples: np.ndarray) -> Row:

@@ -1,0 +1,34 @@
+"""What the decoder's feedback gains: `python benchmarks/coded.py --out DIR`. It resumes."""
+
+import argparse
+import warnings
+from pathlib import Path
+
+from studies import NO_TEST, resuming, sweep
+
+import afbm_torch as at
+from afbm_torch.cli import main as afbm
+
+NAME = "hermite-qpsk-coded"
+SNRS = {0.1: [6, 7.5], 0.01: [10, 12]}
+
+
+def without_feedback(run: Path) -> Path:
+    """The same config and the same training."""
+    flags = ["--detector.feedback", "0", *NO_TEST, "--out", str(run), *resuming(run)]
+    if not (run / "results.csv").exists() and afbm(["train", "--config", NAME, *flags]):
+        raise SystemExit(1)
+    return run
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/coded"))
+    parser.add_argument("--frames", type=int, default=2048)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", at.TrainingRangeWarning)
+    receivers = {"feedback": NAME, "no_feedback": without_feedback(options.out / "no-feedback")}
+    for target, snr_db in SNRS.items():
+        plan = {"baselines": ["true_channel"], "true_channel_detector": "hermite-qpsk-ep"}
+        plan |= {"snr_db": snr_db, "target_bler": target, "frames": options.frames}
+        sweep(options.out / f"bler-{target:g}", receivers, **plan)
