@@ -13,14 +13,16 @@ detector:
   detector_options: {steps: 4}
   feedback: [0, 4, 4, 6, 6]
 training:
-  steps: 500
+  steps: 400
   batch_size: 8
   snr_db: [1, 10]
   snr_weight: 0
   importance_sampling: false
   learning_rate: 0.05
-  learning_rate_half_life: 130
-  gradient_clip: 0.02
+  learning_rate_half_life: 110
+  # With less, the last taps are bent so that the decoder's LLRs leak into the receiver's.
+  channel_weight: 0.2
+  gradient_clip: 0.1
   validate_every: 100
   validation_snr_db: 5
 evaluation:

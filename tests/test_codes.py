@@ -13,7 +13,6 @@ from scipy.stats import norm
 
 import afbm_torch as at
 from afbm_torch.link import code
-from afbm_torch.training.data import Part
 
 phy = pytest.importorskip("sionna.phy")
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
@@ -158,15 +157,6 @@ def test_feedback_is_taken_off_the_final_decoders_iterations():
     short, long = (coded_link(decoder_iterations=n).code.decode(llr) > 0 for n in (2, 20))
     assert row["bit_errors"] == (short != frames.information).sum()
     assert row["bit_errors"] != (long != frames.information).sum()
-
-
-def test_the_loss_under_feedback_is_that_of_the_decoded_bits():
-    link, seen = coded_link(pilot_share=0.25), []
-    receiver = at.JointReceiver(2, layers=2, feedback=4)
-    module = at.DetectorModule(receiver, lambda llr, bits: seen.append(llr) or llr.mean((1, 2)))
-    frames = link.frames(range(3))
-    llr, _ = module.detect(Part("coded", range(3), frames, torch.full((3,), 5.0), torch.ones(3)))
-    assert_near(seen[0], llr + link.code.feedback(llr, 16).extrinsic, 1e-5)
 
 
 def test_a_code_is_outside_the_training_only_of_a_receiver_with_feedback():

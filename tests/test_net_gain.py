@@ -59,6 +59,7 @@ def test_the_table_adds_up_and_a_second_run_resumes(tmp_path, monkeypatch):
     }
     monkeypatch.setattr(links, "WAVEFORMS", small)
     monkeypatch.setattr(links, "CHIPS", 128)
+    monkeypatch.setitem(links.REFERENCES, "over_dfts", "AFBM")
     monkeypatch.setattr(choice, "_BACK_OFF_REPEATS", 2)
     monkeypatch.setattr(choice, "_back_off", choice.cache(choice._back_off.__wrapped__))
     entries, effort = [Entry(0.5, 30, name) for name in small], run.Effort(48, 4)
@@ -67,6 +68,7 @@ def test_the_table_adds_up_and_a_second_run_resumes(tmp_path, monkeypatch):
     assert afbm["snr_db"] == pytest.approx(afbm["esn0_db"] - 10 * math.log10(2))
     assert afbm["sum_db"] == pytest.approx(afbm["back_off_db"] + afbm["snr_db"])
     assert afbm["net_gain_db"] == pytest.approx(ofdm["sum_db"] - afbm["sum_db"])
+    assert ofdm["over_dfts_low"] == pytest.approx(-afbm["net_gain_high"])
     assert afbm["aclr_db"] == pytest.approx(30, abs=0.01)
 
     link = entries[1].link(afbm["modulation"], afbm["input_back_off_db"])
@@ -75,9 +77,12 @@ def test_the_table_adds_up_and_a_second_run_resumes(tmp_path, monkeypatch):
     direct = at.evaluate(detector, link, snr_db=snrs, frames=48, baselines=[], progress=False)
     assert direct.summary[0]["snr_db"] == pytest.approx(afbm["esn0_db"])
     text = (tmp_path / "net-gain.txt").read_text("utf-8")
-    assert all(part in text for part in ("too few symbols", "Assumptions", f"{afbm['sum_db']:.2f}"))
+    assert all(part in text for part in ("too few", "Assumptions", f"{afbm['sum_db']:.2f}"))
 
     before = read_rows(tmp_path / "net-gain.csv")
-    monkeypatch.setattr(run, "choose", None)
+    monkeypatch.setattr(run, "best_choice", None)
     run.compare(entries, tmp_path, effort)
     assert read_rows(tmp_path / "net-gain.csv") == before
+    monkeypatch.setattr(links, "DELAY_SPREAD_NS", 100)
+    with pytest.raises(at.InputError, match="other settings"):
+        run.compare(entries, tmp_path, effort)

@@ -1,1 +1,1 @@
-"""BER sweeps, their statistics, tables and figures."""
+"""Sweeps of error rates, with their statistics and costs."""

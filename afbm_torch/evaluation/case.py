@@ -22,7 +22,13 @@ from afbm_torch.evaluation.statistics import Estimate, ber_interval, share_inter
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import constellation
-from afbm_torch.receivers.calling import Outcome, is_receiver, run, shows_layers
+from afbm_torch.receivers.calling import (
+    Outcome,
+    feedback_iterations,
+    is_receiver,
+    run,
+    shows_layers,
+)
 from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.receivers.knowledge import require_code, require_pilot
 from afbm_torch.settings.budget import require_fit
@@ -57,7 +63,7 @@ class Case:
             require(name not in settings.baselines, f"{name!r} names a baseline. Use another name.")
             if is_receiver(detector):
                 require_pilot(name, self.link)
-            if spent := getattr(uncompiled(detector), "decoder_iterations", 0):
+            if spent := feedback_iterations(detector):
                 require_code(name, self.link.code).left_after(spent)
         self.target = Target.of(settings, self.link.code is not None)
         self.baselines = Baselines(self.link, self.detectors, settings)

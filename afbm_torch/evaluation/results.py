@@ -18,8 +18,8 @@ from afbm_torch.evaluation.printing import averages_text, sweep_text
 from afbm_torch.evaluation.rows import Row as Row
 from afbm_torch.evaluation.rows import cells
 from afbm_torch.evaluation.statistics import (
+    interval_cells,
     mean_interval,
-    percentile_interval,
     resampled_means,
     share_interval,
     snr_at,
@@ -92,7 +92,7 @@ def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, C
             results.summary.append(
                 {"waveform": case.label, "detector": name}
                 | case.target.cells()
-                | _interval(crossing, "snr_db", "snr")
+                | interval_cells(crossing, "snr_db", "snr")
                 | costs[case.key].get(name, Cost())._asdict()
                 | swept
             )
@@ -102,7 +102,7 @@ def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, C
                 with np.errstate(divide="ignore", invalid="ignore"):
                     ratio = curves[name][:, index] / curves[reference][:, index]
                 if 0 < ratio[0] < math.inf:
-                    figures = _interval(ratio, "ratio", "ratio")
+                    figures = interval_cells(ratio, "ratio", "ratio")
                     results.ratios.append(head | {"snr_db": snr_db} | figures | swept)
     for (case, name, own), (other, reference, theirs) in itertools.permutations(crossings, 2):
         if case is other or name == reference:
@@ -110,16 +110,11 @@ def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, C
                 {"waveform": case.label, "detector": name}
                 | {"reference_waveform": other.label, "reference": reference}
                 | case.target.cells()
-                | _interval(theirs - own, "gain_db", "gain")
+                | interval_cells(theirs - own, "gain_db", "gain")
                 | cells(case.swept)
                 | cells(other.swept, "reference_")
             )
     return results
-
-
-def _interval(resamples: np.ndarray, key: str, prefix: str) -> Row:
-    values = (None if math.isnan(x) else x for x in percentile_interval(resamples))
-    return dict(zip((key, f"{prefix}_low", f"{prefix}_high"), values, strict=True))
 
 
 def _add_points(results: Results, case: Case, points: list[Point], has_receivers: bool) -> None:

@@ -101,7 +101,8 @@ def resampled_means(points: list[np.ndarray]) -> np.ndarray:
 def snr_at(snr_db: np.ndarray, ber: np.ndarray, target: float) -> np.ndarray:
     """Where each resampled curve [resamples, points] first falls through `target`, or NaN.
 
-    log BER is interpolated linearly. The data's own curve (row 0) is never extrapolated.
+    `ber` may be a BLER. Its log is interpolated linearly. The data's own curve (row 0) is never
+    extrapolated.
     """
     if len(snr_db) < 2 or not ber[0, 0] >= target > ber[0].min():
         return np.full(len(ber), np.nan)
@@ -125,3 +126,9 @@ def percentile_interval(values: np.ndarray) -> Estimate:
     return Estimate(
         float(values[0]), *(float(x) if np.isfinite(x) else np.nan for x in (low, high))
     )
+
+
+def interval_cells(resamples: np.ndarray, key: str, prefix: str) -> dict[str, float | None]:
+    """`percentile_interval` as the columns `key`, PREFIX_low and PREFIX_high."""
+    values = (None if np.isnan(x) else x for x in percentile_interval(resamples))
+    return dict(zip((key, f"{prefix}_low", f"{prefix}_high"), values, strict=True))

@@ -10,7 +10,7 @@ import torch
 from tqdm import tqdm
 
 from afbm_torch import processes
-from afbm_torch.evaluation.case import BOUND as BOUND
+from afbm_torch.evaluation.case import BOUND as BOUND  # Version 0.1.0 had it here.
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.statistics import Tally
 from afbm_torch.evaluation.tuning import best_constants, best_damping
@@ -50,7 +50,7 @@ class StoppingRule:
             estimates = (tally.interval(case.max_weight) for tally in self._tallies.values())
             if case.target.metric == "bler":
                 estimates = (case.bler(self._point, column) for column in self._tallies)
-            if all(high - low <= 2 * settings.precision * ber for ber, low, high in estimates):
+            if all(high - low <= 2 * settings.precision * rate for rate, low, high in estimates):
                 return "precision"
         return "frame_limit" if frames >= settings.frames else None
 

@@ -17,7 +17,7 @@ from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths
 from afbm_torch.errors import choose, require, require_number
 from afbm_torch.link.code import ITERATIONS, Code
 from afbm_torch.link.effective import DOMAINS, EffectiveChannel
-from afbm_torch.link.frames import STREAMS as STREAMS
+from afbm_torch.link.frames import STREAMS as STREAMS  # Version 0.1.0 had it here.
 from afbm_torch.link.frames import Air, Frames, Impairment, frame_generator
 from afbm_torch.link.pilot import Pilot, PilotSequence
 from afbm_torch.modulation import constellation
@@ -139,7 +139,11 @@ class Link(nn.Module):
         >>> list(at.Link(at.AFBM()).transmit(torch.zeros(3, 512, 2)).shape)
         [3, 1280]
         """
-        return self._sent(self._checked(bits), dtype, self._response())
+        x, response = self.constellation.map(self._checked(bits), dtype), self._response()
+        x = self.pilot(x) if self.pilot else x
+        if self.amplifier is None or response is None:
+            return self.waveform(x)
+        return self.waveform(x) + self.amplifier.distortion(self.waveform, x, response.gain)
 
     def effective_channel(self, paths: Paths, domain: str | None = None) -> EffectiveChannel:
         """The operator for given paths, in the precision of their gains."""
@@ -183,9 +187,7 @@ class Link(nn.Module):
         if response:
             heard = known.received_power
             impairment = Impairment(response.energy.to(heard), response.distortion.to(heard), heard)
-            samples = true.taps.apply(self._sent(bits, dtype, response))
-        else:
-            samples = true.taps.apply(self.transmit(bits, dtype))
+        samples = true.taps.apply(self.transmit(bits, dtype))
         signal, air = true.observe(samples), Air(self, true.in_domain("time"), samples, noise)
         if self.pilot:
             signal = signal - known.apply(self.pilot(signal.new_zeros(bits.shape[:2])))
@@ -204,13 +206,6 @@ class Link(nn.Module):
         if self.amplifier is None:
             return None
         return self.amplifier.response(self.waveform, self.constellation.name, self.pilot)
-
-    def _sent(self, bits: Tensor, dtype: torch.dtype, response: Response | None) -> Tensor:
-        x = self.constellation.map(bits, dtype)
-        x = self.pilot(x) if self.pilot else x
-        if self.amplifier is None or response is None:
-            return self.waveform(x)
-        return self.waveform(x) + self.amplifier.distortion(self.waveform, x, response.gain)
 
     def _further_parts(self) -> str:
         code = (

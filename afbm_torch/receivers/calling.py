@@ -61,12 +61,16 @@ def run(
     return Outcome(llrs, torch.stack([nmse(one.channel, frames) for one in estimates]))
 
 
+def feedback_iterations(detector: object) -> int:
+    """The decoder's iterations that it runs itself."""
+    return getattr(calling.uncompiled(detector), "decoder_iterations", 0)
+
+
 def wrong_bits(detector: object, llr: Tensor, frames: Frames) -> Tensor:
     """[B, information bits]: after the decoder, if the frames have a code. NaN is wrong."""
     if frames.code is None or frames.information is None:
         return (((llr > 0) != frames.bits.bool()) | llr.isnan()).flatten(1)
-    spent = getattr(calling.uncompiled(detector), "decoder_iterations", 0)
-    decoded = frames.code.decode(llr.nan_to_num(0), spent)
+    decoded = frames.code.decode(llr.nan_to_num(0), feedback_iterations(detector))
     return ((decoded > 0) != frames.information.bool()) | llr.isnan().flatten(1).any(1)[:, None]
 
 

@@ -78,7 +78,7 @@ def save_figure(figure: Figure, stem: Path) -> None:
 
 
 def style(index: int, marked: bool = True) -> dict[str, Any]:
-    """For a figure that is drawn directly in matplotlib."""
+    """For programs written against version 0.1.0, which draw directly in matplotlib."""
     return line_style(look(index, marked))
 
 

@@ -9,10 +9,9 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import detector_name, uncompiled
+from afbm_torch.detectors.calling import detector_name
 from afbm_torch.errors import choose, require, require_number, require_positive
 from afbm_torch.evaluation.case import require_modulation
-from afbm_torch.link.code import Code
 from afbm_torch.receivers.calling import is_receiver, run, shows_layers
 from afbm_torch.settings.links import Links, labelled
 from afbm_torch.settings.sections import Training
@@ -123,8 +122,7 @@ class DetectorModule(LightningModule):
         layers = self.loss_layers == "all" or is_receiver(self.detector)
         llrs, nmse = run(self.detector, part.frames, part.snr_db, self._name, layers=layers)
         llrs = llrs if self.loss_layers == "all" else llrs[-1:]
-        judged = (self._judged(llr, part.frames.code) for llr in llrs)
-        losses = torch.stack([frame_losses(self.loss, llr, part.frames.bits) for llr in judged])
+        losses = torch.stack([frame_losses(self.loss, llr, part.frames.bits) for llr in llrs])
         if self.loss_exponent != 1:
             losses = (losses + _LOSS_OFFSET) ** self.loss_exponent
         if nmse is not None:
@@ -132,16 +130,6 @@ class DetectorModule(LightningModule):
             if not self.training:
                 self._scores.add_channel(part, nmse[-1])
         return llrs[-1], part.weight.to(losses) * losses.mean(0)
-
-    def _judged(self, llr: Tensor, code: Code | None) -> Tensor:
-        """The LLRs that the loss sees. Under feedback, they are those after the final decoder.
-
-        Otherwise a receiver learns to copy the decoder's LLRs into its own, through wrong taps.
-        """
-        spent = getattr(uncompiled(self.detector), "decoder_iterations", 0)
-        if code is None or not spent:
-            return llr
-        return llr + code.feedback(llr, code.left_after(spent)).extrinsic
 
     def batch_loss(self, batch: Batch) -> Tensor:
         """What is minimised. Override it to add a penalty."""

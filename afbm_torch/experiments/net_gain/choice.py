@@ -18,11 +18,12 @@ from afbm_torch.link.link import Link
 from afbm_torch.receivers.calling import wrong_bits
 from afbm_torch.storage.detector_file import load_detector
 
+LAYERS, STEPS = 6, 4
 _BACK_OFF_REPEATS = 8
 # A frame's threshold is sought above Shannon's for its power, down to a quarter of a decibel.
 _SEARCHED_DB, _HALVINGS = 16.0, 6
 # Of the frames. A slower detector must decode this many more, which is worth about 0.03 dB.
-_CLEAR_LEAD = 1 / 8
+CLEAR_LEAD = 1 / 8
 
 
 class BackOff(NamedTuple):
@@ -36,7 +37,7 @@ class BackOff(NamedTuple):
 class Choice(NamedTuple):
     modulation: str
     detector: str
-    snr_db: float
+    esn0_db: float
     """A rough E_s/N_0 for the target, from which the test starts."""
 
 
@@ -64,7 +65,7 @@ def driven_link(entry: Entry, modulation: str) -> Link:
 def candidates(link: Link) -> dict[str, nn.Module]:
     """The detectors, from the fastest on. On one long block, exact LMMSE takes seconds a frame."""
     modulation = link.constellation.name
-    found: dict[str, nn.Module] = {"unfolded_ep": UnfoldedEP(6, 4, modulation)}
+    found: dict[str, nn.Module] = {"unfolded_ep": UnfoldedEP(LAYERS, STEPS, modulation)}
     if link.waveform.window().count > 1:
         found["lmmse"] = LMMSE(modulation)
     shipped = "hermite-qpsk-ep" if modulation == "qpsk" else f"general-{modulation}-ep"
@@ -72,9 +73,11 @@ def candidates(link: Link) -> dict[str, nn.Module]:
 
 
 @torch.no_grad()
-def choose(entry: Entry, validation_frames: int) -> Choice:
-    """The modulation with the lower sum on the worse half of the frames, then the detector that
-    decodes the most frames when each is held at its own threshold."""
+def best_choice(entry: Entry, validation_frames: int) -> Choice:
+    """First the modulation, by its sum on the worse half of the frames under the first detector.
+
+    Then the detector that decodes the most frames, each held at its own threshold.
+    """
     trials = []
     for modulation in entry.modulations():
         link = driven_link(entry, modulation)
@@ -87,7 +90,7 @@ def choose(entry: Entry, validation_frames: int) -> Choice:
     best, most = "", -math.inf
     for name, detector in candidates(link).items():
         decoded = 1 - _fails(detector, frames, thresholds).double().mean().item()
-        if decoded > most + _CLEAR_LEAD:
+        if decoded > most + CLEAR_LEAD:
             best, most = name, decoded
     return Choice(link.constellation.name, best, thresholds.quantile(1 - TARGET_BLER).item())
 

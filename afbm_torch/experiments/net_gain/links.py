@@ -1,4 +1,4 @@
-"""The links that are compared. Change a waveform, the channel or a limit here."""
+"""The links that are compared. Change a waveform, the channel or a rate here."""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,25 +21,25 @@ CHIPS = round(BANDWIDTH_HZ * FRAME_SECONDS)
 """A frame's length in units of 1/bandwidth, with its prefixes or tails."""
 SPEEDS_KMH, RATES = (30, 500), (0.5, 1.5)
 SMOOTHNESS, SINUSOIDS, TARGET_BLER = 2.0, 8, 0.1
-REFERENCE = "OFDM"
+OFDM_SYMBOLS, SUBCARRIERS, PREFIX = 7, 256, 18
+REFERENCES = {"net_gain": "OFDM", "over_dfts": "DFT-s-OFDM"}
+"""By the name of their column."""
 # Above this code rate, the next larger constellation is tried too.
 _HIGH_CODE_RATE = 0.7
-# The chirps are made for the next whole number of cycles above that at 500 km/h.
-_DOPPLER = 1.0
 
 
 def _afbm(prototype: str, chirp_size: int) -> AFBM:
     """With as many symbols as fit. A smaller P is narrower, so its samples are shorter."""
-    build = partial(AFBM, chirp_size=chirp_size, prototype=prototype, max_doppler=_DOPPLER)
+    build = partial(AFBM, chirp_size=chirp_size, prototype=prototype)
     one = build(symbols=1)
     return build(symbols=1 + int(CHIPS / one.bandwidth - one.samples) // one.window().hop)
 
 
 WAVEFORMS: dict[str, Callable[[], Waveform]] = {
-    REFERENCE: partial(OFDM, 256, 7, 18),
-    "DFT-s-OFDM": partial(DFTsOFDM, 256, 7, 18),
-    "AFDM": partial(AFDM, CHIPS - 18, max_doppler=_DOPPLER),
-    "OTFS": partial(OTFS, 100, 19),
+    "OFDM": partial(OFDM, SUBCARRIERS, OFDM_SYMBOLS, PREFIX),
+    "DFT-s-OFDM": partial(DFTsOFDM, SUBCARRIERS, OFDM_SYMBOLS, PREFIX),
+    "AFDM": partial(AFDM, CHIPS - PREFIX),
+    "OTFS": partial(OTFS, 100, (CHIPS - PREFIX) // 100),
     **{
         f"AFBM, {name}, P = {size}": partial(_afbm, name.lower(), size)
         for name in ("Hermite", "PHYDYAS")
@@ -81,7 +81,7 @@ class Entry(NamedTuple):
         return Link(waveform, channel, modulation, domain, code_rate=code_rate, amplifier=amplifier)
 
 
-def symbols_per_chip(waveform: Waveform) -> float:
-    """While symbols are being sent. It turns E_s/N_0 into the SNR in the occupied band."""
+def symbol_chips(waveform: Waveform) -> float:
+    """The symbols' own time, without prefixes or tails, in units of 1/bandwidth."""
     window = waveform.window()
-    return waveform.size / (window.count * window.hop * waveform.bandwidth)
+    return window.count * window.hop * waveform.bandwidth

@@ -7,7 +7,7 @@ from pathlib import Path
 from afbm_torch import processes
 from afbm_torch.evaluation.printing import aligned
 from afbm_torch.evaluation.rows import Row, distinct, filled, grouped
-from afbm_torch.experiments.net_gain import links
+from afbm_torch.experiments.net_gain import choice, links
 from afbm_torch.io.atomic import write_text
 from afbm_torch.io.tables import write_csv
 from afbm_torch.link.code import ITERATIONS
@@ -21,59 +21,81 @@ FORMAT_VERSION = 1
 """Of both CSV files, in their column `format_version`."""
 
 
-def write(rows: Sequence[Row], points: Sequence[Row], folder: Path, frames: int) -> None:
+def write(rows: Sequence[Row], points: Sequence[Row], folder: Path, *frames: int) -> None:
+    """`frames` are those for the test and for validation."""
     rows, version = filled(rows), {"format_version": FORMAT_VERSION}
     write_csv(folder / "net-gain.csv", [row | version for row in rows], digits=5)
     write_csv(folder / "bler.csv", [point | version for point in points], digits=5)
     wrapper = textwrap.TextWrapper(100, "- ", "  ", break_on_hyphens=False)
-    text = "\n".join([*_tables(rows), "Assumptions", *map(wrapper.fill, assumptions(frames))])
+    text = "\n".join([*_tables(rows), "Assumptions", *map(wrapper.fill, assumptions(*frames))])
     write_text(folder / "net-gain.txt", text + "\n")
     save_figure(draw(_chart(rows)), folder / "net-gain")
     processes.say(text)
 
 
-def assumptions(frames: int) -> list[str]:
+def assumptions(test_frames: int, validation_frames: int) -> list[str]:
     evm = ", ".join(f"{100 * limit:g} % for {name}" for name, limit in EVM_LIMITS.items())
     return [
         "The sum is the amplifier's saturated power over the noise in the band, at no path loss. "
-        f"The net gain is {links.REFERENCE}'s sum less the waveform's, so more is better.",
+        "A gain is the other waveform's sum less this one's, so more is better.",
         f"Every frame takes {links.BANDWIDTH_HZ / 1e6:g} MHz and at most "
         f"{links.FRAME_SECONDS * 1e3:g} ms, with its prefixes or tails, and carries the same "
-        "information. Frames do not overlap. AFBM has L = 128, N = 256 and as many symbols as fit. "
-        "OFDM and DFT-s-OFDM have 7 symbols of 256 subcarriers, AFDM and OTFS one block.",
-        f"A frame is one 5G LDPC word, decoded once with {ITERATIONS} iterations, without HARQ.",
+        "information. Frames do not overlap, so their symbols fill only the share `time`.",
+        "AFBM has its default L and N, and as many symbols as fit. Its chirps and AFDM's are the "
+        f"defaults, untuned. OFDM and DFT-s-OFDM have {links.OFDM_SYMBOLS} symbols of "
+        f"{links.SUBCARRIERS} subcarriers, and AFDM and OTFS one block.",
+        f"Waveforms without a filter have prefixes of {links.PREFIX} samples, of which "
+        f"{EDGE_WINDOW} are a raised-cosine edge. Sinc taps beyond a prefix count as cyclic too.",
+        f"A frame is one 5G LDPC word, decoded with {ITERATIONS} iterations. There is no CRC, "
+        "HARQ, power control or link adaptation, so the BLER is largely that of deep fades.",
         f"The channel is TDL-C with a spread of {links.DELAY_SPREAD_NS:g} ns and fractional "
         f"delays, {links.SINUSOIDS} sinusoids a path, at {links.CARRIER_HZ / 1e9:g} GHz, with one "
         "antenna at each end. Every waveform meets the same draws of it.",
-        "The detector is given the channel, and no pilot is sent. It and the modulation are the "
-        "best on validation frames, of unfolded EP (untrained, or shipped) and exact LMMSE (not "
-        "for AFDM and OTFS). It equalises Doppler, also for OFDM, and takes distortion as noise.",
-        f"The amplifier is Rapp's with smoothness {links.SMOOTHNESS:g}, oversampled 4 times, with "
-        "no AM/PM, memory, predistortion or PAPR reduction. The back-off is that of its output.",
-        f"The back-off is the least for an ACLR of {ACLR_LIMIT_DB:g} dB, with channels the "
-        f"bandwidth/{OCCUPANCY:g} apart, and an EVM of {evm}. The EVM counts only the amplifier's "
-        "distortion. No emission mask applies.",
-        f"Waveforms without a filter have prefixes of 18 samples, of which {EDGE_WINDOW} are a "
-        "raised-cosine edge. Sinc taps beyond the prefix are taken as cyclic too.",
-        "Mean powers are over the symbols' own time, without tails. The SNR is that power over the "
-        "noise in the band; the CSV file has E_s/N_0 too.",
-        f"Brackets are 95 % intervals over {frames} test frames, paired for the net gain, and "
+        "The detector is given the channel, timing and carrier, and no pilot is sent. It equalises "
+        "Doppler, also for OFDM, and takes the amplifier's distortion as noise.",
+        f"The modulation, and then the detector, are chosen on {validation_frames} validation "
+        f"frames. Untrained unfolded EP of {choice.LAYERS} layers and {choice.STEPS} steps is kept "
+        "unless exact LMMSE (not tried for AFDM and OTFS) or a shipped EP decodes another "
+        f"{100 * choice.CLEAR_LEAD:g} % of them at its own thresholds. The shipped ones were "
+        "trained at higher SNRs, and none was trained for these links.",
+        f"The amplifier is Rapp's with smoothness {links.SMOOTHNESS:g}, without AM/PM, memory or "
+        "predistortion. There is no clipping, spectral shaping or pi/2-BPSK.",
+        "The back-off is that of the output, and the least for an ACLR of "
+        f"{ACLR_LIMIT_DB:g} dB, with channels the bandwidth/{OCCUPANCY:g} apart, and an EVM of "
+        f"{evm}. The EVM counts only the amplifier's distortion. No emission mask applies.",
+        "Mean powers are over the symbols' own time. The SNR is that power over the noise in the "
+        "band; the CSV file has E_s/N_0 too.",
+        f"Brackets are 95 % intervals over {test_frames} test frames, paired for the gains, and "
         "include the back-off's own error. The SNR is interpolated between whole decibels.",
     ]
 
 
 def _tables(rows: Sequence[Row]) -> list[str]:
-    titles = ["", "modulation", "code rate", "detector", "back-off", "SNR", "sum", "net gain"]
+    titles = [
+        "",
+        "symbols",
+        "time",
+        "modulation",
+        "code rate",
+        "detector",
+        "back-off",
+        "SNR",
+        "sum",
+    ]
+    titles += [f"gain over {name}" for name in links.REFERENCES.values()]
     text = []
     for (rate, speed_kmh), some in grouped(rows, ["rate", "speed_kmh"]).items():
         lines = [titles]
         for row in some:
             if row["modulation"] is None:
-                lines.append([row["waveform"], "too few symbols", *[""] * (len(titles) - 2)])
+                lines.append([row["waveform"], "too few", *[""] * (len(titles) - 2)])
                 continue
-            gain = "" if row["waveform"] == links.REFERENCE else _figure(row, "net_gain", "+.2f")
-            setup = row["waveform"], row["modulation"], f"{row['code_rate']:.2f}", row["detector"]
-            lines.append([*setup, *(_figure(row, key) for key in ("back_off", "snr", "sum")), gain])
+            cells = [row["waveform"], str(row["symbols"]), f"{row['time_share']:.0%}"]
+            cells += [row["modulation"], f"{row['code_rate']:.2f}", row["detector"]]
+            cells += [_figure(row, key) for key in ("back_off", "snr", "sum")]
+            for column, name in links.REFERENCES.items():
+                cells.append("" if row["waveform"] == name else _figure(row, column, "+.2f"))
+            lines.append(cells)
         heading = f"{rate:g} bit/s/Hz at {speed_kmh:g} km/h, in dB, for a BLER of "
         text += [f"{heading}{100 * links.TARGET_BLER:g} %", *aligned(lines), ""]
     return text
@@ -86,11 +108,12 @@ def _figure(row: Row, name: str, style: str = ".2f") -> str:
 
 
 def _chart(rows: Sequence[Row]) -> Chart:
-    names = [name for name in distinct(rows, "waveform") if name != links.REFERENCE]
+    reference = links.REFERENCES["net_gain"]
+    names = [name for name in distinct(rows, "waveform") if name != reference]
     ticks = [Label(name.removeprefix("AFBM, ").replace(", P =", "")) for name in names]
     speeds, panels = distinct(rows, "speed_kmh"), []
     for (rate,), some in grouped(rows, ["rate"]).items():
-        y_axis = Axis(Label(f"Net gain over {links.REFERENCE} (dB)"))
+        y_axis = Axis(Label(f"Net gain over {reference} (dB)"))
         panel = Panel(Label(f"{rate:g} bit/s/Hz"), Axis(Label("Waveform"), ticks=ticks), y_axis)
         for index, speed_kmh in enumerate(speeds):
             own = [r for r in some if r["speed_kmh"] == speed_kmh and r["waveform"] in names]

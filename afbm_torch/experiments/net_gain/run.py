@@ -1,6 +1,7 @@
 """The comparison, entry by entry. Each has a folder from which it resumes."""
 
 import itertools
+import json
 import math
 import re
 import zlib
@@ -16,13 +17,20 @@ from afbm_torch.errors import require
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.resuming import resumed_record
 from afbm_torch.evaluation.rows import Row
-from afbm_torch.evaluation.statistics import percentile_interval, resampled_means, snr_at
+from afbm_torch.evaluation.statistics import interval_cells, resampled_means, snr_at
 from afbm_torch.evaluation.sweep import Sweep
 from afbm_torch.experiments.net_gain import links, report
-from afbm_torch.experiments.net_gain.choice import Choice, back_off, candidates, choose, driven_link
-from afbm_torch.experiments.net_gain.links import REFERENCE, TARGET_BLER, Entry
+from afbm_torch.experiments.net_gain.choice import (
+    Choice,
+    back_off,
+    best_choice,
+    candidates,
+    driven_link,
+)
+from afbm_torch.experiments.net_gain.links import REFERENCES, TARGET_BLER, Entry
 from afbm_torch.io.versions import require_version
 from afbm_torch.io.yaml_files import read_yaml, write_yaml
+from afbm_torch.settings.links import describe_link
 from afbm_torch.settings.sections import Evaluation
 from afbm_torch.storage.record import FILE_NAME, Point, stored_identity
 
@@ -51,7 +59,7 @@ def net_gain(folder: Path, full: bool) -> None:
 
 
 def compare(entries: Sequence[Entry], folder: Path, effort: Effort) -> list[Row]:
-    """Each rate and speed needs an entry of the reference."""
+    """Each rate and speed needs an entry of each reference."""
     feasible = [entry for entry in entries if entry.modulations()]
     share = feasible[processes.rank() :: processes.count()]
     quiet = processes.rank() > 0
@@ -65,11 +73,13 @@ def compare(entries: Sequence[Entry], folder: Path, effort: Effort) -> list[Row]
     for entry in entries:
         row = entry._asdict()
         if entry in found:
-            gains = found[entry._replace(waveform=REFERENCE)].sums_db - found[entry].sums_db
-            row |= found[entry].row | _interval("net_gain", gains)
+            row |= found[entry].row
+            for column, name in REFERENCES.items():
+                theirs = found[entry._replace(waveform=name)].sums_db
+                row |= interval_cells(theirs - found[entry].sums_db, f"{column}_db", column)
         rows.append(row)
     points = [point for one in found.values() for point in one.points]
-    processes.from_first(lambda: report.write(rows, points, folder, effort.test_frames))
+    processes.from_first(lambda: report.write(rows, points, folder, *effort))
     return rows
 
 
@@ -80,14 +90,16 @@ def _folder(entry: Entry, folder: Path) -> Path:
 
 def _choice(entry: Entry, folder: Path, effort: Effort) -> Choice:
     path = _folder(entry, folder) / "choice.yaml"
+    tried = [describe_link(entry.link(modulation)) for modulation in entry.modulations()]
+    digest = zlib.crc32(json.dumps([tried, effort.validation_frames]).encode())
     if not path.exists():
-        chosen = choose(entry, effort.validation_frames)
-        write_yaml(path, {"format_version": FORMAT_VERSION} | chosen._asdict())
+        chosen = best_choice(entry, effort.validation_frames)
+        write_yaml(path, {"format_version": FORMAT_VERSION, "digest": digest} | chosen._asdict())
     stored = read_yaml(path)
     require_version(stored.pop("format_version", None), FORMAT_VERSION, path)
     require(
-        set(stored) == set(Choice._fields) and stored["modulation"] in entry.modulations(),
-        f"{path} is not of this comparison. Use another --out.",
+        stored.pop("digest", None) == digest and set(stored) == set(Choice._fields),
+        f"{path} is of a comparison with other settings. Use another --out.",
     )
     return Choice(**stored)
 
@@ -97,7 +109,8 @@ def _measured(entry: Entry, folder: Path, effort: Effort) -> Measured:
     case, points = _swept(entry, choice, _folder(entry, folder) / FILE_NAME, effort.test_frames)
     (column,), snrs = case.measured.values(), case.settings.snr_db
     esn0_db = snr_at(np.array(snrs), _curves(case, points), TARGET_BLER)
-    snr_db = esn0_db + 10 * math.log10(links.symbols_per_chip(case.link.waveform))
+    symbols, chips = case.link.waveform.size, links.symbol_chips(case.link.waveform)
+    snr_db = esn0_db + 10 * math.log10(symbols / chips)
 
     driven, code = back_off(entry, choice.modulation), case.link.code
     errors = np.random.default_rng(zlib.crc32(entry.waveform.encode())).normal(size=len(snr_db))
@@ -105,13 +118,14 @@ def _measured(entry: Entry, folder: Path, effort: Effort) -> Measured:
     back_off_db = driven.output_db + driven.standard_error_db * errors
     assert code is not None
     row = (
-        {"modulation": choice.modulation, "code_rate": code.information_bits / code.length}
+        {"symbols": symbols, "time_share": chips / links.CHIPS}
+        | {"modulation": choice.modulation, "code_rate": code.information_bits / code.length}
         | {"detector": choice.detector, "frames": effort.test_frames}
         | {"aclr_db": driven.aclr_db, "evm": driven.evm, "input_back_off_db": driven.input_db}
-        | _interval("back_off", back_off_db)
-        | _interval("esn0", esn0_db)
-        | _interval("snr", snr_db)
-        | _interval("sum", back_off_db + snr_db)
+        | interval_cells(back_off_db, "back_off_db", "back_off")
+        | interval_cells(esn0_db, "esn0_db", "esn0")
+        | interval_cells(snr_db, "snr_db", "snr")
+        | interval_cells(back_off_db + snr_db, "sum_db", "sum")
     )
     keys = ("bler", "bler_low", "bler_high")
     blers = [
@@ -123,7 +137,7 @@ def _measured(entry: Entry, folder: Path, effort: Effort) -> Measured:
 
 def _swept(entry: Entry, choice: Choice, path: Path, frames: int) -> tuple[Case, list[Point]]:
     """Whole decibels are added until the curve and nearly all its resamples cross the target."""
-    link, lowest = driven_link(entry, choice.modulation), math.floor(choice.snr_db)
+    link, lowest = driven_link(entry, choice.modulation), math.floor(choice.esn0_db)
     known = candidates(link)
     require(choice.detector in known, f"{path.parent} names another detector. Use another --out.")
     snrs: list[float] = processes.from_first(
@@ -156,11 +170,7 @@ def _counted(case: Case, path: Path) -> list[Point]:
 
 
 def _curves(case: Case, points: list[Point]) -> np.ndarray:
-    """The BLER, [1 + resamples, points]."""
+    """The BLER, [1 + resamples, points]. No error counts as half a one, which has a logarithm."""
     columns = list(case.measured.values())
-    return resampled_means([case.rates(point, columns) for point in points])[..., 0]
-
-
-def _interval(name: str, resamples: np.ndarray) -> Row:
-    values = (None if math.isnan(x) else x for x in percentile_interval(resamples))
-    return dict(zip((f"{name}_db", f"{name}_low", f"{name}_high"), values, strict=True))
+    means = resampled_means([case.rates(point, columns) for point in points])[..., 0]
+    return means.clip(min=0.5 / case.settings.frames)
