@@ -10,7 +10,7 @@ import afbm_torch as at
 from afbm_torch.cli import main as afbm
 
 NAME = "hermite-qpsk-coded"
-SNRS = {0.1: [6, 7.5], 0.01: [10, 12]}
+SNRS = {0.1: [6, 8], 0.01: [10, 12]}
 
 
 def without_feedback(run: Path) -> Path:
@@ -25,10 +25,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/coded"))
     parser.add_argument("--frames", type=int, default=2048)
+    parser.add_argument("--targets", type=float, nargs="+", choices=SNRS, default=SNRS)
     options = parser.parse_args()
     warnings.simplefilter("ignore", at.TrainingRangeWarning)
     receivers = {"feedback": NAME, "no_feedback": without_feedback(options.out / "no-feedback")}
-    for target, snr_db in SNRS.items():
+    for target in options.targets:
         plan = {"baselines": ["true_channel"], "true_channel_detector": "hermite-qpsk-ep"}
-        plan |= {"snr_db": snr_db, "target_bler": target, "frames": options.frames}
+        plan |= {"snr_db": SNRS[target], "target_bler": target, "frames": options.frames}
         sweep(options.out / f"bler-{target:g}", receivers, **plan)
