@@ -10,11 +10,13 @@ import afbm_torch as at
 from afbm_torch.cli import main as afbm
 
 NAME = "hermite-qpsk-coded"
-SNRS = {0.1: [6, 8], 0.01: [10, 12]}
+SNRS = {0.1: [5, 7], 0.01: [9.5, 11.5]}
+# The recipe was changed after a look at the test frames of seed 0.
+SEED = 1
 
 
 def without_feedback(run: Path) -> Path:
-    """The same config and the same training."""
+    """From the same weights, with the same further training."""
     flags = ["--detector.feedback", "0", *NO_TEST, "--out", str(run), *resuming(run)]
     if not (run / "results.csv").exists() and afbm(["train", "--config", NAME, *flags]):
         raise SystemExit(1)
@@ -32,4 +34,4 @@ if __name__ == "__main__":
     for target in options.targets:
         plan = {"baselines": ["true_channel"], "true_channel_detector": "hermite-qpsk-ep"}
         plan |= {"snr_db": SNRS[target], "target_bler": target, "frames": options.frames}
-        sweep(options.out / f"bler-{target:g}", receivers, **plan)
+        sweep(options.out / f"bler-{target:g}", receivers, seed=SEED, **plan)

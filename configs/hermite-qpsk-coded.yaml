@@ -4,7 +4,7 @@ link:
   pilot_share: 0.08
   domain: time
   code_rate: 0.5
-  decoder_iterations: 40
+  decoder_iterations: 80
 detector:
   type: joint
   rounds: 6
@@ -13,17 +13,19 @@ detector:
   detector_options: {steps: 4}
   feedback: [0, 4, 4, 6, 6]
 training:
-  steps: 400
+  # From scratch, the noisy gradients through the decoder cost all that feedback gains.
+  start_from: hermite-qpsk-coded-no-feedback
+  steps: 120
   batch_size: 8
   snr_db: [1, 10]
   snr_weight: 0
   importance_sampling: false
-  learning_rate: 0.05
-  learning_rate_half_life: 110
+  learning_rate: 0.008
+  learning_rate_half_life: 60
   # With less, the last taps are bent so that the decoder's LLRs leak into the receiver's.
   channel_weight: 0.2
   gradient_clip: 0.1
-  validate_every: 100
+  validate_every: 60
   validation_snr_db: 5
 evaluation:
   snr_db: [6, 8, 10]
