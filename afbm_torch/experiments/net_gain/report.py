@@ -110,7 +110,7 @@ def _figure(row: Row, name: str, style: str = ".2f") -> str:
 def _chart(rows: Sequence[Row]) -> Chart:
     reference = links.REFERENCES["net_gain"]
     names = [name for name in distinct(rows, "waveform") if name != reference]
-    ticks = [Label(name.removeprefix("AFBM, ").replace(", P =", "")) for name in names]
+    ticks = [Label(name.removeprefix("AFBM, ").replace(", ", "\n")) for name in names]
     speeds, panels = distinct(rows, "speed_kmh"), []
     for (rate,), some in grouped(rows, ["rate"]).items():
         y_axis = Axis(Label(f"Net gain over {reference} (dB)"))
