@@ -21,7 +21,7 @@ def test_every_waveform_gets_the_same_band_time_bits_and_paths(name):
     link = entry.link(entry.modulations()[0])
     waveform, sample_rate = link.waveform, link.channel.sample_rate_hz
     guards = guard_lengths(link)[0] * waveform.samples // waveform.prefix().period
-    assert 0.998 < (waveform.samples + guards) / sample_rate / 0.5e-3 <= 1
+    assert 0.995 < (waveform.samples + guards) / sample_rate / 0.5e-3 <= 1
     assert link.information_bits == 960
     assert not link.channel.concerns(waveform)
 

@@ -49,7 +49,7 @@ class Amplifier(RemembersArguments, nn.Module):
         oversampling: Of the signal that it is given on a link.
 
     >>> at.Amplifier(back_off_db=0, smoothness=1000)(torch.tensor([0.5 + 0j, 3j]))
-    tensor([0.5000+0.j, 0.0000+1.0000j])
+    tensor([0.5000+0.0000j, 0.0000+1.0000j])
     """
 
     def __init__(

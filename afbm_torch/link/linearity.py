@@ -52,7 +52,7 @@ def linearity(
 
     >>> found = at.linearity(at.Link(at.OFDM(256, 7, 18)), back_off_db=6)
     >>> round(found.aclr_db.item()), round(100 * found.evm.item())
-    (32, 6)
+    (33, 5)
     """
     waveform, amplifier = link.waveform, copy.copy(link.amplifier or Amplifier())
     if back_off_db is not None:

@@ -43,7 +43,7 @@ WAVEFORMS: dict[str, Callable[[], Waveform]] = {
     **{
         f"AFBM, {name}, P = {size}": partial(_afbm, name.lower(), size)
         for name in ("Hermite", "PHYDYAS")
-        for size in (256, 192, 160, 130)  # From the largest that AFBM allows to the smallest.
+        for size in (256, 192, 160, 132)  # P = 130, the smallest, fits no more symbols.
     },
 }
 
