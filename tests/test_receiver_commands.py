@@ -170,7 +170,7 @@ def test_detect_warns_where_no_channel_fits(tmp_path, capsys):
 
 
 class Unaligned(at.JointReceiver):
-    def align(self, known, belief, control):
+    def align(self, known, belief, control, prior=None):
         return at.Gaussian(*self.constellation.denoise(*belief))
 
 
@@ -194,7 +194,7 @@ def test_a_changed_stage_takes_effect_is_stored_and_an_edit_shows(tmp_path, monk
         (["evaluate", "hermite-qpsk-joint", "--pilot-share", 0], "--pilot-share"),
         (["evaluate", "--baselines", "pilot_lmmse"], "need a pilot"),
         (["evaluate", "hermite-qpsk", "--estimate-noise"], "only to receivers"),
-        (["evaluate", "--waveform", "matrix", "--pilot-share", 0.1], "no channel, domain or pilot"),
+        (["evaluate", "--waveform", "matrix", "--pilot-share", 0.1], "no channel, domain, pilot"),
     ],
 )
 def test_refusals_leave_nothing_behind(afbm, tmp_path, arguments, message):
