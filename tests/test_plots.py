@@ -11,6 +11,8 @@ from PIL import Image
 import afbm_torch as at
 from afbm_torch.evaluation.printing import sweep_text
 from afbm_torch.experiments.interference import equalised_sir
+from afbm_torch.reports.chart import Axis, Chart, Label, Panel
+from afbm_torch.reports.drawing import draw
 from afbm_torch.reports.figures import ber_figure, cost_figure
 from afbm_torch.reports.looks import looks
 
@@ -121,6 +123,12 @@ def test_a_name_decides_nothing(sweep, tmp_path):
     assert tuple(styles) == names and styles["mf_bound"][1] != "None"
     header = (tmp_path / "results.dat").read_text().split("\n")[0].split()
     assert len(set(header)) == len(header) == 16
+
+
+def test_a_tick_keeps_its_own_line_breaks():
+    x_axis = Axis(Label("Waveform"), ticks=[Label("Hermite\nP = 256")])
+    (axes,) = draw(Chart([Panel(Label("Title"), x_axis, Axis(Label("Gain")))])).axes
+    assert [tick.get_text() for tick in axes.get_xticklabels()] == ["Hermite\nP = 256"]
 
 
 def test_a_swept_key_is_the_x_axis_or_the_curves():

@@ -144,8 +144,8 @@ def _legend_height(panel: Panel, width: float) -> float:
 
 def _text(label: Label, room: int = 200) -> str:
     if not label.math:
-        lines = textwrap.wrap(label.text, max(room, 8), break_long_words=room > 20)
-        return "\n".join(lines).replace("$", r"\$")
+        wrapper = textwrap.TextWrapper(max(room, 8), break_long_words=room > 20)
+        return "\n".join(map(wrapper.fill, label.text.splitlines())).replace("$", r"\$")
     try:
         MathTextParser("path").parse(label.text)
     except ValueError as error:
