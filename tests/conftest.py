@@ -29,7 +29,9 @@ def afbm(capsys, tmp_path, monkeypatch):
     return run
 
 
-@pytest.fixture
-def no_figures(monkeypatch):
-    """Drawing takes most of a small sweep's time."""
-    monkeypatch.setattr("afbm_torch.reports.tables.save_figure", lambda *_: None)
+@pytest.fixture(autouse=True)
+def blank_figures(request, monkeypatch):
+    """Rendering takes half of a small run's time, so most tests only compose their figures."""
+    if not request.node.get_closest_marker("renders"):
+        monkeypatch.setattr("afbm_torch.reports.figures.write_figure", lambda _, to: to.touch())
+        monkeypatch.setattr("afbm_torch.training.monitor.Board.log_figure", lambda *_, **__: None)

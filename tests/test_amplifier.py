@@ -151,7 +151,6 @@ def test_gradients_reach_the_filter_through_the_amplifier():
     assert torch.allclose(torch.stack(slopes), (higher - figures()) / 2e-6, rtol=1e-3)
 
 
-@pytest.mark.usefixtures("no_figures")
 def test_a_filter_learned_through_the_amplifier_has_a_better_aclr(afbm):
     learning = ["--training.learn_prototype", "true", "--training.aclr_weight", 1]
     flags = ["train", *TINY, "--domain", "time", *learning, "--detector", "unfolded_ep"]

@@ -108,6 +108,7 @@ def test_stopping_importance_sampling_and_gains_go_by_the_bler():
     assert gain["gain_db"] > 0
 
 
+@pytest.mark.renders
 def test_the_commands_take_a_code_rate(afbm, tmp_path):
     out = afbm("train", *TINY, "--code-rate", 0.5, "--snr", 2, 8, "--out", "run")
     assert "BLER" in out

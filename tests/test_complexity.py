@@ -126,7 +126,6 @@ def test_no_kernel_runs_uncounted(detector, monkeypatch):
     assert operations(detector, pilot_link(fractional_delays=True)) > 0
 
 
-@pytest.mark.usefixtures("no_figures")
 def test_a_users_detector_is_counted_or_left_empty():
     def in_torch(y, H, noise_var):
         return -torch.view_as_real((H.mH @ y[..., None])[..., 0])

@@ -135,6 +135,7 @@ def test_a_detector_without_a_ber_is_an_error(detector, cause):
         at.evaluate(detector, small_link(), **QUICK)
 
 
+@pytest.mark.renders
 def test_files_hold_the_same_numbers_and_names_stay_text(tmp_path):
     name = r"=SUM(A1) $\bad{ %_"
     results = at.evaluate(

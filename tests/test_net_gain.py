@@ -51,6 +51,7 @@ def test_modulations_that_cannot_carry_the_information_are_left_out():
     assert Entry(1.5, 30, "AFBM, PHYDYAS, P = 256").modulations() == []
 
 
+@pytest.mark.renders
 def test_the_table_adds_up_and_a_second_run_resumes(tmp_path, monkeypatch):
     small = {
         "OFDM": partial(at.OFDM, 128, 1, 18),

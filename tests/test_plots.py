@@ -16,6 +16,8 @@ from afbm_torch.reports.drawing import draw
 from afbm_torch.reports.figures import ber_figure, cost_figure
 from afbm_torch.reports.looks import looks
 
+pytestmark = pytest.mark.renders
+
 QUICK = {"frames": 32, "tuning_frames": 16, "progress": False}
 HOSTILE = r"=x_1 $\input{a} 100% & #{ β×é, [--]^~"
 

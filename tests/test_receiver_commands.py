@@ -92,6 +92,7 @@ def test_tuning_mends_bad_constants_and_leaves_the_receiver_alone():
     assert_near(torch.stack([tuned[name] for name in found]).T, [list(found.values())] * 2, 1e-5)
 
 
+@pytest.mark.renders
 def test_a_run_learns_the_pilot_stores_it_and_shows_the_channel(tmp_path):
     link, receiver = pilot_link(), at.JointReceiver(2, "gabp", layers=2)
     test = {"snr_db": [12], "frames": 4, "baselines": []}

@@ -17,7 +17,6 @@ from afbm_torch.storage.record import Record
 
 QUICK = {"snr_db": [8], "frames": 32, "baselines": ["lmmse"], "progress": False}
 DOPPLER = "link.channel.max_doppler"
-pytestmark = pytest.mark.usefixtures("no_figures")
 
 
 def bers(results, **where):

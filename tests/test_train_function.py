@@ -81,6 +81,7 @@ def test_python_and_the_command_make_the_same_run(afbm):
     assert read_rows("a/results.csv") == read_rows("b/results.csv")
 
 
+@pytest.mark.renders
 def test_ctrl_c_and_resume_give_the_same_last_and_best_detector():
     class Interrupt(Callback):
         def on_train_batch_start(self, trainer, *_):

@@ -11,6 +11,7 @@ from afbm_torch.io.yaml_files import read_yaml
 from afbm_torch.storage.checkpoint import read_checkpoint
 
 
+@pytest.mark.renders
 def test_a_run_learns_and_leaves_its_files(afbm):
     printed = afbm("train", "--config", "smoke", "--steps", 40, "--frames", 512, "--snr", 12)
     (run,) = Path("runs").iterdir()
