@@ -45,7 +45,8 @@ def require_number(
     valid = isinstance(value, Real) and math.isfinite(value) and low <= float(value) <= high
     limits = "" if low == -math.inf else f" of at least {low:g}"
     limits = limits if high == math.inf else f" from {low:g} to {high:g}"
-    require(valid, f"{name} must be a finite number{limits}, not {value!r}.")
+    remedy = " Write a fraction as a decimal." if isinstance(value, str) and "/" in value else ""
+    require(valid, f"{name} must be a finite number{limits}, not {value!r}.{remedy}")
 
 
 def require_positive(name: str, value: object, high: float = math.inf) -> None:

@@ -159,3 +159,14 @@ def test_a_filter_learned_through_the_amplifier_has_a_better_aclr(afbm):
     start, learned = (float(r["least_output_back_off_db"]) for r in read_rows("run/waveforms.csv"))
     assert learned < start - 0.02
     assert at.load_link("run").amplifier.back_off_db == 3
+
+
+@pytest.mark.parametrize("measure", [at.linearity, at.least_back_off])
+def test_a_waveform_in_place_of_a_link_is_refused(measure):
+    with pytest.raises(at.InputError, match=r"at\.Link\(waveform\)"):
+        measure(at.OFDM())
+
+
+def test_a_negative_back_off_is_pointed_out():
+    assert "beyond saturation" in at.Amplifier(-3).describe()
+    assert "beyond saturation" not in at.Amplifier(0).describe()

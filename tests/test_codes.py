@@ -171,7 +171,8 @@ def test_a_code_is_outside_the_training_only_of_a_receiver_with_feedback():
 
 def test_detect_writes_the_decoded_bits(afbm):
     afbm("generate", "hermite-qpsk-coded", "--frames", 2, "--snr", 10, "--out", "sent.npz")
-    afbm("detect", "hermite-qpsk-coded", "sent.npz", "--out", "found.npz")
+    out = afbm("detect", "hermite-qpsk-coded", "sent.npz", "--out", "found.npz")
+    assert "BER before decoding" in out
     with np.load("sent.npz") as sent, np.load("found.npz") as found:
         assert np.array_equal(sent["information"], found["information"])
         assert not np.array_equal(sent["bits"], found["bits"])
@@ -222,7 +223,10 @@ def test_without_the_extra_the_error_says_how_to_install_it(afbm, monkeypatch):
         (lambda: coded_link(rate=None, decoder_iterations=5), "needs a code_rate"),
         (lambda: awgn_link(symbols=4), "12 to"),
         (lambda: coded_link().frames([0], bits=torch.zeros(1, 96, 2)), "information bits"),
-        (lambda: coded_link().code.decode(torch.zeros(1, 192)), "llr must be"),
+        (lambda: coded_link(rate="1/2"), "as a decimal"),
+        (lambda: coded_link().code.decode(np.zeros((1, 192))), r"llr must be real and \[B, "),
+        (lambda: coded_link().code.decode(torch.zeros(1, 96, 2), spent=-5), "spent must be"),
+        (lambda: coded_link().code.feedback(np.zeros((1, 96, 2)), 2, True), "same 1 frames"),
         (lambda: at.JointReceiver(3, feedback=[1]), "each round but"),
         (
             lambda: at.evaluate(at.JointReceiver(2, feedback=20), coded_link(pilot_share=0.1)),

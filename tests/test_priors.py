@@ -67,6 +67,19 @@ def test_a_bits_own_prior_does_not_reach_its_llr(modulation):
     assert not torch.allclose(after[0, 4], before[0, 4])
 
 
+def test_known_bits_give_the_matched_filters_llrs():
+    frames, points = small_link(domain="time").frames(range(6)), at.constellation("qpsk")
+    (y, noise_var), H, x = frames.observe(6), frames.H, points.map(frames.bits)
+    energy, noise = H.column_energy, torch.as_tensor(noise_var).reshape(-1, 1).float()
+    bound = points.llr((H.adjoint(y - H.apply(x)) + energy * x) / noise, energy / noise)
+    known = torch.inf * (2.0 * frames.bits - 1)
+    for detector in (at.LMMSE(), at.EP(3), at.GaBP(3)):
+        assert_near(detector(y, H, noise_var, prior_llr=known), bound, 0.02)
+    # The probe's sampling error stays in unfolded EP's.
+    found = at.UnfoldedEP()(y, H, noise_var, prior_llr=known)
+    assert (found - bound).norm() < 0.1 * bound.norm()
+
+
 @every_detector
 def test_each_frame_has_its_own_priors(make):
     y, H, bits = random_problem(3, 14, 9)

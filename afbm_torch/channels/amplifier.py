@@ -83,9 +83,10 @@ class Amplifier(RemembersArguments, nn.Module):
 
     def describe(self) -> str:
         turning = f", AM/PM {self.am_pm_degrees:g}°" if self.am_pm_degrees else ""
+        overdriven = " (negative, so driven beyond saturation)" if self.back_off_db < 0 else ""
         return (
             f"amplifier of smoothness {self.smoothness:g} at an input back-off of "
-            f"{self.back_off_db:g} dB{turning}"
+            f"{self.back_off_db:g} dB{overdriven}{turning}"
         )
 
     def response(

@@ -69,7 +69,8 @@ def run(arguments: list[str]) -> None:
         print("For a BER, name what was sent with --bits-name or --symbols-name.")
     else:
         ber, low, high = ber_interval(findings.rates)
-        print(f"BER {ber:.4e} (95 % interval over frames: {low:.2e} to {high:.2e})")
+        stage = " before decoding" if link and link.code else ""
+        print(f"BER{stage} {ber:.4e} (95 % interval over frames: {low:.2e} to {high:.2e})")
     used = (file.rows, file.columns), findings.snr_db, file.frames
     warn_frames_outside_training(options.detector, detector, *used, options.allow_class)
     for concern in findings.concerns():

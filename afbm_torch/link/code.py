@@ -76,7 +76,7 @@ class Code:
         It is flooding belief propagation, for the link's `decoder_iterations` less those that a
         receiver has `spent` on feedback. A frame stops early once all parity checks hold.
         """
-        iterations = self.left_after(spent)
+        iterations, llr = self.left_after(spent), torch.as_tensor(llr)
         parts, word = self._parts(llr.device), self._deinterleaved(llr)
         found = word.new_empty(len(word), self.information_bits)
         open_frames, messages = torch.arange(len(word), device=word.device), None
@@ -93,13 +93,20 @@ class Code:
     def feedback(self, llr: Tensor, iterations: int, earlier: Feedback | None = None) -> Feedback:
         """Decode for a few iterations, going on from `earlier`. Gradients pass through it."""
         require_integer("iterations", iterations, 1, _MOST_ITERATIONS)
+        llr = torch.as_tensor(llr)
+        require(
+            earlier is None
+            or (isinstance(earlier, Feedback) and len(earlier.extrinsic) == len(llr)),
+            f"earlier must be what `feedback` returned for the same {len(llr)} frames, or None.",
+        )
         word, messages = self._deinterleaved(llr), earlier and earlier.messages
         posterior, state = self._parts(llr.device).soft(word, num_iter=iterations, msg_v2c=messages)
         return Feedback(self._interleaved(posterior - word).to(llr.dtype), state)
 
     def left_after(self, spent: int) -> int:
+        require_integer("spent", spent, 0)
         require(
-            0 <= spent < self.iterations,
+            spent < self.iterations,
             f"The receiver's feedback takes {spent} of the link's {self.iterations} decoder "
             "iterations, and leaves none for the end. Raise link.decoder_iterations.",
         )
@@ -111,7 +118,8 @@ class Code:
     def _deinterleaved(self, llr: Tensor) -> Tensor:
         require(
             llr.shape[1:] == self._shape and len(llr) and llr.is_floating_point(),
-            f"llr must be real and {['B', *self._shape]} for this code, not {list(llr.shape)}.",
+            f"llr must be real and [B, {self._shape[0]}, {self._shape[1]}] for this code, not "
+            f"{list(llr.shape)}.",
         )
         require(not llr.isnan().any(), "llr holds NaN. Give 0 for a bit that is not known.")
         return llr[:, self._order.argsort().to(llr.device)].flatten(1).clamp(-_CLIP, _CLIP).float()
@@ -164,6 +172,6 @@ def _sionna() -> Any:
             return import_module("sionna.phy.fec.ldpc")
     except ImportError as error:
         raise InputError(
-            f"code_rate needs Sionna ({error}). Install the extra `coding`: in a clone, pip "
+            f"A coded link needs Sionna ({error}). Install the extra `coding`: in a clone, pip "
             'install ".[coding]"; elsewhere, pip install "sionna-no-rt>=2.2".'
         ) from error

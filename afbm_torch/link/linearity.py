@@ -54,6 +54,7 @@ def linearity(
     >>> round(found.aclr_db.item()), round(100 * found.evm.item())
     (33, 5)
     """
+    _require_link(link)
     waveform, amplifier = link.waveform, copy.copy(link.amplifier or Amplifier())
     if back_off_db is not None:
         require_number("back_off_db", back_off_db, -30, 100)
@@ -82,6 +83,7 @@ def least_back_off(
     `evm` is by default 3GPP's limit for the link's modulation. The search ends at an input
     back-off of −10 dB, where the amplifier is saturated.
     """
+    _require_link(link)
     limit = EVM_LIMITS[link.constellation.name] if evm is None else evm
     require_number("aclr_db", aclr_db, 0)
     require_positive("evm", limit, 1)
@@ -111,6 +113,13 @@ def guard_lengths(link: Link, edge_window: int | None = None) -> tuple[int, int]
         "has room for. Shorten it, or lengthen the prefix.",
     )
     return link.channel.max_delay + window if prefix.length is None else prefix.length, window
+
+
+def _require_link(link: object) -> None:
+    require(
+        isinstance(link, Link),
+        f"link must be an at.Link, not {type(link).__name__}. Wrap a waveform: at.Link(waveform).",
+    )
 
 
 def _aclr_db(signal: Tensor, bandwidth: float) -> Tensor:

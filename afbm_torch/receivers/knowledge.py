@@ -89,7 +89,8 @@ class Knowledge:
         shape = self.expansion.shape
         require(
             coefficients.shape[1:] == shape and coefficients.is_complex(),
-            f"Coefficients must be complex and {['B', *shape]}, not {list(coefficients.shape)}.",
+            f"Coefficients must be complex and [B, {shape[0]}, {shape[1]}], not "
+            f"{list(coefficients.shape)}.",
         )
         gains = self.expansion.gains(coefficients)
         gains = gains if weights is None else gains * weights[:, None]

@@ -113,8 +113,9 @@ def _chart(rows: Sequence[Row]) -> Chart:
     ticks = [Label(name.removeprefix("AFBM, ").replace(", ", "\n")) for name in names]
     speeds, panels = distinct(rows, "speed_kmh"), []
     for (rate,), some in grouped(rows, ["rate"]).items():
+        x_axis = Axis(Label("Waveform, or AFBM's filter and P"), ticks=ticks)
         y_axis = Axis(Label(f"Net gain over {reference} (dB)"))
-        panel = Panel(Label(f"{rate:g} bit/s/Hz"), Axis(Label("Waveform"), ticks=ticks), y_axis)
+        panel = Panel(Label(f"{rate:g} bit/s/Hz"), x_axis, y_axis)
         for index, speed_kmh in enumerate(speeds):
             own = [r for r in some if r["speed_kmh"] == speed_kmh and r["waveform"] in names]
             own = [r for r in own if r["net_gain_db"] is not None]
