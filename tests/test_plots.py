@@ -11,10 +11,10 @@ from PIL import Image
 import afbm_torch as at
 from afbm_torch.evaluation.printing import sweep_text
 from afbm_torch.experiments.interference import equalised_sir
-from afbm_torch.reports.chart import Axis, Chart, Label, Panel
+from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Panel
 from afbm_torch.reports.drawing import draw
 from afbm_torch.reports.figures import ber_figure, cost_figure
-from afbm_torch.reports.looks import looks
+from afbm_torch.reports.looks import look, looks
 
 pytestmark = pytest.mark.renders
 
@@ -129,7 +129,9 @@ def test_a_name_decides_nothing(sweep, tmp_path):
 
 def test_a_tick_keeps_its_own_line_breaks():
     x_axis = Axis(Label("Waveform"), ticks=[Label("Hermite\nP = 256")])
-    (axes,) = draw(Chart([Panel(Label("Title"), x_axis, Axis(Label("Gain")))])).axes
+    panel = Panel(Label("Title"), x_axis, Axis(Label("Gain")))
+    panel.curves.append(Curve(Label("Curve"), look(0), [0], [1.0]))
+    (axes,) = draw(Chart([panel])).axes
     assert [tick.get_text() for tick in axes.get_xticklabels()] == ["Hermite\nP = 256"]
 
 
