@@ -82,9 +82,9 @@ class Constellation:
         return self if prior_llr is None else _Informed(self.name, self.levels, prior_llr)
 
     def prior(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """A symbol's mean and variance before any observation, in the shape of the complex `like`.
+        """A symbol's mean and variance before any observation, in the shape of `like`.
 
-        They are 0 and 1 unless priors are `given`.
+        They are 0 and 1 unless priors are `given`. A real `like` [..., 2] asks for each axis's.
         """
         return like.new_zeros(()).expand(like.shape), like.real.new_ones(()).expand(like.shape)
 
@@ -95,6 +95,8 @@ class Constellation:
 
         For QPSK that is x′ = c·(tanh(2c·Re U) + j·tanh(2c·Im U)), with c = √½, and v′ = 1 − |x′|².
         U is complex [...] or real pairs [..., 2], and x′ has its form. P and v′ are [...].
+        With real pairs, P may be [..., 2] too, for a precision on each axis. Then v′ is [..., 2]
+        and twice the variance of its axis, which puts it on the scale of a whole symbol's.
 
         >>> at.constellation("qpsk").denoise(torch.tensor([0j, 9 - 9j]), torch.tensor([0.0, 12.0]))
         (tensor([0.0000+0.0000j, 0.7071-0.7071j]), tensor([1., 0.]))
@@ -103,6 +105,10 @@ class Constellation:
             real, real_variance = self._axis_moments(weighted_mean.real, precision)
             imag, imag_variance = self._axis_moments(weighted_mean.imag, precision)
             return torch.complex(real, imag), real_variance + imag_variance
+        if precision.shape == weighted_mean.shape:
+            levels, logits = self._logits(weighted_mean, precision)
+            mean, variance = moments(levels, self._with_other_bits(logits, None))
+            return mean, 2 * variance
         mean, variance = self.denoise(torch.complex(*weighted_mean.unbind(-1)), precision)
         return torch.view_as_real(mean), variance
 
@@ -125,11 +131,13 @@ class Constellation:
         >>> at.constellation("qpsk").llr(y / noise_var, 1 / noise_var)
         tensor([[-3.9598,  0.5657]])
         """
+        is_by_axis = not weighted_mean.is_complex() and precision.shape == weighted_mean.shape
         if weighted_mean.is_complex():
             weighted_mean = torch.stack([weighted_mean.real, weighted_mean.imag], -1)
         if self.bits == 2:
             return -math.sqrt(8) * weighted_mean
-        _, logits = self._logits(weighted_mean, torch.stack([precision, precision], -1))
+        precision = precision if is_by_axis else torch.stack([precision, precision], -1)
+        _, logits = self._logits(weighted_mean, precision)
         ratios = []
         for place in reversed(range(self.bits // 2)):
             own = self._with_other_bits(logits, place)
@@ -165,10 +173,7 @@ class Constellation:
         if self.bits == 2:
             sign = torch.tanh(math.sqrt(2) * weighted_mean)
             return math.sqrt(0.5) * sign, 0.5 - 0.5 * sign.square()
-        levels, logits = self._logits(weighted_mean, precision)
-        posterior = torch.softmax(logits, 0)
-        mean = (posterior * levels).sum(0)
-        return mean, (posterior * (levels - mean).square()).sum(0)
+        return moments(*self._logits(weighted_mean, precision))
 
     def _logits(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         # Levels lie on the first axis: torch vectorises badly over a short last one. They are
@@ -189,7 +194,8 @@ class _Informed(Constellation):
         return self._prior_llr
 
     def prior(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        nothing = like.new_zeros(self.prior_llr.shape[:-1])
+        axes = () if like.is_complex() else (2,)
+        nothing = like.new_zeros(*self.prior_llr.shape[:-1], *axes)
         mean, variance = self.denoise(nothing, nothing.real)
         return mean.expand(like.shape), variance.clamp(min=_LEAST_VARIANCE).expand(like.shape)
 
@@ -211,6 +217,13 @@ class _Informed(Constellation):
     def _axes_logits(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         levels, logits = super()._axes_logits(weighted_mean, precision)
         return levels, self._with_other_bits(logits.movedim(1, -1), None).movedim(-1, 1)
+
+
+def moments(levels: Tensor, logits: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of an axis whose `levels` have these log-probabilities."""
+    posterior = torch.softmax(logits, 0)
+    mean = (posterior * levels).sum(0)
+    return mean, (posterior * (levels - mean).square()).sum(0)
 
 
 def _log_sum_exp(terms: list[Tensor]) -> Tensor:

@@ -14,7 +14,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def power(values: Tensor) -> Tensor:
     """|z|², without the root that `abs` takes."""
-    return values.real.square() + values.imag.square()
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
 
 
 @contextmanager

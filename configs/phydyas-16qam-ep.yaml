@@ -3,13 +3,22 @@ link:
   waveform: {prototype: phydyas}
   modulation: 16qam
   domain: time
-detector: {type: unfolded_ep, layers: 6, steps: 16, residual_weight: 1000}
+detector:
+  type: unfolded_ep
+  layers: 6
+  steps: 16
+  residual_weight: 100
+  safeguards: true
+  exact_up_to: 64
 training:
-  steps: 110
-  batch_size: 32
-  snr_db: [19, 27]
-  learning_rate: 0.03
-  learning_rate_half_life: 40
-  validate_every: 110
+  steps: 150
+  snr_db: [19, 30]
+  snr_weight: 0.5
+  loss_exponent: 0.7
+  learning_rate_half_life: 50
+  validate_every: 150
   validation_snr_db: 22
+  other_links: mixed-in
+  other_snr_db: [16, 60]
+  other_weight: 0.5
 evaluation: {snr_db: [18, 22, 26, 30], importance_sampling: true, baselines: [lmmse, mf_bound]}

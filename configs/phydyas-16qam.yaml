@@ -8,12 +8,24 @@ detector:
   split_damping: true
   frame_adaptive: true
   residual_adaptive: true
+  noise_floor: 1.0e-4
 training:
-  steps: 360
+  start_from: hermite-16qam
+  steps: 120
   snr_db: [19, 28]
   snr_weight: 0.5
   loss_exponent: 0.5
   importance_sampling: false
-  learning_rate_half_life: 100
-  validate_every: 180
+  learning_rate: 0.005
+  learning_rate_half_life: 50
+  validate_every: 120
+  other_links:
+    - mixed-in
+    # What gains on AFBM first falls behind classic GaBP on OFDM at a high SNR.
+    - {waveform: {type: ofdm, subcarriers: 64, symbols: 2}, channel: {max_doppler: [0, 1]}}
+    - {waveform: {type: ofdm, subcarriers: 32, symbols: 4}, channel: {max_doppler: [0, 1]}}
+    - {waveform: {type: ofdm, subcarriers: 32, symbols: 4}, channel: {paths: 2, max_doppler: 1}}
+  other_snr_db: [14, 60]
+  other_frames: 4
+  other_weight: 0.06
 evaluation: {snr_db: [18, 22, 26], importance_sampling: true}

@@ -7,9 +7,15 @@ detector:
   split_damping: true
   frame_adaptive: true
   residual_adaptive: true
+  noise_floor: 2.0e-3
 training:
-  steps: 300
+  start_from: hermite-qpsk
+  steps: 120
   snr_db: [12, 18]
   snr_weight: 0.5
   loss_exponent: 0.5
-  validate_every: 300
+  learning_rate: 0.008
+  learning_rate_half_life: 50
+  validate_every: 120
+  other_links: mixed-in
+  other_weight: 0.2

@@ -34,7 +34,8 @@ _LIGHT_SPEED_KMH = 299_792_458 * 3.6
 # TR 38.901, section 7.7.2, has +0.7 under exp(+j2πft). Our Doppler term is exp(−j2πfi/M).
 _LINE_OF_SIGHT_COSINE = -0.7
 
-_DELAYS, _SINUSOIDS = 1, 2
+# The children of a frame's generator. 0 draws within the ranges.
+_DELAYS, _SINUSOIDS, NEIGHBOURS = 1, 2, 3
 T = TypeVar("T", int, float)
 
 
@@ -222,13 +223,13 @@ class ChannelModel(RemembersArguments):
             gains[0], cosines[0] = gains[0] / abs(gains[0]), _LINE_OF_SIGHT_COSINE
         powers, used, max_doppler = self._within_ranges(rng, max_doppler)
         if self.fractional_delays and self.delays is None:
-            delays = delays - (delays > 0) * _child(rng, _DELAYS).random(count)
+            delays = delays - (delays > 0) * child_generator(rng, _DELAYS).random(count)
         weight, steady = 1.0, int(self.name == "awgn" or self.line_of_sight)
         if importance_sampling:
             gains[steady:used], weight = deepen(gains[steady:used], rung)
         if self.sinusoids > 1:
             gains, cosines, gain_errors, doppler_errors = self._as_sinusoids(
-                _child(rng, _SINUSOIDS), gains, cosines, steady, max_doppler
+                child_generator(rng, _SINUSOIDS), gains, cosines, steady, max_doppler
             )
             powers, delays = powers.repeat(self.sinusoids), delays.repeat(self.sinusoids)
         dopplers = self._dopplers(cosines, max_doppler)
@@ -321,7 +322,7 @@ class ChannelModel(RemembersArguments):
         return found
 
 
-def _child(rng: np.random.Generator, number: int) -> np.random.Generator:
+def child_generator(rng: np.random.Generator, number: int) -> np.random.Generator:
     """What `rng.spawn` would give in that place, whichever other children are taken."""
     parent = rng.bit_generator.seed_seq
     assert isinstance(parent, np.random.SeedSequence)

@@ -76,6 +76,17 @@ class Taps:
         ]
 
 
+class _Ends(NamedTuple):
+    """The samples at the two ends of each period, which a lag can take from outside it."""
+
+    samples: Tensor
+    """[ends]"""
+    source: Tensor
+    """[B or 1, taps, ends]: below 0 in the frame before, and from M on in the one after."""
+    phase: Tensor
+    """Φ, in the same shape."""
+
+
 class DoublyDispersiveChannel(nn.Module):
     """r[i] = Σ_ℓ g_ℓ[i]·Φ_ℓ[i]·s[(i − ℓ) mod M], without noise.
 
@@ -84,8 +95,10 @@ class DoublyDispersiveChannel(nn.Module):
     A whole delay d reaches only the lag ℓ = d. Fractional ones reach the lags from −6 to 6 beyond
     the largest delay, or beyond `max_delay` if that is larger; a negative lag is an advance.
 
-    The waveform supplies M and the phase Φ of its prefix. Where each symbol has a prefix, the shift
-    wraps within the symbol and the Doppler phase runs on through the prefixes.
+    The waveform supplies M and the phase Φ of its prefix. Where each symbol has a prefix of a
+    stated length, the shift wraps within the symbol only for the lags from 0 to that length. Other
+    lags reach into the neighbouring symbol, or into another frame, whose part `from_neighbours`
+    gives. The Doppler phase runs on through the prefixes.
     """
 
     def __init__(self, waveform: Waveform, max_delay: int = 0) -> None:
@@ -102,7 +115,11 @@ class DoublyDispersiveChannel(nn.Module):
         return self.taps(paths, signal.dtype).apply(signal)
 
     def taps(self, paths: Paths, dtype: torch.dtype) -> Taps:
-        """The paths, summed by lag."""
+        """What the paths do to the frame's own samples."""
+        return self.delayed(*self.by_lag(paths, dtype))
+
+    def by_lag(self, paths: Paths, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The paths, summed by lag: g [B, taps, M] and its lags [B or 1, taps]."""
         gains, delays, dopplers = paths
         require(
             gains.dim() == 2 and gains.shape == delays.shape == dopplers.shape,
@@ -121,25 +138,43 @@ class DoublyDispersiveChannel(nn.Module):
             lags, slots = _distinct(delays.long())
             shares = one_hot(slots, lags.shape[1]).mT
         weights = shares.to(dtype.to_real()) * gains.to(dtype)[:, None]
-        return self.delayed(self._summed_tones(weights, dopplers), lags)
+        return self._summed_tones(weights, dopplers), lags
 
     def delayed(self, gains: Tensor, lags: Tensor) -> Taps:
         """The taps g [B, taps, M] at `lags` [B or 1, taps], under the waveform's prefix rule."""
-        prefix, index = self.waveform.prefix(), torch.arange(gains.shape[2], device=lags.device)
-        period = prefix.period
-        # Only the samples at a period's two ends can come from its other end.
-        position = index % period
-        ends = index[(position < lags.max()) | (position >= period + lags.min())]
-        shifted = position[ends] - lags[..., None]
-        wraps = (shifted < 0).long() - (shifted >= period).long()
-        source = (index - lags[..., None]).index_add(2, ends, period * wraps)
-        cycles = prefix.chirp * (period * wraps * (period * wraps + 2 * shifted)).double()
-        turned = gains[..., ends] * phasor(cycles, gains.dtype)
+        ends = self._ends(lags, gains.dtype)
+        index = torch.arange(gains.shape[2], device=lags.device)
+        source = (index - lags[..., None]).index_copy(2, ends.samples, ends.source % len(index))
+        is_own = (ends.source >= 0) & (ends.source < len(index))
+        turned = gains[..., ends.samples] * ends.phase * is_own
         return Taps(
-            gains.index_copy(2, ends, turned),
+            gains.index_copy(2, ends.samples, turned),
             source.expand(gains.shape),
             lags.expand(len(gains), -1),
         )
+
+    def from_neighbours(self, before: Tensor, after: Tensor, paths: Paths) -> Tensor:
+        """What the frames sent just `before` and `after` add to the samples. All are [B, M]."""
+        gains, lags = self.by_lag(paths, before.dtype)
+        ends = self._ends(lags, gains.dtype)
+        sent = torch.cat([before, torch.zeros_like(before), after], 1)
+        places = (ends.source + gains.shape[2]).expand(len(sent), -1, -1)
+        heard = sent.gather(1, places.flatten(1)).reshape(places.shape) * ends.phase
+        added = (gains[..., ends.samples] * heard).sum(1)
+        return torch.zeros_like(before).index_copy(1, ends.samples, added)
+
+    def _ends(self, lags: Tensor, dtype: torch.dtype) -> _Ends:
+        prefix = self.waveform.prefix()
+        period, index = prefix.period, torch.arange(self.waveform.samples, device=lags.device)
+        position = index % period
+        samples = index[(position < lags.max()) | (position >= period + lags.min())]
+        symbol, shifted = samples // period, position[samples] - lags[..., None]
+        if prefix.length is not None:
+            step = (shifted + prefix.length) // (period + prefix.length)  # −1, 0 or 1 symbols on.
+            symbol, shifted = symbol + step, shifted - step * (period + prefix.length)
+        wraps = -(shifted // period)
+        cycles = prefix.chirp * (period * wraps * (period * wraps + 2 * shifted)).double()
+        return _Ends(samples, (symbol + wraps) * period + shifted, phasor(cycles, dtype))
 
     def elapsed(self) -> Tensor:
         """Each sample's time in frames of M samples, prefixes included: [M], float64."""

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -15,7 +16,8 @@ class Gaussian(NamedTuple):
 class Belief(NamedTuple):
     """Evidence about symbols, as (U, P) = (precision × mean, precision).
 
-    In this form independent evidence adds up, and no evidence at all is (0, 0).
+    In this form independent evidence adds up, and no evidence at all is (0, 0). Exact EP keeps
+    the real and the imaginary axis apart: both of its fields are real, with a last axis of 2.
 
     >>> belief = at.Belief(torch.tensor([2 + 4j]), torch.tensor([4.0]))
     >>> belief.mean, belief.scaled(0.5).precision
@@ -35,3 +37,10 @@ class Belief(NamedTuple):
     def scaled(self, alpha: Tensor | float) -> "Belief":
         """The same mean, with the variance divided by α."""
         return Belief(self.weighted_mean * alpha, self.precision * alpha)
+
+    def by_symbol(self) -> "Belief":
+        """With a complex U. Axes that were apart keep their means, and share their variances."""
+        if self.weighted_mean.is_complex():
+            return self
+        precision = 1 / (1 / self.precision.clamp(min=1e-30)).mean(-1)
+        return Belief(torch.complex(*self.mean.unbind(-1)) * precision, precision)

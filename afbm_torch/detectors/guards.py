@@ -44,9 +44,13 @@ def _require_kind(result: Any, kind: Any, origin: str) -> None:
         wanted = f"at.{kind.__name__}({first}, {second})"
         raise InputError(f"{origin} gave a {type(result).__name__}. Return {wanted}.")
     require(
-        result[0].is_complex() and not result[1].is_complex(),
+        (result[0].is_complex() or _is_by_axis(result)) and not result[1].is_complex(),
         f"{origin} must give a complex {first} and a real {second}. For |z|², use z.abs() ** 2.",
     )
+
+
+def _is_by_axis(result: Any) -> bool:
+    return all(not field.is_complex() and field.shape[2:] == (2,) for field in result)
 
 
 def require_beliefs(layers: Any, frames: int, symbols: int, owner: str) -> None:
@@ -56,7 +60,8 @@ def require_beliefs(layers: Any, frames: int, symbols: int, owner: str) -> None:
     )
     for belief in layers:
         _require_kind(belief, Belief, f"{owner}.beliefs")
-        if any(field.shape != (frames, symbols) for field in belief):
+        shape = (frames, symbols, 2) if _is_by_axis(belief) else (frames, symbols)
+        if any(field.shape != shape for field in belief):
             raise InputError(
                 f"{owner}.beliefs must give fields of shape {[frames, symbols]}, not "
                 f"{[list(field.shape) for field in belief]}. Expand them."

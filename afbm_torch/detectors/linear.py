@@ -30,6 +30,18 @@ class NormalEquations:
     noise: Tensor
     """σ², [B, 1]."""
 
+    def by_axis(self) -> "NormalEquations":
+        """The real system of 2m unknowns. `matched` is then [B, m, 2], and `noise` [B, 1, 1]."""
+        gram = {place: _real_form(block) for place, block in self.gram.items()}
+        matched = torch.stack([self.matched.real, self.matched.imag], -1)
+        return NormalEquations(gram, matched, self.noise[..., None])
+
+
+def _real_form(block: Tensor) -> Tensor:
+    """Each entry a + jb becomes [[a, −b], [b, a]]."""
+    rows = torch.stack([block.conj(), 1j * block.conj()], 2).flatten(1, 2)
+    return torch.view_as_real(rows).flatten(2)
+
 
 class ExactDetector(Detector):
     """A detector that solves its linear system exactly, in double precision where it must."""
@@ -46,7 +58,7 @@ class ExactDetector(Detector):
             C = (HᴴH/σ² + diag γ)⁻¹      μ = r + C·Hᴴ(y − H·r)/σ²      c = diag C
             P = 1/c − γ                  U = μ/c − γ·r = (μ − r)/c + P·r
 
-        All are [B, m]. The last form of U does not subtract two large numbers.
+        All have the shape of `matched`. The last form of U does not subtract two large numbers.
         """
         innovation = system.matched - multiply(system.gram, prior.mean)
         step, diagonal = solve(system.gram, system.noise * prior.precision, innovation)
@@ -55,7 +67,7 @@ class ExactDetector(Detector):
         return Belief(step / variance + precision * prior.mean, precision)
 
     def start(self, system: NormalEquations) -> Belief:
-        """The symbols' mean r and precision γ, [B, m]: 0 and 1 unless there are prior LLRs."""
+        """The symbols' mean r and precision γ: 0 and 1 unless there are prior LLRs."""
         mean, variance = self.constellation.prior(system.matched)
         return Belief(mean / variance, 1 / variance)
 
@@ -76,7 +88,7 @@ class ExactDetector(Detector):
             f"{self.label} gave NaN even in double precision. Raise noise_var, or check any stage "
             "that you have changed.",
         )
-        return [Belief(b.weighted_mean.to(y.dtype), b.precision.to(noise.dtype)) for b in layers]
+        return [Belief(*(x.to(y if x.is_complex() else noise) for x in one)) for one in layers]
 
     def memory(self, work: Workload) -> float:
         band = work.edges / work.rows * work.columns

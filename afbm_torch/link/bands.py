@@ -17,7 +17,7 @@ from afbm_torch.channels.propagation import Taps
 from afbm_torch.kernels.factors import pulse_powers
 from afbm_torch.operators.strong import StrongEdges, strongest
 from afbm_torch.tensors import power
-from afbm_torch.waveforms.base import Waveform, Window
+from afbm_torch.waveforms.base import Prefix, Waveform, Window
 
 _COLUMNS_IN_CACHE = 64
 
@@ -43,10 +43,11 @@ class Bands:
     def __init__(self, waveform: Waveform, taps: Taps, filtered: bool) -> None:
         window, self._basis = waveform.window(), waveform.basis(taps.gains.dtype)
         self._window, self._gains = window, taps.gains
-        period, guarded = window.period, waveform.prefix().period
+        prefix = waveform.prefix()
+        period, guarded = window.period, prefix.period
         lags, position = taps.lags, torch.arange(period, device=taps.lags.device)
         extremes = min(int(lags.min()), 0), int(lags.max())
-        taps = _with_wraps_apart(taps, guarded) if guarded % period else taps
+        taps = _with_wraps_apart(taps, prefix, period)
         self._moves = taps.lags
         self._sources = (position - self._moves[..., None]) % period
         # Without a filter, the front end is a row of rectangular windows that do not overlap.
@@ -128,16 +129,27 @@ class Bands:
         return energy.clamp(min=0)
 
 
-def _with_wraps_apart(taps: Taps, guarded: int) -> Taps:
-    """What wraps around, as taps of its own.
+def _with_wraps_apart(taps: Taps, prefix: Prefix, period: int) -> Taps:
+    """The parts of each tap that move u by another amount than its lag, as taps of their own.
 
-    It moves u by another amount, unless the prefix spans whole periods.
+    What wraps around does, unless the prefix spans whole periods. So does what comes from the
+    neighbouring symbol, since a prefix lies in between.
     """
-    index = torch.arange(taps.source.shape[2], device=taps.source.device)
-    wraps = index - taps.source != taps.lags[..., None]
-    gains = torch.cat([taps.gains * ~wraps, taps.gains * wraps], 1)
-    lags = torch.cat([taps.lags, taps.lags - guarded * taps.lags.sign()], 1)
-    return Taps(gains, taps.source.repeat(1, 2, 1), lags)
+    index, sign = torch.arange(taps.source.shape[2], device=taps.source.device), taps.lags.sign()
+    leaks = taps.source // prefix.period != index // prefix.period
+    wraps = (index - taps.source != taps.lags[..., None]) & ~leaks
+    parts = [(wraps, taps.lags - prefix.period * sign)] if prefix.period % period else []
+    if prefix.length is not None and leaks.any():
+        moved = taps.lags - prefix.length * sign
+        apart = (index - taps.source - moved[..., None]) % period != 0
+        parts += [(leaks & ~apart, moved)]
+        parts += [(leaks & apart, moved - prefix.period)] if prefix.period % period else []
+    if not parts:
+        return taps
+    rest = ~torch.stack([where for where, _ in parts]).any(0)
+    gains = torch.cat([taps.gains * where for where in (rest, *(where for where, _ in parts))], 1)
+    lags = torch.cat([taps.lags, *(moves for _, moves in parts)], 1)
+    return Taps(gains, taps.source.repeat(1, 1 + len(parts), 1), lags)
 
 
 def _windows_reached(

@@ -141,6 +141,7 @@ class EffectiveChannel(Operator):
     @kept
     @torch.no_grad()
     def _factors(self) -> Factors:
+        prefix = self._waveform.prefix()
         return Factors(
             basis=self._waveform.basis(torch.complex64).resolve_conj().numpy(),
             window=self._window.taps.detach().float().numpy(),
@@ -151,7 +152,7 @@ class EffectiveChannel(Operator):
             source=self._taps.source.numpy(),
             lags=self._taps.lags.numpy(),
             filtered=self._domain == "filtered",
-            one_prefix=self._waveform.prefix().period == self._waveform.samples,
+            one_prefix=prefix.period == self._waveform.samples and prefix.length is None,
         )
 
     @kept

@@ -22,7 +22,7 @@ ACLR_LIMIT_DB = 30.0
 EVM_LIMITS = {"qpsk": 0.175, "16qam": 0.125, "64qam": 0.08}
 EDGE_WINDOW = 8
 OCCUPANCY = 0.9
-"""The occupied bandwidth over the channels' spacing."""
+"""The occupied bandwidth over the channels' spacing, as for NR at 5 MHz."""
 _SYMBOLS = 16_384
 _SEARCHED_DB = (-10.0, 40.0)
 
@@ -112,7 +112,7 @@ def guard_lengths(link: Link, edge_window: int | None = None) -> tuple[int, int]
         f"An edge window of {window} samples is longer than the {room} that {link.waveform.label} "
         "has room for. Shorten it, or lengthen the prefix.",
     )
-    return link.channel.max_delay + window if prefix.length is None else prefix.length, window
+    return link.prefix_length + window * (prefix.length is None), window
 
 
 def _require_link(link: object) -> None:

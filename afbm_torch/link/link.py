@@ -12,8 +12,8 @@ from numpy.random import Generator
 from torch import Tensor, nn
 
 from afbm_torch.channels.amplifier import Amplifier, Response
-from afbm_torch.channels.model import ChannelModel, complex_normal
-from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths
+from afbm_torch.channels.model import NEIGHBOURS, ChannelModel, child_generator, complex_normal
+from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths, Taps
 from afbm_torch.errors import choose, require, require_number
 from afbm_torch.link.code import ITERATIONS, Code
 from afbm_torch.link.effective import DOMAINS, EffectiveChannel
@@ -113,14 +113,16 @@ class Link(nn.Module):
         return self.code.information_bits if self.code else coded
 
     @property
-    def spectral_efficiency(self) -> float:
-        """In bit/s/Hz, over the occupied band and the whole frame, with its prefixes or tails.
+    def prefix_length(self) -> int:
+        """In samples. Where the waveform states none, it covers every lag of the channel."""
+        stated = self.waveform.prefix().length
+        return self.channel.lag_count - 1 if stated is None else stated
 
-        A prefix whose length is not stated is as long as the channel's largest delay.
-        """
-        waveform, prefix = self.waveform, self.waveform.prefix()
-        length = self.channel.max_delay if prefix.length is None else prefix.length
-        guards = 0 if is_filtered(waveform) else waveform.samples // prefix.period * length
+    @property
+    def spectral_efficiency(self) -> float:
+        """In bit/s/Hz, over the occupied band and the whole frame, with its prefixes and tails."""
+        waveform = self.waveform
+        guards = waveform.samples // waveform.prefix().period * self.prefix_length
         return self.information_bits / ((waveform.samples + guards) * waveform.bandwidth)
 
     def describe(self) -> str:
@@ -187,7 +189,7 @@ class Link(nn.Module):
         if response:
             heard = known.received_power
             impairment = Impairment(response.energy.to(heard), response.distortion.to(heard), heard)
-        samples = true.taps.apply(self.transmit(bits, dtype))
+        samples = self._arriving(bits, paths, true.taps, generators)
         signal, air = true.observe(samples), Air(self, true.in_domain("time"), samples, noise)
         if self.pilot:
             signal = signal - known.apply(self.pilot(signal.new_zeros(bits.shape[:2])))
@@ -201,6 +203,25 @@ class Link(nn.Module):
         twin._modules = dict(self._modules)
         twin.pilot = None
         return twin
+
+    def _arriving(
+        self, bits: Tensor, paths: Paths, taps: Taps, generators: list[Generator]
+    ) -> Tensor:
+        """The samples without noise. Sinc taps reach beyond a prefix of a stated length."""
+        dtype = taps.gains.dtype
+        samples = taps.apply(self.transmit(bits, dtype))
+        if self.waveform.prefix().length is None or not paths.delays.is_floating_point():
+            return samples
+        neighbours = self._neighbours(generators, self.waveform.size)
+        before, after = self.transmit(neighbours, dtype).chunk(2)
+        return samples + self.propagation.from_neighbours(before, after, paths)
+
+    def _neighbours(self, generators: list[Generator], symbols: int) -> Tensor:
+        """The bits sent before each frame, then those sent after: [2·B, symbols, bits]."""
+        shape = (2, symbols, self.constellation.bits)
+        children = (child_generator(rng, NEIGHBOURS) for rng in generators)
+        drawn = (rng.integers(2, size=shape, dtype=np.uint8) for rng in children)
+        return self._stacked(drawn, torch.complex64).transpose(0, 1).flatten(0, 1)
 
     def _response(self) -> Response | None:
         if self.amplifier is None:

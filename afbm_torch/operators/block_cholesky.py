@@ -8,24 +8,25 @@ from afbm_torch.tensors import power
 
 
 def multiply(matrix: BlockMatrix, x: Tensor) -> Tensor:
-    """matrix·x for x [B, m]."""
-    parts = x[..., None].split(matrix[0, 0].shape[-1], 1)
+    """matrix·x for x [B, m]. Any further axes of x count as part of m."""
+    parts = x.flatten(1)[..., None].split(matrix[0, 0].shape[-1], 1)
     sums = [matrix[i, i] @ part for i, part in enumerate(parts)]
     for (i, j), block in matrix.items():
         if i != j:
             sums[i] = sums[i].baddbmm(block, parts[j])
             sums[j] = sums[j] + (parts[i].mH @ block).mH
-    return torch.cat(sums, 1)[..., 0]
+    return torch.cat(sums, 1).reshape(x.shape)
 
 
 def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> tuple[Tensor, Tensor]:
-    """With C = (matrix + diag(diagonal))⁻¹, return C·right_side and diag C, each [B, m].
+    """With C = (matrix + diag(diagonal))⁻¹, return C·right_side and diag C, in its shape.
 
     The Cholesky factor fills only the band and the corner that the cyclic channel adds, and
     Takahashi's recursion finds C on just those blocks. A frame whose sum rounding has made
     indefinite gets NaN: raising an error here would wait for a GPU.
     """
-    width = matrix[0, 0].shape[-1]
+    width, shape = matrix[0, 0].shape[-1], right_side.shape
+    diagonal, right_side = diagonal.flatten(1), right_side.flatten(1)
     count = right_side.shape[1] // width
     identity = torch.eye(width, dtype=right_side.dtype, device=right_side.device)
     rest, x = dict(matrix), list(right_side[..., None].split(width, 1))
@@ -37,7 +38,7 @@ def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> tuple[Te
         adjoint = _adjoint(whitener)
         x[j] = adjoint @ whitened
         if count == 1:
-            return x[0][..., 0], power(whitener).sum(1)
+            return x[0].reshape(shape), power(whitener).sum(1).reshape(shape)
         column = {i: rest[i, j] @ adjoint for i in range(j + 1, count) if (i, j) in rest}
         for k, upper in column.items():
             x[k] = x[k].baddbmm(upper, whitened, alpha=-1)
@@ -57,7 +58,7 @@ def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> tuple[Te
             x[j] = x[j] - (x[i].mH @ gain).mH
         inverse[j, j] = own
     variances = [inverse[j, j].diagonal(dim1=1, dim2=2).real for j in range(count)]
-    return torch.cat(x, 1)[..., 0], torch.cat(variances, 1)
+    return torch.cat(x, 1).reshape(shape), torch.cat(variances, 1).reshape(shape)
 
 
 def _adjoint(block: Tensor) -> Tensor:

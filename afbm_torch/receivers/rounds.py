@@ -159,7 +159,7 @@ class JointStages(EstimationStages, AlignmentStages):
         H, gain = known.channel(coefficients, whitening), known.pilot.data_gain
         pilot = known.pilot(r.new_zeros(H.shape[0], H.shape[2]))
         y = (whitening * r - H.apply(pilot)) / gain
-        return detector.beliefs(checked_problem(y, H, level[:, 0] / gain.square()))[-1]
+        return detector.beliefs(checked_problem(y, H, level[:, 0] / gain.square()))[-1].by_symbol()
 
     def memory(self, link: Link, work: Workload) -> float:
         taps = 8 * work.frames * link.channel.lag_count * link.waveform.samples

@@ -20,7 +20,7 @@ from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTORS, build_detector, describe
 from afbm_torch.settings.grid import Over, as_layer, checked_over
 from afbm_torch.settings.layers import Layer, lookup, nested, stacked
-from afbm_torch.settings.links import build_named_links, links_layer
+from afbm_torch.settings.links import build_named_links, link_sections, links_layer
 from afbm_torch.settings.sections import Evaluation, Trainer, Training, with_default_baselines
 from afbm_torch.tensors import seeded
 
@@ -42,6 +42,11 @@ class Config:
     evaluation: Evaluation
     trainer: Trainer
 
+    def __post_init__(self) -> None:
+        self.training.other_links = [
+            section for entry in self.training.other_links for section in _listed_links(entry)
+        ]
+
     @property
     def links(self) -> list[Link]:
         return list(self.named_links.values())
@@ -49,6 +54,13 @@ class Config:
     @property
     def training_seed(self) -> int:
         return self.seed if self.training.seed is None else self.training.seed
+
+    def other_links(self, allowed: Allowed) -> dict[str, Link]:
+        """Those that are only trained on. They send the modulation of the run's own."""
+        modulation = {"modulation": self.links[0].constellation.name}
+        sections = [nested(one) | modulation for one in self.training.other_links]  # type: ignore[arg-type]
+        with seeded(self.seed):
+            return build_named_links(sections, allowed)
 
     def resolved(self) -> Layer:
         """Every setting, in a form that gives the same run again."""
@@ -88,6 +100,15 @@ def build_config(
     )
     evaluation = build(Evaluation, given, "evaluation")
     return Config(seed, links, detector, training, evaluation, trainer)
+
+
+def _listed_links(entry: Layer | str) -> list[Any]:
+    """An entry of `training.other_links` is a link's section, or a config that has some."""
+    if not isinstance(entry, str):
+        return [entry]
+    settings = stacked([read_config(entry)])
+    require("links" in settings or "link" in settings, f"{entry} has no `links`. List some there.")
+    return link_sections(settings)
 
 
 def without_over(layers: Iterable[Layer]) -> tuple[list[Layer], Over]:
@@ -138,6 +159,7 @@ def read_config(source: str | os.PathLike[str]) -> Layer:
 
     places: list[tuple[Any, str]] = [
         (layer.get("training"), "start_from"),
+        (layer.get("training"), "other_links"),
         (layer.get("evaluation"), "true_channel_detector"),
     ]
     for link in _link_sections(layer):
@@ -166,5 +188,5 @@ def named_classes(layers: Iterable[Layer]) -> list[str]:
 
 
 def _link_sections(layer: Layer) -> list[Any]:
-    entries = layer.get("links")
-    return [layer.get("link"), *(entries if isinstance(entries, list) else [])]
+    lists = layer.get("links"), lookup(layer, "training", "other_links")
+    return [layer.get("link"), *(one for some in lists if isinstance(some, list) for one in some)]

@@ -52,6 +52,10 @@ class Training:
     channel_weight: float = 0.01
     learn_pilot: bool | str = False
     aclr_weight: float = 0.0
+    other_links: list[dict[str, Any] | str] = field(default_factory=list)
+    other_snr_db: list[float] = field(default_factory=lambda: [8.0, 60.0])
+    other_frames: int = 3
+    other_weight: float = 0.1
 
     def __post_init__(self) -> None:
         for name in ("steps", "batch_size", "validate_every", "checkpoint_every"):
@@ -80,6 +84,9 @@ class Training:
         require_positive("loss_exponent", self.loss_exponent, 1)
         require_number("snr_weight", self.snr_weight, 0, 4)
         require_snr_range(self.snr_db)
+        require_snr_range(self.other_snr_db)
+        require_integer("other_frames", self.other_frames, 1, 1000)
+        require_positive("other_weight", self.other_weight)
         require_number("An SNR", self.validation_snr_db or 0, *_SNR_LIMITS)
         require(
             self.learn_prototype

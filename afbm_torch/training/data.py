@@ -28,6 +28,21 @@ class Part(NamedTuple):
     """[B]: each frame's weight in the loss."""
 
 
+class MixedIn(NamedTuple):
+    """Further links that a detector trains on so that it does not fail off its own."""
+
+    data: "FrameData"
+    frames: int
+    """For each frame of the batch."""
+    weight: float
+    """Of their mean loss, where the batch's own has 1."""
+
+    def parts(self, indices: Sequence[int]) -> list[Part]:
+        own = [index * self.frames + turn for index in indices for turn in range(self.frames)]
+        share = self.weight / self.frames
+        return [part._replace(weight=part.weight * share) for part in self.data.training_parts(own)]
+
+
 class Batch:
     """This process's share of a batch. Its frames are made when `parts` is first read.
 
@@ -38,7 +53,11 @@ class Batch:
         self._data, self._stream, self.indices = data, stream, indices
 
     def to(self, device: torch.device, **_: Any) -> "Batch":
-        for link in self._data.links.values():
+        mixed_in = self._data.mixed_in
+        for link in [
+            *self._data.links.values(),
+            *(mixed_in.data.links.values() if mixed_in else ()),
+        ]:
             if link.waveform.device != device:
                 link.to(device)
         return self
@@ -110,6 +129,7 @@ class FrameData(LightningDataModule):
         self.seed, self.validation_seed = seed, validation_seed
         self.snr_weight, self.importance_sampling = snr_weight, importance_sampling
         self.validation_frames, self.batches_drawn = validation_frames, 0
+        self.mixed_in: MixedIn | None = None
 
     def training_parts(self, indices: Sequence[int]) -> list[Part]:
         parts, (lowest, highest) = [], self.snr_db
@@ -125,7 +145,7 @@ class FrameData(LightningDataModule):
                 # Without this, the large losses at low SNRs would drown the rest.
                 emphasis = 10 ** (self.snr_weight * (snr_db - (lowest + highest) / 2) / 10)
                 parts.append(Part(label, own, frames, snr_db, frames.weight * emphasis))
-        return parts
+        return parts + (self.mixed_in.parts(indices) if self.mixed_in else [])
 
     def validation_parts(self, indices: Sequence[int]) -> list[Part]:
         parts = []

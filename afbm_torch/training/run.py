@@ -35,7 +35,7 @@ from afbm_torch.storage.detector_file import DetectorFile
 from afbm_torch.tensors import seeded
 from afbm_torch.training.best import BestDetector
 from afbm_torch.training.checkpoints import Checkpoints
-from afbm_torch.training.data import FrameData
+from afbm_torch.training.data import FrameData, MixedIn
 from afbm_torch.training.fitting import quiet_lightning, run_trainer
 from afbm_torch.training.folder import Claim, claim
 from afbm_torch.training.losses import Loss
@@ -77,7 +77,7 @@ class Run:
                     learning.enter_context(
                         released_pilots(config.links, config.training.learn_pilot)
                     )
-                module, data = self._module(), self._data()
+                module, data = self._module(), self._data(allowed)
                 self._require_trainable(module)
                 require_room(self._cases({name: config.detector}))
                 stack.enter_context(processes.held_by_first(locked_folder(folder)))
@@ -133,9 +133,9 @@ class Run:
             module.penalties = training
         return module
 
-    def _data(self) -> FrameData:
+    def _data(self, allowed: Allowed) -> FrameData:
         training = self.config.training
-        return FrameData(
+        data = FrameData(
             self.config.named_links,
             training.batch_size,
             training.snr_db,
@@ -148,6 +148,16 @@ class Run:
             validation_seed=self.config.seed,
             validation_batch_size=self.config.evaluation.batch_size,
         )
+        if others := self.config.other_links(allowed):
+            plain = FrameData(
+                others,
+                snr_db=training.other_snr_db,
+                seed=self.config.training_seed,
+                snr_weight=0,
+                importance_sampling=False,
+            )
+            data.mixed_in = MixedIn(plain, training.other_frames, training.other_weight)
+        return data
 
     def _cases(self, detectors: dict[str, nn.Module]) -> list[Case]:
         links = self.config.named_links.items()

@@ -17,14 +17,18 @@ _PRIOR_LIMIT = {torch.float32: 1e3, torch.float64: 1e9}
 
 
 class EP(ExactDetector):
-    """Exact expectation propagation, with a Gaussian prior for each symbol.
+    """Exact expectation propagation, with a Gaussian prior for each axis of each symbol.
 
     `damping` is the weight of the new prior, as in GaBP. The first iteration is LMMSE. Override
-    any of the stages `start`, `extrinsic`, `denoise`, `next_prior` and `damp`; all their tensors
-    are [B, m].
+    any of the stages `start`, `extrinsic`, `denoise`, `next_prior` and `damp`.
+
+    Their tensors are real and [B, m, 2], for the real and the imaginary axis. A variance there is
+    twice that of its axis, so that the equations are those of a whole symbol.
     """
 
     label = "ep"
+    by_axis = True
+    """False gives each symbol one variance, and complex tensors [B, m]. That makes more errors."""
 
     def __init__(
         self, iterations: int = 10, damping: float = 0.2, modulation: str = "qpsk"
@@ -35,6 +39,7 @@ class EP(ExactDetector):
         self.iterations, self.damping = iterations, damping
 
     def iterate(self, system: NormalEquations) -> list[Belief]:
+        system = system.by_axis() if self.by_axis else system
         prior = self.start(system)
         layers = [self.extrinsic(system, prior)]
         for _ in range(self.iterations - 1):

@@ -19,6 +19,7 @@ class OAMP(EP):
     """
 
     label = "oamp"
+    by_axis = False  # Over a frame, both axes have the same mean variance.
 
     def __init__(
         self, iterations: int = 10, damping: float = 0.5, modulation: str = "qpsk"

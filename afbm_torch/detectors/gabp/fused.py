@@ -18,7 +18,7 @@ from afbm_torch.kernels.denoiser import Levels
 from afbm_torch.kernels.gabp import GaBPBatch
 from afbm_torch.kernels.strong import StrongBatch
 from afbm_torch.link.bands import candidate_count
-from afbm_torch.modulation import Constellation, constellation
+from afbm_torch.modulation import Constellation, constellation, moments
 from afbm_torch.operations import charge, is_counting
 from afbm_torch.tensors import never_compiled
 
@@ -30,7 +30,7 @@ _STAGES, _STRONG_STAGES = (
 )
 _DENOISER = {name: vars(Constellation)[name] for name in ("denoise", "_axis_moments", "_logits")}
 KERNEL = KernelCopy(
-    "GaBP", [*_STAGES.values(), *_DENOISER.values(), Plan.control], digest="12f07812468e"
+    "GaBP", [*_STAGES.values(), *_DENOISER.values(), moments, Plan.control], digest="c984dddaba55"
 )
 STRONG_KERNEL = KernelCopy(
     "GaBP on the strong edges",

@@ -12,6 +12,7 @@ from afbm_torch.detectors.ep.unfolded import UnfoldedEP
 from afbm_torch.detectors.lmmse import LMMSE
 from afbm_torch.errors import InputError
 from afbm_torch.experiments.net_gain.links import TARGET_BLER, Entry
+from afbm_torch.experiments.net_gain.stream import StreamLink, lengthened
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.linearity import least_back_off
 from afbm_torch.link.link import Link
@@ -20,6 +21,8 @@ from afbm_torch.storage.detector_file import load_detector
 
 LAYERS, STEPS = 6, 4
 _BACK_OFF_REPEATS = 8
+# In a frame this long, the tails are too few to change the back-off.
+_STREAM_SYMBOLS = 256
 # A frame's threshold is sought above Shannon's for its power, down to a quarter of a decibel.
 _SEARCHED_DB, _HALVINGS = 16.0, 6
 # Of the frames. A slower detector must decode this many more, which is worth about 0.03 dB.
@@ -48,6 +51,8 @@ def back_off(entry: Entry, modulation: str) -> BackOff:
 @cache
 def _back_off(entry: Entry, modulation: str) -> BackOff:
     link, repeats = entry.link(modulation), []
+    if isinstance(link, StreamLink):
+        link = lengthened(link, _STREAM_SYMBOLS)
     for seed in range(_BACK_OFF_REPEATS):
         found = least_back_off(link, seed=seed)
         if found is None:

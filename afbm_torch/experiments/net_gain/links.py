@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from afbm_torch.channels.amplifier import Amplifier
 from afbm_torch.channels.model import ChannelModel
+from afbm_torch.experiments.net_gain.stream import StreamLink
 from afbm_torch.link.code import HIGHEST_RATE
+from afbm_torch.link.linearity import EDGE_WINDOW
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import BITS_PER_SYMBOL
 from afbm_torch.waveforms.afbm import AFBM
@@ -18,7 +20,7 @@ from afbm_torch.waveforms.otfs import OTFS
 
 BANDWIDTH_HZ, FRAME_SECONDS, CARRIER_HZ, DELAY_SPREAD_NS = 3.84e6, 0.5e-3, 4e9, 300
 CHIPS = round(BANDWIDTH_HZ * FRAME_SECONDS)
-"""A frame's length in units of 1/bandwidth, with its prefixes or tails."""
+"""A frame's length in units of 1/bandwidth, with its prefixes, and a burst's tails."""
 SPEEDS_KMH, RATES = (30, 500), (0.5, 1.5)
 SMOOTHNESS, SINUSOIDS, TARGET_BLER = 2.0, 8, 0.1
 OFDM_SYMBOLS, SUBCARRIERS, PREFIX = 7, 256, 18
@@ -28,22 +30,41 @@ REFERENCES = {"net_gain": "OFDM", "over_dfts": "DFT-s-OFDM"}
 _HIGH_CODE_RATE = 0.7
 
 
-def _afbm(prototype: str, chirp_size: int) -> AFBM:
+def _channel(speed_kmh: float, bandwidth: float) -> ChannelModel:
+    """For a waveform that fills the share `bandwidth` of its sample rate."""
+    return ChannelModel(
+        "tdl-c",
+        delay_spread_ns=DELAY_SPREAD_NS,
+        speed_kmh=speed_kmh,
+        carrier_hz=CARRIER_HZ,
+        sample_rate_hz=BANDWIDTH_HZ / bandwidth,
+        fractional_delays=True,
+        sinusoids=SINUSOIDS,
+    )
+
+
+def _afbm(prototype: str, chirp_size: int, mode: str) -> AFBM:
     """With as many symbols as fit. A smaller P is narrower, so its samples are shorter."""
     build = partial(AFBM, chirp_size=chirp_size, prototype=prototype)
     one = build(symbols=1)
-    return build(symbols=1 + int(CHIPS / one.bandwidth - one.samples) // one.window().hop)
+    room, hop = int(CHIPS / one.bandwidth), one.window().hop
+    if mode == "burst":
+        room -= one.samples - hop + _channel(0, one.bandwidth).lag_count - 1
+    return build(symbols=room // hop)
 
 
+BLOCK_PREFIX = _channel(0, 1).lag_count - 1 + EDGE_WINDOW
+"""AFDM's and OTFS's, which covers every lag."""
 WAVEFORMS: dict[str, Callable[[], Waveform]] = {
     "OFDM": partial(OFDM, SUBCARRIERS, OFDM_SYMBOLS, PREFIX),
     "DFT-s-OFDM": partial(DFTsOFDM, SUBCARRIERS, OFDM_SYMBOLS, PREFIX),
-    "AFDM": partial(AFDM, CHIPS - PREFIX),
-    "OTFS": partial(OTFS, 100, (CHIPS - PREFIX) // 100),
+    "AFDM": partial(AFDM, CHIPS - BLOCK_PREFIX),
+    "OTFS": partial(OTFS, (CHIPS - BLOCK_PREFIX) // 18, 18),
     **{
-        f"AFBM, {name}, P = {size}": partial(_afbm, name.lower(), size)
+        f"AFBM, {name}, P = {size}, {mode}": partial(_afbm, name.lower(), size, mode)
         for name in ("Hermite", "PHYDYAS")
-        for size in (256, 192, 160, 132)  # P = 130, the smallest, fits no more symbols.
+        for size in (256, 132)  # The paper's, and one near the least, which does best.
+        for mode in ("burst", "stream")
     },
 }
 
@@ -65,20 +86,13 @@ class Entry(NamedTuple):
 
     def link(self, modulation: str, input_back_off_db: float = 0.0) -> Link:
         waveform = WAVEFORMS[self.waveform]()
-        channel = ChannelModel(
-            "tdl-c",
-            delay_spread_ns=DELAY_SPREAD_NS,
-            speed_kmh=self.speed_kmh,
-            carrier_hz=CARRIER_HZ,
-            sample_rate_hz=BANDWIDTH_HZ / waveform.bandwidth,
-            fractional_delays=True,
-            sinusoids=SINUSOIDS,
-        )
+        channel = _channel(self.speed_kmh, waveform.bandwidth)
         # Both domains lose nothing. For one long block, the FFTs of `affine` are faster.
         domain = "affine" if waveform.window().count == 1 else "time"
         code_rate = self.rate * CHIPS / (waveform.size * BITS_PER_SYMBOL[modulation])
         amplifier = Amplifier(input_back_off_db, SMOOTHNESS)
-        return Link(waveform, channel, modulation, domain, code_rate=code_rate, amplifier=amplifier)
+        cls = StreamLink if self.waveform.endswith("stream") else Link
+        return cls(waveform, channel, modulation, domain, code_rate=code_rate, amplifier=amplifier)
 
 
 def symbol_chips(waveform: Waveform) -> float:

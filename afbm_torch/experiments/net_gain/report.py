@@ -39,13 +39,17 @@ def assumptions(test_frames: int, validation_frames: int) -> list[str]:
         "The sum is the amplifier's saturated power over the noise in the band, at no path loss. "
         "A gain is the other waveform's sum less this one's, so more is better.",
         f"Every frame takes {links.BANDWIDTH_HZ / 1e6:g} MHz and at most "
-        f"{links.FRAME_SECONDS * 1e3:g} ms, with its prefixes or tails, and carries the same "
-        "information. Frames do not overlap, so their symbols fill only the share `time`.",
+        f"{links.FRAME_SECONDS * 1e3:g} ms, and carries the same information. Its symbols fill "
+        "the share `time` of that.",
+        "An AFBM burst stands alone, so its tails and a prefix that covers the channel take time. "
+        "In a stream there is no prefix, the tails overlap the neighbouring frames, and the "
+        "detector is not told of their interference.",
         "AFBM has its default L and N, and as many symbols as fit. Its chirps and AFDM's are the "
         f"defaults, untuned. OFDM and DFT-s-OFDM have {links.OFDM_SYMBOLS} symbols of "
         f"{links.SUBCARRIERS} subcarriers, and AFDM and OTFS one block.",
-        f"Waveforms without a filter have prefixes of {links.PREFIX} samples, of which "
-        f"{EDGE_WINDOW} are a raised-cosine edge. Sinc taps beyond a prefix count as cyclic too.",
+        f"OFDM's and DFT-s-OFDM's prefixes have {links.PREFIX} samples, and what they do not "
+        f"cover interferes. AFDM's and OTFS's has {links.BLOCK_PREFIX}, and covers the channel. "
+        f"{EDGE_WINDOW} samples of each are a raised-cosine edge, which only the ACLR sees.",
         f"A frame is one 5G LDPC word, decoded with {ITERATIONS} iterations. There is no CRC, "
         "HARQ, power control or link adaptation, so the BLER is largely that of deep fades.",
         f"The channel is TDL-C with a spread of {links.DELAY_SPREAD_NS:g} ns and fractional "
@@ -61,8 +65,9 @@ def assumptions(test_frames: int, validation_frames: int) -> list[str]:
         f"The amplifier is Rapp's with smoothness {links.SMOOTHNESS:g}, without AM/PM, memory or "
         "predistortion. There is no clipping, spectral shaping or pi/2-BPSK.",
         "The back-off is that of the output, and the least for an ACLR of "
-        f"{ACLR_LIMIT_DB:g} dB, with channels the bandwidth/{OCCUPANCY:g} apart, and an EVM of "
-        f"{evm}. The EVM counts only the amplifier's distortion. No emission mask applies.",
+        f"{ACLR_LIMIT_DB:g} dB and an EVM of {evm}. The ACLR's band is that of NR at 5 MHz, "
+        f"scaled to ours: it fills {100 * OCCUPANCY:g} % of the channels' spacing. The EVM counts "
+        "only the amplifier's distortion. No emission mask applies.",
         "Mean powers are over the symbols' own time. The SNR is that power over the noise in the "
         "band; the CSV file has E_s/N_0 too.",
         f"Brackets are 95 % intervals over {test_frames} test frames, paired for the gains, and "
@@ -113,7 +118,7 @@ def _chart(rows: Sequence[Row]) -> Chart:
     ticks = [Label(name.removeprefix("AFBM, ").replace(", ", "\n")) for name in names]
     speeds, panels = distinct(rows, "speed_kmh"), []
     for (rate,), some in grouped(rows, ["rate"]).items():
-        x_axis = Axis(Label("Waveform, or AFBM's filter and P"), ticks=ticks)
+        x_axis = Axis(Label("Waveform, or AFBM's filter, P and framing"), ticks=ticks)
         y_axis = Axis(Label(f"Net gain over {reference} (dB)"))
         panel = Panel(Label(f"{rate:g} bit/s/Hz"), x_axis, y_axis)
         for index, speed_kmh in enumerate(speeds):

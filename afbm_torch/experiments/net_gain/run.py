@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import re
+import warnings
 import zlib
 from collections.abc import Sequence
 from pathlib import Path
@@ -34,8 +35,8 @@ from afbm_torch.settings.links import describe_link
 from afbm_torch.settings.sections import Evaluation
 from afbm_torch.storage.record import FILE_NAME, Point, stored_identity
 
-FORMAT_VERSION = 1
-"""Of an entry's choice.yaml."""
+FORMAT_VERSION = 2
+"""Of an entry's choice.yaml. Version 1 took sinc taps as guarded, and gave AFBM a free prefix."""
 _SEED, _MOST_SNRS, _OPEN_SHARE = 0, 16, 0.005
 
 
@@ -60,6 +61,7 @@ def net_gain(folder: Path, full: bool) -> None:
 
 def compare(entries: Sequence[Entry], folder: Path, effort: Effort) -> list[Row]:
     """Each rate and speed needs an entry of each reference."""
+    processes.from_first(lambda: _set_aside_version_1(folder))
     feasible = [entry for entry in entries if entry.modulations()]
     share = feasible[processes.rank() :: processes.count()]
     quiet = processes.rank() > 0
@@ -81,6 +83,23 @@ def compare(entries: Sequence[Entry], folder: Path, effort: Effort) -> list[Row]
     points = [point for one in found.values() for point in one.points]
     processes.from_first(lambda: report.write(rows, points, folder, *effort))
     return rows
+
+
+def _set_aside_version_1(folder: Path) -> None:
+    versions = (
+        read_yaml(path).get("format_version") for path in folder.glob("links/*/choice.yaml")
+    )
+    if 1 in versions:
+        kept = folder / "version-1"
+        kept.mkdir(exist_ok=True)
+        # The links go last, so that an interrupted move is taken up again.
+        for path in [*folder.glob("net-gain.*"), *folder.glob("bler.csv"), folder / "links"]:
+            path.rename(kept / path.name)
+        warnings.warn(
+            f"The links in {folder} have been corrected since they were counted, and are counted "
+            f"again. The old counts are in {kept}.",
+            stacklevel=1,
+        )
 
 
 def _folder(entry: Entry, folder: Path) -> Path:
