@@ -1,6 +1,7 @@
 """The processes of a distributed job, and the little that they say to each other."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, TypeVar
@@ -13,12 +14,16 @@ from afbm_torch.errors import InputError
 T = TypeVar("T")
 
 
+def _is_distributed() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
 def rank() -> int:
-    return dist.get_rank() if dist.is_initialized() else 0
+    return dist.get_rank() if _is_distributed() else 0
 
 
 def count() -> int:
-    return dist.get_world_size() if dist.is_initialized() else 1
+    return dist.get_world_size() if _is_distributed() else 1
 
 
 def local_count() -> int:
@@ -69,4 +74,5 @@ def held_by_first(guard: AbstractContextManager[None]) -> Iterator[None]:
 def say(text: str) -> None:
     """Print once, however many processes there are."""
     if rank() == 0:
-        print(text, flush=True)
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)

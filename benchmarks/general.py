@@ -1,7 +1,8 @@
-"""The general detectors on their suite of links: `python benchmarks/general.py [NAME...]`.
+"""The shipped detectors on the general suite of links: `python benchmarks/general.py [NAME...]`.
 
-The suite is a detector's own links and those of configs/held-out.yaml. Each is compared with its
-baseline, frame by frame, in BER and in cross-entropy. A link that is done is not run again.
+The suite is the general detectors' own links and those of configs/held-out.yaml. Each detector is
+compared with its baseline, frame by frame, in BER and in cross-entropy. What is done is not run
+again, so give a new --out for new weights.
 """
 
 import argparse
@@ -18,25 +19,30 @@ import afbm_torch as at
 from afbm_torch.io.tables import write_csv
 from afbm_torch.settings.config import build_config, read_config
 
-NAMES = ("general-qpsk", "general-16qam", "general-16qam-ep", "general-64qam-ep")
+KINDS = ("qpsk", "16qam", "16qam-ep")
+NAMES = [f"{one}-{kind}" for one in ("general", "hermite", "phydyas") for kind in KINDS]
+NAMES.append("general-64qam-ep")
 SEED, BATCH, SYMBOLS = 2, 32, 2**17
 # Clearly worse is beyond all three: a ratio, standard errors, and a difference that could matter.
 RATIO, STANDARD_ERRORS, NEGLIGIBLE = 1.05, 2, 1e-6
 
 
 @torch.no_grad()
-def scores(detectors: list[Any], link: at.Link, snrs: list[float]) -> np.ndarray:
-    """[BER and cross-entropy, detectors, SNRs, frames]"""
-    found = np.zeros((2, len(detectors), len(snrs), min(SYMBOLS // link.waveform.size, 4096)))
-    for first in range(0, found.shape[3], BATCH):
+def scores(detector: Any, link: at.Link, snrs: list[float], path: Path) -> np.ndarray:
+    """[BER and cross-entropy, SNRs, frames], which are kept at `path`."""
+    if path.exists():
+        return np.load(path)
+    found = np.zeros((2, len(snrs), min(SYMBOLS // link.waveform.size, 4096)))
+    for first in range(0, found.shape[2], BATCH):
         part = found[..., first : first + BATCH]
-        frames = link.frames(range(first, first + part.shape[3]), seed=SEED)
+        frames = link.frames(range(first, first + part.shape[2]), seed=SEED)
         for column, snr_db in enumerate(snrs):
             y, noise_var = frames.observe(snr_db)
-            for row, detector in enumerate(detectors):
-                llr = detector(y, frames.H, noise_var).double()
-                part[0, row, column] = ((llr > 0) != frames.bits).double().mean((1, 2))
-                part[1, row, column] = softplus(llr * (1 - 2.0 * frames.bits)).mean((1, 2))
+            llr = detector(y, frames.H, noise_var).double()
+            part[0, column] = ((llr > 0) != frames.bits).double().mean((1, 2))
+            part[1, column] = softplus(llr * (1 - 2.0 * frames.bits)).mean((1, 2))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.save(path, found)
     return found
 
 
@@ -48,6 +54,7 @@ def is_clearly_worse(own: np.ndarray, other: np.ndarray) -> bool:
 
 
 def rows(found: np.ndarray, snrs: list[float]) -> Iterator[dict[str, Any]]:
+    """`found` is [BER and cross-entropy, the detector and its baseline, SNRs, frames]."""
     for index, snr_db in enumerate(snrs):
         row: dict[str, Any] = {"snr_db": snr_db, "frames": found.shape[3]}
         for name, (own, baseline) in zip(("ber", "entropy"), found[:, :, index], strict=True):
@@ -59,20 +66,22 @@ def rows(found: np.ndarray, snrs: list[float]) -> Iterator[dict[str, Any]]:
 
 
 def run(name: str, folder: Path) -> None:
-    detector, own = at.load_detector(name), read_config(name)
+    detector, own = at.load_detector(name), read_config(f"general-{name.partition('-')[2]}")
     modulation, snrs = detector.modulation, own["evaluation"]["snr_db"]
     is_ep = isinstance(detector, at.UnfoldedEP)
     baseline = at.LMMSE(modulation) if is_ep else at.GaBP(detector.layers, 0.5, modulation)
-    table = []
+    table, rival = [], f"{'lmmse' if is_ep else f'gabp-{detector.layers}'}-{modulation}"
     for held_out, layer in enumerate((own, read_config("held-out"))):
         with warnings.catch_warnings(action="ignore", category=at.LinkWarning):
             links = build_config([layer, {"link": {"modulation": modulation}}]).named_links
         for label, link in links.items():
-            path = folder / name / f"{label}.npy"
-            if not path.exists():
-                path.parent.mkdir(parents=True, exist_ok=True)
-                np.save(path, scores([detector, baseline], link, snrs))
-            table += [{"link": label, "held_out": held_out} | r for r in rows(np.load(path), snrs)]
+            pair = [
+                scores(one, link, snrs, folder / key / f"{label}.npy")
+                for key, one in ((name, detector), (rival, baseline))
+            ]
+            table += [
+                {"link": label, "held_out": held_out} | r for r in rows(np.stack(pair, 1), snrs)
+            ]
     write_csv(folder / f"{name}.csv", table)
     print(f"{name}: {len(table)} points, in {folder / name}.csv")
     for flag in ("ber_is_worse", "entropy_is_worse", "ber_rises"):

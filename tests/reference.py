@@ -187,22 +187,35 @@ def lmmse(y, H, noise, modulation):
 
 
 def ep(y, H, noise, iterations, damping, modulation, priors=None):
-    priors, r, v = start(H, modulation, priors)
-    gamma = 1 / v
+    """Céspedes et al., on the real system."""
+    (labels, points), m = qam(modulation), H.shape[1]
+    priors = np.zeros((m, labels.shape[1])) if priors is None else priors
+    H, y = np.block([[H.real, -H.imag], [H.imag, H.real]]), np.concatenate([y.real, y.imag])
+    axes = np.stack([points.real, points.imag])[:, None]
+
+    def logits(mean, precision):
+        distances = precision.reshape(2, m, 1) * (mean.reshape(2, m, 1) - axes) ** 2
+        return priors @ labels.T - distances.sum(0) / 2
+
+    def moments(mean, precision):
+        posterior = softmax(logits(mean, precision), 1)
+        x = (posterior * axes).sum(2, keepdims=True)
+        return x.ravel(), (posterior * (axes - x) ** 2).sum(2).ravel()
+
+    r, v = moments(np.zeros(2 * m), np.zeros(2 * m))
+    gamma, weighted = 1 / v, r / v
     for _ in range(iterations):
-        C = np.linalg.inv(H.conj().T @ H / noise + np.diag(gamma))
-        mu, c = C @ (H.conj().T @ y / noise + gamma * r), np.diag(C).real
+        C = np.linalg.inv(H.T @ H / (noise / 2) + np.diag(gamma))
+        mu, c = C @ (H.T @ y / (noise / 2) + weighted), np.diag(C)
         precision = 1 / c - gamma
-        mean = (mu / c - gamma * r) / precision
-        for j in range(len(r)):
-            x, v = denoise(mean[j], 1 / precision[j], modulation, priors[j])
-            if 1 / v > precision[j]:
-                weighted = (
-                    damping * (x / v - precision[j] * mean[j]) + (1 - damping) * gamma[j] * r[j]
-                )
-                gamma[j] = damping * (1 / v - precision[j]) + (1 - damping) * gamma[j]
-                r[j] = weighted / gamma[j]
-    return llr(mean, 1 / precision, modulation, priors)
+        mean = (mu / c - weighted) / precision
+        x, v = moments(mean, precision)
+        beta = damping * (1 / v > precision)
+        weighted = beta * (x / v - precision * mean) + (1 - beta) * weighted
+        gamma = beta * (1 / v - precision) + (1 - beta) * gamma
+    z = logits(mean, precision)
+    odds = [logsumexp(z[:, b == 1], 1) - logsumexp(z[:, b == 0], 1) for b in labels.T]
+    return np.stack(odds, 1) - priors
 
 
 def oamp(y, H, noise, iterations, damping, modulation, priors=None):
@@ -222,13 +235,16 @@ def oamp(y, H, noise, iterations, damping, modulation, priors=None):
     return llr(mean, np.full(m, 1 / precision), modulation, priors)
 
 
-def mrc(y, H, noise, iterations, damping, modulation, priors=None):
+def mrc(y, H, noise, iterations, damping, modulation, priors=None, first=None):
     points, m, (priors, r, v) = qam(modulation)[1], H.shape[1], start(H, modulation, priors)
-    x, mean, energy, v = r.copy(), np.zeros(m, complex), (abs(H) ** 2).sum(0), v.clip(max=1)
+    if first is None:
+        first = r + np.linalg.solve(H.conj().T @ H + np.diag(noise / v), H.conj().T @ (y - H @ r))
+    mean, energy, v = np.zeros(m, complex), (abs(H) ** 2).sum(0), v.clip(max=1)
 
     def nearest(value):
         return points[np.argmin(abs(points - value))]
 
+    x = np.array([damping * nearest(one) + (1 - damping) * one for one in first])
     for _ in range(iterations):
         for j in range(m):
             g = H[:, j].conj() @ (y - H @ x + H[:, j] * x[j])

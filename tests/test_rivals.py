@@ -53,10 +53,44 @@ def test_a_links_blocks_give_the_literal_result(name):
     frames = small_link("16qam", symbols=5).frames(range(1))
     y, noise_var = frames.observe(14)
     problem = y[0].cdouble().numpy(), frames.H.dense()[0].cdouble().numpy(), noise_var.item()
-    expected = getattr(reference, name)(*problem, 3, 0.3, "16qam")
+    start = {"first": frames.H.one_tap_estimate(y, noise_var[:, None])[0].numpy()}
+    expected = getattr(reference, name)(*problem, 3, 0.3, "16qam", **start if name == "mrc" else {})
     assert_near(
         getattr(at, name.upper())(3, 0.3, "16qam")(y, frames.H, noise_var)[0], expected, 1e-3
     )
+
+
+def test_mrcs_start_is_the_mmse_estimate_where_one_tap_is_exact():
+    link = at.Link(at.OFDM(16, 3, 4), at.ChannelModel(max_delay=4, max_doppler=0))
+    frames = link.frames(range(3))
+    (y, noise_var), gains = frames.observe(10), frames.H.dense().diagonal(dim1=1, dim2=2)
+    expected = gains.conj() * y / (gains.abs() ** 2 + 0.1)
+    assert_near(frames.H.one_tap_estimate(y, noise_var[:, None]), expected, 1e-5)
+
+
+@pytest.mark.parametrize("waveform", [at.OTFS(32, 8), at.AFBM(64, 128, 128, 4)])
+def test_mrcs_start_saves_it_iterations(waveform):
+    class FromNothing(at.MRC):
+        def first_estimate(self, system, prior):
+            return prior.mean
+
+    link = at.Link(waveform, at.ChannelModel(max_delay=4, max_doppler=0.5), "16qam", "time")
+    frames = link.frames(range(24))
+    y, noise_var = frames.observe(24)
+    ours, plain = (
+        ((cls(2, 0.2, "16qam")(y, frames.H, noise_var) > 0) != frames.bits).sum()
+        for cls in (at.MRC, FromNothing)
+    )
+    assert ours < plain / 2
+
+
+def test_oamp_is_as_good_as_the_form_that_ma_and_ping_give():
+    y, H, bits = random_problem(200, 32, 32, "16qam", 0.01)
+    ours, theirs = (
+        ((detector(y, H, 0.01) > 0) != bits).sum()
+        for detector in (at.OAMP(10, 0.7, "16qam"), at.OAMPNet(10, "16qam"))
+    )
+    assert 0 < ours <= theirs
 
 
 def test_mrc_without_decisions_converges_to_lmmse():

@@ -31,14 +31,27 @@ def test_its_mapper_and_lmmse_give_our_symbols_and_llrs(modulation):
     assert_near(at.LMMSE(modulation)(y, frames.H, noise_var), theirs, 1e-4)
 
 
-def test_its_ep_makes_as_many_errors_as_ours():
-    frames = small_link("16qam", "time").frames(range(300))
-    y, noise_var = frames.observe(18)
-    covariance = noise_var[:, None, None] * torch.eye(y.shape[1], dtype=y.dtype)
-    theirs = phy.mimo.EPDetector("bit", 4)(y, frames.H.dense(), covariance)
-    ours = at.EP(modulation="16qam")(y, frames.H, noise_var)
-    errors = [((llr > 0) != frames.bits).sum().item() for llr in (ours, theirs)]
-    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+@pytest.mark.parametrize(("modulation", "snr_db"), [("qpsk", 6), ("16qam", 14), ("64qam", 20)])
+def test_its_ep_gives_our_llrs(modulation, snr_db):
+    link = at.MatrixLink(8, 8, modulation)
+    frames, bits = link.frames(range(32), dtype=torch.complex128), link.constellation.bits
+    (y, noise_var), H = frames.observe(snr_db), frames.H.dense()
+    peer = phy.mimo.EPDetector("symbol", bits, l=6, beta=0.8, precision="double")
+    # It starts from the levels' unbiased sample variance, and the paper from their energy.
+    peer._es = torch.tensor(0.5, dtype=torch.float64)
+    logits = peer(y, H, noise_var[:, None, None] * torch.eye(8, dtype=y.dtype))
+    theirs = phy.mapping.SymbolLogits2LLRs("app", bits, precision="double")(logits)
+    assert_near(at.EP(6, 0.2, modulation)(y, H, noise_var), theirs, 1e-3)
+
+
+def test_its_ep_as_it_comes_makes_as_many_errors_as_ours():
+    frames = at.MatrixLink(8, 8, "16qam").frames(range(3000))
+    (y, noise_var), H = frames.observe(20), frames.H.dense()
+    covariance = noise_var[:, None, None] * torch.eye(8, dtype=y.dtype)
+    theirs = phy.mimo.EPDetector("bit", 4)(y, H, covariance)
+    ours = at.EP(damping=0.1, modulation="16qam")(y, H, noise_var)
+    errors = [((llr > 0) != frames.bits).any(2).sum().item() for llr in (ours, theirs)]
+    assert errors[0] == pytest.approx(errors[1], rel=0.15)
 
 
 @pytest.mark.parametrize("letter", "ABCDE")

@@ -105,7 +105,8 @@ class Amplifier(RemembersArguments, nn.Module):
         energy_in, energy_out = power(given).sum(), power(output).sum()
         gain = (given.conj() * output).sum() / energy_in
         error = waveform.adjoint(decimated(waveform, output / gain - given, self.oversampling))
-        back_off_db = self.back_off_db + 10 * (energy_in / energy_out).log10()
+        ratio = self._saturated_gain(given) * energy_in / energy_out
+        back_off_db = self.back_off_db + 10 * ratio.log10()
         return Response(
             gain, power(error).mean(), energy_out / power(gain) / energy_in, back_off_db
         )
@@ -114,6 +115,20 @@ class Amplifier(RemembersArguments, nn.Module):
         """d/G at the waveform's sample rate, [..., M]: what it adds to `waveform(x)`."""
         given, output = self._driven(waveform, x)
         return decimated(waveform, output / gain.to(output) - given, self.oversampling)
+
+    def _saturated_gain(self, like: Tensor) -> Tensor | float:
+        """The saturated power of the output over that of the input, which is 1 for Rapp's curve.
+
+        For a subclass's curve it is the first peak, or if there is none the gain of a weak signal.
+        """
+        if type(self).forward is Amplifier.forward:
+            return 1.0
+        drive = torch.logspace(-12, 6, 1801, dtype=torch.float64, device=like.device)
+        mean_power = 10 ** (-self.back_off_db / 10)
+        curve = power(self(drive.sqrt().to(like.dtype), mean_power))
+        peak = int((curve.diff(append=curve.new_zeros(1)) < -1e-9 * curve).int().argmax())
+        still_rises = peak == len(curve) - 1 and curve[-1] > 1.25 * curve[-101]
+        return curve[0] / drive[0] if still_rises else curve[peak]
 
     def _driven(self, waveform: Waveform, x: Tensor) -> tuple[Tensor, Tensor]:
         given = oversampled_signal(waveform, x, self.oversampling)

@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from afbm_torch.channels.model import ChannelModel, Draw
-from afbm_torch.channels.recording import Recording, read_recording
+from afbm_torch.channels.model import CARRIER_HZ, ChannelModel, Draw
+from afbm_torch.channels.recording import Recording
+from afbm_torch.channels.recording_file import FileContents, read_recording
 from afbm_torch.errors import InputError, choose, require, require_integer, require_positive
 from afbm_torch.waveforms.base import Waveform
 
+SPLIT = (0.7, 0.1, 0.2)
 _WIDE_SPREAD_DB = 10
 # An echo that has gone 30 km further.
 _LONGEST_DELAY_S = 1e-4
@@ -19,15 +21,18 @@ _LONGEST_DELAY_S = 1e-4
 class ChannelFile(ChannelModel):
     """What `ChannelModel("rays.npz")` gives: the paths in an .npz or .mat file.
 
-    The file holds `gains`, `delays` in seconds and `dopplers` in Hz with 3GPP's sign, each
+    The file holds `gains`, `delays` in seconds and perhaps `dopplers` in Hz with 3GPP's sign, each
     [channels, paths]. A negative delay marks an unused path. Delays count from a channel's first.
 
     Args:
         split: The shares of training, validation and test, which follow each other in the file.
         normalise: To a mean power of 1 in each part of the "split", or to 1 in each "channel".
         fractional_delays: False rounds the delays to whole samples.
-        max_delay: In samples. Later paths are left out.
-        channels_axis: "first" or "last". It is needed unless the first axis is the longer one.
+        max_delay: In samples: the largest that a receiver looks for. Later paths are still sent.
+        channels_axis: "first" or "last", where the file does not show it.
+        passband: Whether the gains lack the carrier's phase. By default their phases decide.
+        carrier_hz: For gains in passband, and for `speed_kmh`.
+        speed_kmh: For a file without Dopplers, which is otherwise static. Each frame draws them.
         stored: What a stored link notes of the file: its `digest`, by which a change is refused,
             and its `delay_s` and `doppler_hz`, with which a receiver works without the file.
     """
@@ -37,42 +42,108 @@ class ChannelFile(ChannelModel):
         profile: str,
         *,
         sample_rate_hz: float = 3.84e6,
-        split: Sequence[float] = (0.7, 0.1, 0.2),
+        split: Sequence[float] = SPLIT,
         normalise: str = "split",
         fractional_delays: bool = True,
         max_delay: int | None = None,
         channels_axis: str | None = None,
+        passband: bool | None = None,
+        carrier_hz: float | None = None,
+        speed_kmh: float | None = None,
         stored: dict[str, str | float] | None = None,
     ) -> None:
         require_positive("sample_rate_hz", sample_rate_hz, 1e12)
+        require_positive("carrier_hz", CARRIER_HZ if carrier_hz is None else carrier_hz)
         require_integer("max_delay", max_delay or 0, 0, 10**7)
         self.name, self.sample_rate_hz = "file", sample_rate_hz
         self.fractional_delays, self.line_of_sight = fractional_delays, False
         self.gain_error = self.doppler_error = 0.0
         self._path, self.powers = Path(profile).absolute(), np.ones(1)
+        self._draws_dopplers, self._split = speed_kmh is not None, split
         self._streams: dict[str, Recording] = {}
+        self._obstacle = (
+            f"There is no file {self._path}, whose channels this link was stored with. Name its "
+            "new place or another channel with --profile, or pass another link."
+        )
         if self._path.exists() or not stored:
-            recording = read_recording(self._path, channels_axis)
+            contents = read_recording(self._path, channels_axis)
+            recording, was_stored = contents.recording, bool(stored)
             require(
                 not stored or stored.get("digest") == recording.digest,
                 f"{profile} has changed since this link was stored, so its test channels may have "
                 "been trained on. Restore it, or set the channel's `stored` to null.",
             )
-            stored = {"digest": recording.digest}
-            if max_delay is not None:
-                recording = recording.up_to(max_delay / sample_rate_hz)
-            stored["delay_s"] = float(recording.delays_s.max())
+            assumed = recording.up_to(math.inf if max_delay is None else max_delay / sample_rate_hz)
+            stored = {"digest": recording.digest, "delay_s": float(assumed.delays_s.max())}
             stored["doppler_hz"] = float(np.abs(recording.dopplers_hz).max())
-            self._take(recording, split, choose("normalise", normalise, ("split", "channel")))
+            try:
+                self._require_separate_channels(contents, was_stored)
+                recording = self._in_baseband(contents, passband, carrier_hz)
+                self._take(recording.without_repeats(), normalise)
+            except InputError as error:
+                if not was_stored:
+                    raise
+                self._obstacle = str(error)  # A stored receiver still opens, and decodes.
         self._resolved = {"profile": str(self._path), "stored": stored}
-        self._set_doppler(float(stored["doppler_hz"]), "hz", None, 1.0)
-        self.max_delay = math.ceil(self._in_samples(np.array(stored["delay_s"])) - 1e-9)
+        self._doppler_hz = float(stored["doppler_hz"])
+        given = None if self._draws_dopplers else self._doppler_hz
+        self._set_doppler(given, "hz", speed_kmh, carrier_hz or CARRIER_HZ)
+        self._assumed_delay = self._whole_samples(float(stored["delay_s"]))
+        latest = (part.delays_s.max(initial=0) for part in self._streams.values())
+        self.max_delay = max([self._assumed_delay, *map(self._whole_samples, latest)])
 
-    def _take(self, recording: Recording, split: Sequence[float], normalise: str) -> None:
+    @property
+    def assumed_delay(self) -> int:
+        return self._assumed_delay
+
+    def _require_separate_channels(self, contents: FileContents, was_stored: bool) -> None:
         require(
-            recording.delays_s.max() < _LONGEST_DELAY_S,
-            f"{self._path} has a delay of {recording.delays_s.max():.3g} s. Give them in seconds.",
+            not (contents.is_likely_transposed if was_stored else contents.may_be_transposed),
+            f"The gains in {self._path} may be [channels, paths] or [paths, channels]. Say where "
+            "the channels lie with the channel's key channels_axis: first or last.",
         )
+        require(
+            contents.recording.delays_s.max() < _LONGEST_DELAY_S,
+            f"{self._path} has a delay of {contents.recording.delays_s.max():.3g} s. Give them in "
+            "seconds.",
+        )
+        require(
+            not contents.recording.is_one_fade(),
+            f"Each row of the gains in {self._path} is nearly the one before, like the samples of "
+            "one fading channel, so the test would repeat the training. Save one row for each "
+            "independent channel.",
+        )
+        require(
+            not (self._draws_dopplers and contents.recording.dopplers_hz.any()),
+            f"speed_kmh has no effect, as {self._path} has its own Dopplers. Remove it.",
+        )
+
+    def _in_baseband(
+        self, contents: FileContents, passband: bool | None, carrier_hz: float | None
+    ) -> Recording:
+        recording, first_delays_s = contents.recording, contents.first_delays_s
+        require(
+            recording.gains.imag.any() or passband is not None,
+            f"The gains in {self._path} are real, so they may be in dB or lack their phases. Give "
+            "them complex. If they are amplitudes, set the key passband to true or false.",
+        )
+        if recording.lacks_carrier_phase(first_delays_s) if passband is None else passband:
+            if carrier_hz is None:
+                raise InputError(
+                    f"The gains in {self._path} seem to lack the carrier's phase, as those of "
+                    "Sionna's Paths.a do. Set the channel's key carrier_hz. If they are complex "
+                    "amplitudes in baseband, set passband to false."
+                )
+            return recording.in_baseband(carrier_hz, first_delays_s)
+        require(
+            carrier_hz is None or self._draws_dopplers,
+            f"carrier_hz has no effect, as the gains in {self._path} are taken as baseband. "
+            "Remove it, or set passband to true if they lack the carrier's phase.",
+        )
+        return recording
+
+    def _take(self, recording: Recording, normalise: str) -> None:
+        split, normalise = self._split, choose("normalise", normalise, ("split", "channel"))
         parts, count = recording.split(split), len(recording.gains)
         require(
             len(parts["validation"].gains) and len(parts["test"].gains),
@@ -88,12 +159,11 @@ class ChannelFile(ChannelModel):
         delays = delays_s * self.sample_rate_hz
         return delays if self.fractional_delays else np.floor(delays + 0.5).astype(np.int64)
 
+    def _whole_samples(self, delay_s: float) -> int:
+        return math.ceil(self._in_samples(np.array(delay_s)) - 1e-9)
+
     def _channels(self, stream: str) -> Recording:
-        require(
-            self._streams,
-            f"There is no file {self._path}, whose channels this link was stored with. Name its "
-            "new place or another channel with --profile, or pass another link.",
-        )
+        require(self._streams, self._obstacle)
         return self._streams[stream]
 
     def distinct_frames(self, stream: str) -> float:
@@ -110,19 +180,21 @@ class ChannelFile(ChannelModel):
         count = len(own.gains)
         require(count, f"split leaves no channel of {self._path} to train on. Change it.")
         row = index * _scattering_step(count) % count
-        gains, dopplers = (
-            own.gains[row],
-            -max_doppler * own.dopplers_hz[row] / (self._max_doppler or 1),
-        )
+        gains, cosines = own.gains[row], -own.dopplers_hz[row] / (self._doppler_hz or 1)
+        if self._draws_dopplers:
+            cosines = np.cos(2 * np.pi * rng.random(len(gains)))
+        dopplers = max_doppler * cosines
         delays = self._in_samples(own.delays_s[row]).clip(max=self.max_delay)
         return Draw(gains, delays, dopplers, gains, dopplers, 1.0)
 
     def describe(self, waveform: Waveform) -> str:
         counts = ", ".join(f"{len(part.gains)} {name}" for name, part in self._streams.items())
-        held = f"({counts}), up to {len(self.powers)} paths" if counts else "(not found)"
+        held = f"({counts}), up to {len(self.powers)} paths" if counts else "(not read)"
+        late = self.max_delay > self.assumed_delay
         return (
-            f"channels from {self._path.name} {held}, delays up to {self.max_delay} samples, "
-            f"{self._doppler_text(waveform)}"
+            f"channels from {self._path.name} {held}, delays up to {self.max_delay} samples"
+            + f" (a receiver assumes {self.assumed_delay})" * late
+            + f", {self._doppler_text(waveform) if self._max_doppler else 'static'}"
         )
 
     def concerns(self, waveform: Waveform) -> list[str]:
@@ -134,8 +206,6 @@ class ChannelFile(ChannelModel):
                 f"The median test channel is {spread:.0f} dB below their mean, for which the SNR "
                 "is stated. normalise: channel removes the path loss."
             )
-        if not test.gains.imag.any():
-            found.append(f"The gains in {self._path.name} are real. Give them complex, not in dB.")
         return found
 
 

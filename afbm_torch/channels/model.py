@@ -14,6 +14,7 @@ from afbm_torch.channels.profiles import (
     ProfileTable,
     fixed_profile,
     has_delay_spread,
+    keys_without_meaning,
     profile_name,
     table_in_file,
 )
@@ -30,6 +31,7 @@ from afbm_torch.errors import (
 )
 from afbm_torch.waveforms.base import Waveform
 
+CARRIER_HZ = 4e9
 _LIGHT_SPEED_KMH = 299_792_458 * 3.6
 # TR 38.901, section 7.7.2, has +0.7 under exp(+j2πft). Our Doppler term is exp(−j2πfi/M).
 _LINE_OF_SIGHT_COSINE = -0.7
@@ -97,7 +99,7 @@ class ChannelModel(RemembersArguments):
         max_doppler: float | Sequence[float] | None = None,
         doppler_unit: str = "frame",
         speed_kmh: float | Sequence[float] | None = None,
-        carrier_hz: float = 4e9,
+        carrier_hz: float = CARRIER_HZ,
         sample_rate_hz: float = 3.84e6,
         delay_spread_ns: float | None = None,
         gain_error: float = 0.0,
@@ -117,17 +119,25 @@ class ChannelModel(RemembersArguments):
         require_positive("sample_rate_hz", sample_rate_hz, 1e12)
         require_number("gain_error", gain_error, 0, 100)
         require_number("doppler_error", doppler_error, 0, 100)
-        for name, value, applies in (
-            ("paths", paths, self.name == "random"),
-            ("max_delay", max_delay, self.name == "random"),
-            ("delay_spread_ns", delay_spread_ns, has_delay_spread(profile)),
-            ("max_doppler", max_doppler, self.name != "awgn"),
-            ("speed_kmh", speed_kmh, self.name != "awgn"),
-        ):
+        given: dict[str, object] = {"paths": paths, "max_delay": max_delay}
+        given |= {
+            "delay_spread_ns": delay_spread_ns,
+            "max_doppler": max_doppler,
+            "speed_kmh": speed_kmh,
+        }
+        for name in keys_without_meaning(profile):
             require(
-                applies or value is None,
+                given[name] is None,
                 f"{name} has no meaning for the profile {self.name}. Remove it or set it to null.",
             )
+        require(
+            speed_kmh is not None or carrier_hz == CARRIER_HZ,
+            "carrier_hz has no effect without speed_kmh. Give a speed, or remove it.",
+        )
+        require(
+            speed_kmh is None or str(doppler_unit).lower() in ("frame", "hz"),
+            "doppler_unit has no effect with speed_kmh. Remove one.",
+        )
         self.sample_rate_hz = sample_rate_hz
         self.gain_error, self.doppler_error = gain_error, doppler_error
         self._set_doppler(max_doppler, doppler_unit, speed_kmh, carrier_hz)
@@ -186,6 +196,11 @@ class ChannelModel(RemembersArguments):
         """f_max in cycles over the waveform's frame; the highest, if it has a range."""
         spans = {"frame": waveform.samples, "fft": waveform.doppler_span, "hz": self.sample_rate_hz}
         return self._max_doppler * waveform.samples / spans[self._unit]
+
+    @property
+    def assumed_delay(self) -> int:
+        """The largest that a receiver looks for, in samples."""
+        return self.max_delay
 
     @property
     def lag_count(self) -> int:

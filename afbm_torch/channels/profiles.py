@@ -3,10 +3,12 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from afbm_torch.channels.profile_file import read_profile
+from afbm_torch.channels.recording import is_recording
 from afbm_torch.channels.standards import LTE, TDL, WITH_LINE_OF_SIGHT
 from afbm_torch.errors import require, require_number, suggest
 
@@ -53,6 +55,18 @@ def fixed_profile(profile: str | ProfileTable, sample_rate_hz: float, spread_ns:
 def has_delay_spread(profile: object) -> bool:
     """Whether its delays count delay spreads."""
     return profile_name(profile) in TDL or (isinstance(profile, Mapping) and _DELAYS[2] in profile)
+
+
+def keys_without_meaning(profile: Any) -> list[str]:
+    """The arguments of `ChannelModel` that this profile does not take."""
+    if is_recording(profile):
+        return []
+    name = profile_name(profile)
+    if name == "table" and isinstance(profile, str) and Path(profile).is_file():
+        profile = read_profile(Path(profile))
+    keys = [] if name == "random" else ["paths", "max_delay"]
+    keys += [] if has_delay_spread(profile) else ["delay_spread_ns"]
+    return keys + (["max_doppler", "speed_kmh"] if name == "awgn" else [])
 
 
 def table_in_file(path: Path) -> ProfileTable:

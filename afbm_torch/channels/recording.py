@@ -1,23 +1,20 @@
 """A user's own channels: the paths of many realisations, as ray tracers give them."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from afbm_torch.errors import choose, require, require_number
-from afbm_torch.io.arrays import find_variable, open_arrays, required_variable
-from afbm_torch.io.stored_array import StoredArray
+from afbm_torch.errors import require, require_number
 
 STREAMS = ("train", "validation", "test")
-_NAMES = {
-    "gains": ("gains", "a"),
-    "delays": ("delays", "delays_s", "tau"),
-    "dopplers": ("dopplers", "dopplers_hz", "doppler"),
-}
-_LAYOUT = "Save gains, delays (s) and dopplers (Hz), each [channels, paths]."
+# Where two channels' responses are compared: hertz from the carrier, and seconds into the frame.
+_PROBES = np.array([[0, 0], [3.1e5, 1.3e-4], [-7.7e5, 2.9e-4], [1.9e6, 0.7e-4]])
+# Well above what saving in single precision changes.
+_SAME = 1e-5
 
 
 @dataclass(frozen=True)
@@ -47,10 +44,38 @@ class Recording:
             require_number("A share of split", share, 0, 1)
         require(abs(sum(shares) - 1) < 1e-6, remedy)
         ends = np.round(np.cumsum([0, *shares]) * len(self.gains)).astype(int).tolist()
-        return {
-            name: Recording(self.gains[rows], self.delays_s[rows], self.dopplers_hz[rows])
-            for name, rows in zip(STREAMS, map(slice, ends, ends[1:]), strict=True)
-        }
+        return dict(zip(STREAMS, map(self._rows, map(slice, ends, ends[1:])), strict=True))
+
+    def without_repeats(self) -> "Recording":
+        """A repeat could lie on both sides of the split. Its paths may be in another order."""
+        responses, amplitudes = self._responses(), np.sqrt(self.powers)[:, None]
+        points = np.hstack([(responses / amplitudes).view(float), np.log(amplitudes)])
+        pairs = KDTree(points).query_pairs(_SAME, output_type="ndarray")
+        return self._rows(np.setdiff1d(np.arange(len(points)), pairs[:, 1]))
+
+    def is_one_fade(self) -> bool:
+        """Whether each row is nearly the one before, as the samples of a fading process are."""
+        responses = self._responses()
+
+        def change(apart: int) -> float:
+            steps = np.linalg.norm(responses[apart:] - responses[:-apart], axis=1)
+            return float(np.median(steps / np.linalg.norm(responses[apart:], axis=1)))
+
+        count = len(responses)
+        return count > 3 and (change(1) < 0.1 or change(1) < min(0.5, 0.4 * change(count // 2)))
+
+    def lacks_carrier_phase(self, first_delays_s: np.ndarray) -> bool:
+        """Whether the delayed paths' phases gather at two opposite values.
+
+        Reflections keep a phase or flip it. It is the carrier that spreads them round the circle.
+        """
+        squares = (self.gains**2 / self.powers[:, None])[self.delays_s + first_delays_s > 0]
+        total, chance = abs(squares.sum()), np.linalg.norm(squares)
+        return bool(total > max(np.abs(squares).sum() / 2, 3.5 * chance))
+
+    def in_baseband(self, carrier_hz: float, first_delays_s: np.ndarray) -> "Recording":
+        cycles = carrier_hz * (self.delays_s + first_delays_s)
+        return replace(self, gains=self.gains * np.exp(-2j * np.pi * cycles))
 
     def up_to(self, delay_s: float) -> "Recording":
         kept = self.delays_s <= delay_s
@@ -61,54 +86,14 @@ class Recording:
         powers = self.powers[:, None] if each or not len(self.gains) else self.powers.mean()
         return replace(self, gains=self.gains / np.sqrt(powers))
 
+    def _rows(self, rows: slice | np.ndarray) -> "Recording":
+        return Recording(self.gains[rows], self.delays_s[rows], self.dopplers_hz[rows])
+
+    def _responses(self) -> np.ndarray:
+        """[channels, probes]"""
+        cycles = (time * self.dopplers_hz - hertz * self.delays_s for hertz, time in _PROBES)
+        return np.stack([(self.gains * np.exp(2j * np.pi * one)).sum(1) for one in cycles], 1)
+
 
 def is_recording(profile: object) -> bool:
     return isinstance(profile, str | Path) and Path(profile).suffix.lower() in (".npz", ".mat")
-
-
-def read_recording(path: Path, channels_axis: str | None = None) -> Recording:
-    """Channels without a path, and repeats of a channel, are left out."""
-    with open_arrays(path) as arrays:
-        gains, delays, dopplers = (_table(path, arrays, name) for name in _NAMES)
-    require(
-        gains.shape == delays.shape == dopplers.shape,
-        f"In {path} gains is {list(gains.shape)}, delays {list(delays.shape)} and dopplers "
-        f"{list(dopplers.shape)}. {_LAYOUT}",
-    )
-    require(
-        not delays.imag.any() and not dopplers.imag.any(),
-        f"The delays and dopplers in {path} must be real. {_LAYOUT}",
-    )
-    require(
-        channels_axis or len(gains) >= gains.shape[1],
-        f"The variables in {path} are {list(gains.shape)}, so more paths than channels. "
-        "Say where the channels lie with the channel's key channels_axis: first or last.",
-    )
-    if choose("channels_axis", channels_axis or "first", ("first", "last")) == "last":
-        gains, delays, dopplers = gains.T, delays.T, dopplers.T
-    used = ~(delays.real < 0) & (gains != 0)
-    require(
-        all(np.isfinite(field[used]).all() for field in (gains, delays, dopplers)),
-        f"{path} holds NaN or infinity. Mark an unused path with a negative delay.",
-    )
-    require(used.any(), f"{path} holds no path with a gain and a delay of 0 or more. {_LAYOUT}")
-    first = np.where(used, delays.real, np.inf).min(1, keepdims=True)
-    fields = np.where(used, [gains, delays.real - first, dopplers], 0)[:, :, used.any(0)]
-    # A repeat could lie on both sides of the split.
-    _, kept = np.unique(fields.transpose(1, 0, 2), axis=0, return_index=True)
-    gains, delays, dopplers = fields[:, np.sort(kept[used.any(1)[kept]])]
-    return Recording(gains, delays.real.copy(), dopplers.real.copy())
-
-
-def _table(path: Path, arrays: Mapping[str, StoredArray], name: str) -> np.ndarray:
-    found = next(filter(None, (find_variable(arrays, one) for one in _NAMES[name])), None)
-    found = found or required_variable(path, arrays, name, _LAYOUT)
-    values = found.read().astype(complex)
-    if values.ndim > 2:  # Such as Sionna's axes for one transmitter and one antenna.
-        values = values.squeeze()
-    require(
-        values.ndim in (1, 2) and values.size,
-        f"{found.name} in {path} is {list(found.shape)}. Choose one antenna pair and one instant. "
-        + _LAYOUT,
-    )
-    return np.atleast_2d(values)

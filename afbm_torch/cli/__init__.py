@@ -1,5 +1,6 @@
 """The `afbm` command. Only the chosen subcommand is imported, so help is immediate."""
 
+import io
 import re
 import signal
 import sys
@@ -34,6 +35,8 @@ _HELP = "\n".join(
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack a character of a path.
+        sys.stdout.reconfigure(errors="backslashreplace")
     command, *rest = list(sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(f"afbm_torch {__version__}" if command == "--version" else _HELP)

@@ -14,7 +14,7 @@ from afbm_torch.evaluation.plausibility import Findings
 from afbm_torch.evaluation.statistics import ber_interval
 from afbm_torch.evaluation.training_range import warn_frames_outside_training
 from afbm_torch.experiments.detect import Conventions, detect_file
-from afbm_torch.experiments.receive import receive_file, require_same_pilot
+from afbm_torch.experiments.receive import receive_file, require_same_code, require_same_pilot
 from afbm_torch.io.array_writer import require_array_file, write_batches
 from afbm_torch.io.arrays import find_variable, open_arrays, required_variable
 from afbm_torch.io.frames import AXES, FORMAT_VERSION, FrameFile, frame_file, sample_file
@@ -54,6 +54,8 @@ def run(arguments: list[str]) -> None:
             require_fit(link, detector, batch)
             if marks and "pilot" in arrays:
                 require_same_pilot(arrays["pilot"], link, options.detector)
+            if marks and "information" in arrays:
+                require_same_code(arrays["information"], link)
             batches = receive_file(detector, link, file, conventions, batch, findings)
         else:
             _require_room(detector, file, batch)
@@ -63,6 +65,8 @@ def run(arguments: list[str]) -> None:
     print(f"Wrote {written} for {file.frames} frames of {file.columns} symbols to {options.out}")
     if link and link.code:
         print("It has the decoded bits too, as information. The rest is before the final decoder.")
+        passed = sum(findings.parity_ok)
+        print(f"The parity checks hold in {passed} of {file.frames} frames; parity_ok marks them.")
     if file.noise_var is None:
         print(f"The noise was estimated, at a mean Es/N0 of {findings.snr_db:.1f} dB.")
     if findings.rates is None:

@@ -21,11 +21,12 @@ from afbm_torch.experiments.evaluate import (
 )
 from afbm_torch.experiments.over import swept_cases
 from afbm_torch.io.text import shell_line
+from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.settings.config import build_config, without_over
 from afbm_torch.settings.grid import as_layer, with_change
-from afbm_torch.settings.layers import lookup, over_stored, stacked
+from afbm_torch.settings.layers import Layer, lookup, over_stored, stacked
 from afbm_torch.storage import record
 
 
@@ -61,6 +62,12 @@ def run(arguments: list[str]) -> None:
     detectors, stored_links = load_detectors(options.stored, options.allow_class, taken)
     first = as_layer({key: values[0] for key, values in over.items() if key.startswith("link.")})
     base = over_stored(own_links(detectors, stored_links), [*layers, first])[0]
+    given = list(layers)
+
+    def links_alone(change: Layer) -> dict[str, Link]:
+        flags = with_change(given[-1], {"link": change})
+        return build_config([base, *given[:-1], flags], options.allow_class).named_links
+
     for_receiver = any(map(is_receiver, detectors.values()))
     try:
         config = build_config([base, *layers], options.allow_class, for_receiver)
@@ -85,7 +92,9 @@ def run(arguments: list[str]) -> None:
     )
     detectors = {n: with_strong_edges(d, n, options.strong_edges) for n, d in detectors.items()}
     links = config.named_links
-    cases = swept_cases(links, detectors, config.evaluation, over, options.out, options.allow_class)
+    cases = swept_cases(
+        links, detectors, config.evaluation, over, options.out, options.allow_class, links_alone
+    )
     with launched(config.trainer, ["evaluate", *arguments]):
         for part in (one for case in cases for one in (case.link, *case.detectors.values())):
             if isinstance(part, nn.Module):

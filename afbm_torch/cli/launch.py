@@ -31,6 +31,10 @@ def launched(trainer: Trainer, command: Sequence[str]) -> Iterator[None]:
             not on_gpu or visible >= needed,
             f"trainer asks for {needed} GPUs, and torch sees {visible}. Use fewer, or the cpu.",
         )
+        require(
+            dist.is_available() or (place is None and trainer.devices == 1),
+            "This build of torch has no torch.distributed. Use one process.",
+        )
         if place is None:
             require(
                 trainer.num_nodes == 1, "Several nodes need torchrun or SLURM. See docs/scaling.md."

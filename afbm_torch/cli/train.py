@@ -17,8 +17,15 @@ from afbm_torch.io.text import shell_line
 from afbm_torch.resources import shipped_files
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.config import FILE_NAME, Config, build_config, read_config, without_over
-from afbm_torch.settings.grid import Over, as_layer, with_change
+from afbm_torch.settings.config import (
+    FILE_NAME,
+    OVER_FLAGS,
+    Config,
+    build_config,
+    read_config,
+    without_over,
+)
+from afbm_torch.settings.grid import Over, alone_or_over, as_layer, with_change
 from afbm_torch.settings.layers import Layer, lookup, stacked
 from afbm_torch.settings.sections import Evaluation, Trainer
 from afbm_torch.training.folder import require_run
@@ -62,12 +69,15 @@ def run(arguments: list[str]) -> None:
         arguments, _FLAGS | LINK_FLAGS | SWEEP_FLAGS, sections
     )
     require(options.out or not options.resume, "--resume needs the run's folder. Add --out DIR.")
+    flags = _flags(layers[:-1], without_over(layers)[0][-1])
     layers, over = without_over(layers)
     swept = as_layer({key: values[0] for key, values in over.items()})
     if options.resume:
         require_run(options.out)
         if (options.out / FILE_NAME).is_file():
-            (stored,), earlier = without_over([read_config(options.out / FILE_NAME)])
+            written = read_config(options.out / FILE_NAME)
+            (stored,), earlier = without_over([written])
+            flags = _flags([written], flags)
             layers, over = [stored, *layers], over or earlier
             if earlier:
                 layers.append(_earlier_tests(layers, options.out))
@@ -86,7 +96,7 @@ def run(arguments: list[str]) -> None:
             if config:
                 results = _train(config, allowed, folder, options.resume)
             else:
-                results = _train_each(stacked(layers), over, allowed, folder, options.resume)
+                results = _train_each(stacked(layers), flags, over, allowed, folder, options.resume)
         what = "runs" if over else "detector"
         processes.say(f"\n{results}\n\nThe {what}, tables and figures are in {folder}")
 
@@ -116,14 +126,24 @@ def _train(config: Config, allowed: Allowed, folder: Path, resume: bool) -> Resu
 
 
 def _train_each(
-    settings: Layer, over: Over, allowed: Allowed, folder: Path, resume: bool
+    settings: Layer, flags: Layer, over: Over, allowed: Allowed, folder: Path, resume: bool
 ) -> Results:
     from afbm_torch.training.over import train_each
 
     def prepare(change: Layer) -> Callable[[Path, bool], Results]:
-        return partial(_train, _config([settings, change], allowed), allowed)
+        alone, laid_over = ([settings, top] for top in (with_change(flags, change), change))
+        config = alone_or_over(lambda: _config(alone, allowed), lambda: _config(laid_over, allowed))
+        return partial(_train, config, allowed)
 
-    return train_each(prepare, {"training": {}} | settings, over, folder, resume)
+    stored: Layer = {"training": {}} | settings | {OVER_FLAGS: flags}
+    return train_each(prepare, stored, over, folder, resume)
+
+
+def _flags(configs: list[Layer], given: Layer) -> Layer:
+    """The flags that a swept value could void: those `given`, and those of a stored sweep."""
+    earlier = configs[-1].get(OVER_FLAGS) if configs else None
+    own: Layer = {key: given[key] for key in ("link", "detector", "training") if key in given}
+    return with_change(earlier if isinstance(earlier, dict) else {}, own)
 
 
 def _earlier_tests(layers: list[Layer], folder: Path) -> Layer:

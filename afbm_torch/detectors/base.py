@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from afbm_torch.arguments import RemembersArguments
 from afbm_torch.detectors.gaussians import Belief
-from afbm_torch.detectors.guards import guard_stages, require_beliefs
+from afbm_torch.detectors.guards import guard_stages, require_beliefs, require_effect
 from afbm_torch.detectors.problem import Problem, checked_prior, checked_problem
-from afbm_torch.errors import InputError, require
+from afbm_torch.errors import InputError
 from afbm_torch.modulation import constellation
 from afbm_torch.operators.base import Operator
 
@@ -68,9 +68,7 @@ class Detector(RemembersArguments, nn.Module):
         self.constellation = constellation(modulation)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        cls = type(self)
-        if name == "strong_edges" and cls.__module__.startswith("afbm_torch."):
-            require(hasattr(cls, name), f"strong_edges applies only to GaBP, not to {self.label}.")
+        require_effect(self, name)
         super().__setattr__(name, value)
 
     @property

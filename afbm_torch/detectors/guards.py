@@ -7,8 +7,19 @@ from difflib import get_close_matches
 from functools import wraps
 from typing import Any
 
+from afbm_torch.arguments import all_parameters
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.errors import InputError, require
+
+_OPTIONS = (
+    "iterations",
+    "damping",
+    "steps",
+    "noise_floor",
+    "backend",
+    "exact_up_to",
+    "strong_edges",
+)
 
 
 def guard_stages(cls: type) -> None:
@@ -26,6 +37,22 @@ def guard_stages(cls: type) -> None:
                 warnings.warn(
                     f"{cls.__name__}.{name} overrides no stage. Did you mean {stage}?", stacklevel=3
                 )
+
+
+def require_effect(algorithm: object, name: str) -> None:
+    """Refuse to set an option of another detector, which none of our stages here would read."""
+    cls = type(algorithm)
+    if name not in _OPTIONS or hasattr(algorithm, name) or name in all_parameters(cls):
+        return
+    ours = next(base for base in cls.__mro__ if base.__module__.startswith("afbm_torch."))
+    # A user's class may have its own use for any of these names but the last.
+    is_theirs = ours.__name__ in ("Detector", "Receiver") or (
+        ours is not cls and name != "strong_edges"
+    )
+    require(
+        is_theirs,
+        f"{name} has no effect on {cls.__name__}, which takes {', '.join(all_parameters(cls))}.",
+    )
 
 
 def _returning(kind: type, stage: Callable[..., Any]) -> Callable[..., Any]:

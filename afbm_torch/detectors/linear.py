@@ -1,7 +1,7 @@
 """The exact linear step that LMMSE and EP share."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import require
 from afbm_torch.link.effective import EffectiveChannel
-from afbm_torch.operators.base import BlockMatrix, DenseOperator
+from afbm_torch.operators.base import BlockMatrix, DenseOperator, Operator
 from afbm_torch.operators.block_cholesky import multiply, solve
 
 _NOISE_FLOOR = 1e-10
@@ -29,12 +29,15 @@ class NormalEquations:
     """Hᴴy, [B, m]."""
     noise: Tensor
     """σ², [B, 1]."""
+    y: Tensor
+    H: Operator
+    """With `y`, what the rest was formed from."""
 
     def by_axis(self) -> "NormalEquations":
         """The real system of 2m unknowns. `matched` is then [B, m, 2], and `noise` [B, 1, 1]."""
         gram = {place: _real_form(block) for place, block in self.gram.items()}
         matched = torch.stack([self.matched.real, self.matched.imag], -1)
-        return NormalEquations(gram, matched, self.noise[..., None])
+        return replace(self, gram=gram, matched=matched, noise=self.noise[..., None])
 
 
 def _real_form(block: Tensor) -> Tensor:
@@ -77,12 +80,12 @@ class ExactDetector(Detector):
         noise, y = problem.noise.clamp(min=_NOISE_FLOOR)[:, None] / gain / gain, problem.y / gain
         limit = _SINGLE_PRECISION_NOISE["link" if isinstance(H, EffectiveChannel) else "plain"]
         if problem.noise.min() >= limit:
-            layers = self.iterate(NormalEquations(H.gram, H.adjoint(y), noise))
+            layers = self.iterate(NormalEquations(H.gram, H.adjoint(y), noise, y, H))
             if layers[-1].weighted_mean.isfinite().all():
                 return layers
         precise = DenseOperator(H.dense().to(torch.complex128))
         matched = precise.adjoint(y.to(torch.complex128))
-        layers = self.iterate(NormalEquations(precise.gram, matched, noise.double()))
+        layers = self.iterate(NormalEquations(precise.gram, matched, noise.double(), y, H))
         require(
             layers[-1].weighted_mean.isfinite().all(),
             f"{self.label} gave NaN even in double precision. Raise noise_var, or check any stage "

@@ -1,19 +1,20 @@
 """Iterative maximum-ratio combining with decision feedback.
 
-The damped decisions are those of Thaj and Viterbo, "Low Complexity Iterative Rake Decision Feedback
-Equalizer for Zero-Padded OTFS Systems", IEEE Trans. Veh. Technol. 69(12), 2020. The soft estimate
-is the weighted MRC of Bemani, Ksairi and Kountouris, "Low Complexity Equalization for AFDM in
-Doubly Dispersive Channels", ICASSP 2022.
+The damped decisions, and the start from a one-tap MMSE estimate, are those of Thaj and Viterbo,
+"Low Complexity Iterative Rake Decision Feedback Equalizer for Zero-Padded OTFS Systems", IEEE
+Trans. Veh. Technol. 69(12), 2020. The soft estimate is the weighted MRC of Bemani, Ksairi and
+Kountouris, "Low Complexity Equalization for AFDM in Doubly Dispersive Channels", ICASSP 2022.
 """
 
 import torch
 from torch import Tensor
 
 from afbm_torch.detectors.base import MAX_LAYERS
-from afbm_torch.detectors.gaussians import Belief
+from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.linear import ExactDetector, NormalEquations
 from afbm_torch.errors import require_integer, require_positive
-from afbm_torch.operators.block_cholesky import multiply
+from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.operators.block_cholesky import multiply, solve
 from afbm_torch.tensors import power
 
 
@@ -25,7 +26,7 @@ class MRC(ExactDetector):
     d_m is ‖h_m‖², and `damping` is β. As β nears 0, x̂ converges to the LMMSE estimate. The
     residual is kept as Hᴴ(y − H·x̂), which takes fewer operations than y − H·x̂ on these links.
 
-    Under priors, x̂ starts at their mean r. With their variance v ≤ 1, the update then has
+    Under priors of mean r and variance v ≤ 1, the update has
     g + σ²·r/v in place of g, and d + σ²·(1/v − 1) in place of d.
     """
 
@@ -42,8 +43,9 @@ class MRC(ExactDetector):
     def iterate(self, system: NormalEquations) -> list[Belief]:
         gram = system.gram | {(j, i): block.mH for (i, j), block in system.gram.items() if i != j}
         width, (mean, variance) = gram[0, 0].shape[-1], self.constellation.prior(system.matched)
-        residuals = list((system.matched - multiply(system.gram, mean)).split(width, 1))
-        estimates, variance = list(mean.split(width, 1)), variance.clamp(max=1)
+        first = self.first_estimate(system, Gaussian(mean, variance))
+        residuals = list((system.matched - multiply(system.gram, first)).split(width, 1))
+        estimates, variance = list(first.split(width, 1)), variance.clamp(max=1)
         known = Belief(mean / variance, 1 / variance - 1).scaled(system.noise)
         priors = list(map(Belief, *(field.split(width, 1) for field in known)))
         diagonal = torch.cat([_diagonal(gram[j, j]) for j in range(len(residuals))], 1)
@@ -60,6 +62,23 @@ class MRC(ExactDetector):
                 combined.append(own)
             layers.append(self.belief(torch.cat(combined, 1), diagonal, system.noise))
         return layers
+
+    def first_estimate(self, system: NormalEquations, prior: Gaussian) -> Tensor:
+        """x̂ before the first sweep, [B, m]: an MMSE estimate x̃, moved toward its decisions.
+
+            x̂ = β·nearest(x̃) + (1 − β)·x̃
+
+        On a link, x̃ comes from one tap for each time and frequency. Any other H has no such
+        structure, so x̃ is the LMMSE estimate that those taps approximate.
+        """
+        if isinstance(system.H, EffectiveChannel):
+            rest = system.y - system.H.apply(prior.mean.to(system.y))
+            noise = system.noise / prior.variance.mean(1, keepdim=True)
+            step = system.H.one_tap_estimate(rest, noise.to(rest.real))
+        else:
+            innovation = system.matched - multiply(system.gram, prior.mean)
+            step, _ = solve(system.gram, system.noise / prior.variance, innovation)
+        return (prior.mean + step).lerp(self.constellation.nearest(prior.mean + step), self.damping)
 
     def sweep(
         self, gram: Tensor, residual: Tensor, estimates: Tensor, prior: Belief, noise: Tensor

@@ -35,6 +35,7 @@ from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.components import DETECTORS
 from afbm_torch.settings.sections import Evaluation, Target
 from afbm_torch.storage.record import Point
+from afbm_torch.storage.seen_channels import require_unseen
 from afbm_torch.tensors import seeded
 
 
@@ -60,6 +61,7 @@ class Case:
         settings = self.settings
         for name, detector in self.detectors.items():
             require_modulation(name, detector, self.link)
+            require_unseen(name, detector, self.link)
             require(name not in settings.baselines, f"{name!r} names a baseline. Use another name.")
             if is_receiver(detector):
                 require_pilot(name, self.link)
@@ -74,6 +76,7 @@ class Case:
         )
         if TRUE_CHANNEL in settings.baselines:
             require_modulation("true_channel_detector", everything[TRUE_CHANNEL], self.link)
+            require_unseen("true_channel_detector", everything[TRUE_CHANNEL], self.link)
         layouts = {name: self._layout(name, one) for name, one in everything.items()}
         self._depths = {name: depth for name, (depth, _) in layouts.items()}
         if self.link.code:  # Decoding every layer would take many times as long as the rest.
@@ -146,22 +149,40 @@ class Case:
     def max_weight(self) -> float:
         return MAX_WEIGHT if self.settings.importance_sampling else 1.0
 
+    def repeats_channels(self, frames: int) -> bool:
+        return frames > self.link.channel.distinct_frames("test")
+
+    def by_channel(self, values: np.ndarray) -> np.ndarray:
+        """Figures [frames, ...] as independent samples with the same mean.
+
+        Frames that share one of a file's channels are not independent, and count as one sample.
+        """
+        if not self.repeats_channels(len(values)):
+            return values
+        count = int(self.link.channel.distinct_frames("test"))
+        sums = np.zeros((count, *values.shape[1:]))
+        np.add.at(sums, np.arange(len(values)) % count, values)
+        return sums * (count / len(values))
+
     def rates(self, point: Point, columns: list[int], first: int = 0) -> np.ndarray:
-        """The frames' weighted errors in the target's metric from `first` on, [frames, columns]."""
-        table = point.table()[first:]
-        errors = table[:, columns]
-        return (
-            table[:, :1] * (errors > 0)
-            if self.target.metric == "bler"
-            else table[:, :1] * errors / self.frame_bits
-        )
+        """The weighted errors in the target's metric from frame `first` on, [samples, columns]."""
+        weight, errors = point.table()[first:, :1], point.table()[first:, columns]
+        rates = errors > 0 if self.target.metric == "bler" else errors / self.frame_bits
+        return self.by_channel(weight * rates)
 
     def ber(self, point: Point, column: int) -> Estimate:
         table = point.table()
-        return ber_interval(table[:, 0] * table[:, column] / self.frame_bits, self.max_weight)
+        rates = table[:, 0] * table[:, column] / self.frame_bits
+        return ber_interval(self.by_channel(rates), self.max_weight)
 
     def bler(self, point: Point, column: int) -> Estimate:
-        return share_interval(point.table()[:, column] > 0, point.table()[:, 0], self.max_weight)
+        return self.share(point, point.table()[:, column] > 0)
+
+    def share(self, point: Point, hits: np.ndarray) -> Estimate:
+        """That of the point's frames which are `hits`."""
+        weight = point.table()[:, 0]
+        hit, missed = (self.by_channel(weight * frames) for frames in (hits, ~hits))
+        return share_interval(hit, missed, self.max_weight)
 
     def detectors_at(self, point: Point) -> dict[str, AnyDetector]:
         return {**self.detectors} | self.baselines.at(point.dampings)

@@ -56,12 +56,15 @@ class _Operators(TorchDispatchMode):
     ) -> Any:
         results = operator(*args, **kwargs or {})
         first = results[0] if isinstance(results, tuple | list) and results else results
-        if isinstance(first, Tensor) and (first.is_floating_point() or first.is_complex()):
-            name = operator.overloadpacket.__name__.removesuffix("_")
-            if name in COSTS:
-                self._count.operations += COSTS[name](args, first)
-            else:
-                self._count.obstacle = f"the cost of torch's {name} is not known"
+        if not isinstance(first, Tensor):
+            return results
+        name = operator.overloadpacket.__name__.removesuffix("_")
+        is_integer = not (first.is_floating_point() or first.is_complex())
+        # Our integers are indices. A user's may be a quantised detector's arithmetic.
+        if name in COSTS and not (is_integer and _called_by_us()):
+            self._count.operations += COSTS[name](args, first)
+        elif not is_integer:
+            self._count.obstacle = f"the cost of torch's {name} is not known"
         return results
 
 

@@ -108,7 +108,7 @@ _COSTS: dict[str, Cost] = {
         lambda _: 7
     ),
     "scatter_add index_add": _scattered,
-    "mm bmm mv dot vdot": _matrix_product(0),
+    "mm _int_mm bmm mv dot vdot": _matrix_product(0),
     "addmm baddbmm addmv": _matrix_product(1),
     "convolution": _convolution,
     "_fft_c2c _fft_r2c _fft_c2r": _fft,

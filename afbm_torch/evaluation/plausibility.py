@@ -23,6 +23,8 @@ class Findings:
     """What the detected frames show, batch by batch."""
 
     labels: str
+    parity_ok: list[bool] = field(default_factory=list)
+    """For each frame of a coded link."""
     _excess: list[np.ndarray] = field(default_factory=list)
     _doubts: list[float] = field(default_factory=list)
     _observations: int = 0
@@ -89,6 +91,11 @@ class Findings:
             found.append(
                 f"The residual y − H·x̂ has only {excess:.3g} times the power of noise_var. If that "
                 "is an SNR, give it with --snr-name or --snr-db; if a deviation, square it."
+            )
+        if self.parity_ok and not any(self.parity_ok):
+            found.append(
+                "No frame passes its parity checks, so the information bits are wrong. Check "
+                "link.code_rate, unless the SNR is too low for this code."
             )
         bers = {labels: np.concatenate(rates).mean() for labels, rates in self._rates.items()}
         if bers:

@@ -21,7 +21,6 @@ from afbm_torch.evaluation.statistics import (
     interval_cells,
     mean_interval,
     resampled_means,
-    share_interval,
     snr_at,
 )
 from afbm_torch.evaluation.sweep import StoppingRule
@@ -105,7 +104,9 @@ def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, C
                     figures = interval_cells(ratio, "ratio", "ratio")
                     results.ratios.append(head | {"snr_db": snr_db} | figures | swept)
     for (case, name, own), (other, reference, theirs) in itertools.permutations(crossings, 2):
-        if case is other or name == reference:
+        # Comparing every swept point with every other would take their number squared.
+        is_paired = case.swept == other.swept or cases[0].swept in (case.swept, other.swept)
+        if case is other or (name == reference and is_paired):
             results.gains.append(
                 {"waveform": case.label, "detector": name}
                 | {"reference_waveform": other.label, "reference": reference}
@@ -162,8 +163,8 @@ def _channel_figures(case: Case, point: Point, name: str, layer: int) -> Row:
     figures: dict[str, Any] = {"nmse": (None,) * 3, "unlocked": (None,) * 3}
     if name in case.nmse_columns:
         weight, nmse = point.table()[:, 0], point.table()[:, case.nmse_columns[name][layer - 1]]
-        figures["nmse"] = mean_interval(weight * nmse)
-        figures["unlocked"] = share_interval(nmse > UNLOCKED_NMSE, weight, case.max_weight)
+        figures["nmse"] = mean_interval(case.by_channel(weight * nmse))
+        figures["unlocked"] = case.share(point, nmse > UNLOCKED_NMSE)
     return {
         key + suffix: value
         for key, values in figures.items()

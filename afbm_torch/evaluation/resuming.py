@@ -5,8 +5,6 @@ started with, and the counts of some of its frames, made again.
 """
 
 import hashlib
-import shutil
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -22,9 +20,10 @@ from afbm_torch.detectors.base import Detector, overrides
 from afbm_torch.detectors.calling import AnyDetector, evaluating, uncompiled
 from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.case import BOUND, Case
+from afbm_torch.evaluation.corrections import has_other_frames, other_curves, set_aside, shared
 from afbm_torch.settings.components import DETECTORS, describe
 from afbm_torch.settings.layers import differences
-from afbm_torch.settings.links import describe_link
+from afbm_torch.settings.links import describe_link, without_idle_keys
 from afbm_torch.settings.sections import Evaluation
 from afbm_torch.storage.fidelity import link_signature, plain_attributes, scalars
 from afbm_torch.storage.record import Point, Record
@@ -72,23 +71,56 @@ def resumed_record(cases: Sequence[Case], seed: int, path: Path) -> Record:
     for case in cases:
         _adopt_layout(case, stored)
     _require_all_named(path, cases, stored)
-    _refuse(path, _changed_settings(cases, stored, new_record(cases, seed)))
     record, snrs = signed_record(cases, seed), stored.identity["evaluation"]["snr_db"]
-    for case in (case for case in cases if case.key in stored.points):
-        if stored.version == 1 and case.link.channel.line_of_sight:
-            _set_aside(path, case.key)
-            continue
-        old, new = stored.signatures.get(case.key, {}), record.signatures[case.key]
-        new = new if snrs == case.settings.snr_db else _signatures(case, snrs)
+    begun = [case for case in cases if case.key in stored.points]
+    signatures = {
+        case.key: record.signatures[case.key]
+        if snrs == case.settings.snr_db
+        else _signatures(case, snrs)
+        for case in begun
+    }
+    obsolete = {case.key: _obsolete(case, stored, record, signatures[case.key]) for case in begun}
+    _refuse(path, _changed_settings(cases, stored, record))
+    for case in (case for case in begun if obsolete[case.key] is not None):
+        old, new = stored.signatures.get(case.key, {}), signatures[case.key]
         _refuse(path, [f"{name} behaves differently" for name in _apart(old, new)])
         points, places = record.points[case.key], case.places(_curves(stored, case.key))
         for snr_db, point in zip(snrs, stored.points[case.key], strict=True):
             if point.frames and point.table().shape[1] != len(places):
                 _refuse(path, [f"the detectors on {case.key} have other depths"])
-            points[case.settings.snr_db.index(snr_db)] = point.rearranged(case.width, places)
+            point = points[case.settings.snr_db.index(snr_db)] = point.rearranged(
+                case.width, places
+            )
+            for name in obsolete[case.key] or ():
+                point.table()[:, case.places([name])[1:]] = np.nan
+                point.dampings.pop(name, None)
         exactly = bool(old) and all(new.get(name) == values for name, values in old.items())
         _refuse(path, _recounted(case, points, seed, exactly))
+    named = [f"the frames of {key}" for key, names in obsolete.items() if names is None]
+    named += list(dict.fromkeys(name for names in obsolete.values() for name in names or ()))
+    if named:
+        set_aside(path, stored.version, named)
     return record
+
+
+def _obsolete(
+    case: Case, stored: Record, record: Record, signatures: Mapping[str, list[float]]
+) -> list[str] | None:
+    """The curves to count again, or None for all. `stored` forgets what it knew of them."""
+    earlier, now = stored.identity["links"][case.key], record.identity["links"][case.key]
+    old = stored.signatures.get(case.key, {})
+    if earlier["link"]:
+        earlier["link"] = without_idle_keys(earlier["link"])
+    if has_other_frames(
+        case, stored, now["link"], f"the link {case.key}" in _apart(old, signatures)
+    ):
+        del stored.identity["links"][case.key]
+        return None
+    names = other_curves(case, stored, now["detectors"])
+    for name in set(names) & earlier["detectors"].keys():
+        earlier["detectors"][name] = {}
+        old.pop(f"the detector {name}", None)
+    return names
 
 
 def _curves(stored: Record, key: str) -> list[str]:
@@ -176,6 +208,8 @@ def _apart(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> li
     """The names whose signatures differ in more than one number, which may be a chaotic frame's."""
     misses = {
         name: np.sum(~np.isclose(old[name], values, _SIGNATURE_TOLERANCE, 0))
+        if len(old[name]) == len(values)
+        else np.inf
         for name, values in new.items()
         if name in old
     }
@@ -209,7 +243,7 @@ def _follow_names(case: Case, stored: Record) -> None:
     for old, was in earlier["detectors"].items():
         for new in list(unknown) if old not in case.detectors else ():
             now = _fingerprint(unknown[new])
-            if _shared(was, now) == _shared(now, was):
+            if shared(was, now) == shared(now, was):
                 names[old] = new
                 del unknown[new]
                 break
@@ -230,7 +264,7 @@ def _changed_settings(cases: Sequence[Case], stored: Record, record: Record) -> 
     changed |= differences(was, without_additions(was, now), "evaluation")
     for label in old["links"]:
         was, now = old["links"][label], new["links"][label]
-        changed |= differences(_shared(was, now), _shared(now, was), label)
+        changed |= differences(shared(was, now), shared(now, was), label)
     done = max(point.frames for points in stored.points.values() for point in points)
     if done > cases[0].settings.frames:
         changed["frames"] = f"evaluation.frames ({done} are already run)"
@@ -243,13 +277,6 @@ def without_additions(was: Mapping[str, Any], now: Mapping[str, Any]) -> dict[st
     own_keys = [key for key in now if key.startswith(tuple(f"{name}_" for name in added))]
     grown = [key for key in ("snr_db", "baselines") if set(was[key]) <= set(now[key])]
     return {**now} | {key: was[key] for key in own_keys + grown}
-
-
-def _shared(settings: Any, other: Any) -> Any:
-    """`settings` without the keys that `other` lacks. Behaviour shows whether those matter."""
-    if not isinstance(settings, dict) or not isinstance(other, dict):
-        return settings
-    return {key: _shared(value, other[key]) for key, value in settings.items() if key in other}
 
 
 def _recounted(case: Case, points: list[Point], seed: int, exactly: bool) -> list[str]:
@@ -278,13 +305,3 @@ def _recounted(case: Case, points: list[Point], seed: int, exactly: bool) -> lis
                 if some_bits > max(few, 1) or many_bits > (0 if strict else few):
                     changed[name] = f"{name} now makes other errors on {case.key}'s frames"
     return list(changed.values())
-
-
-def _set_aside(path: Path, label: str) -> None:
-    kept = path.with_name(f"{path.stem}-version-1{path.suffix}")
-    shutil.copyfile(path, kept)
-    warnings.warn(
-        f"{label} was counted with the wrong sign on its line of sight's Doppler, and is counted "
-        f"again. The old counts are in {kept}.",
-        stacklevel=1,
-    )

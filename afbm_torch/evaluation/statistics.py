@@ -71,11 +71,11 @@ def mean_interval(values: np.ndarray) -> Estimate:
     return tally.interval(max_weight=0, most=np.inf)
 
 
-def share_interval(hits: np.ndarray, weights: np.ndarray, max_weight: float) -> Estimate:
-    """The same for the share of frames that are `hits`. Each counts in full, not as a half."""
-    if (weights * hits).mean() <= 0.5:
-        return ber_interval(weights * hits, 2 * max_weight)
-    value, low, high = ber_interval(weights * ~hits, 2 * max_weight)
+def share_interval(hits: np.ndarray, misses: np.ndarray, max_weight: float) -> Estimate:
+    """The same for the (weighted) share of `hits`. Each counts in full, not as a half."""
+    if hits.mean() <= 0.5:
+        return ber_interval(hits, 2 * max_weight)
+    value, low, high = ber_interval(misses, 2 * max_weight)
     return Estimate(1 - value, 1 - high, 1 - low)
 
 

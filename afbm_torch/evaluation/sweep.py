@@ -12,7 +12,7 @@ from tqdm import tqdm
 from afbm_torch import processes
 from afbm_torch.evaluation.case import BOUND as BOUND  # Version 0.1.0 had it here.
 from afbm_torch.evaluation.case import Case
-from afbm_torch.evaluation.statistics import Tally
+from afbm_torch.evaluation.statistics import Estimate, Tally
 from afbm_torch.evaluation.tuning import best_constants, best_damping
 from afbm_torch.resources import require_memory
 from afbm_torch.settings.budget import require_fit
@@ -43,16 +43,21 @@ class StoppingRule:
         self._tallies = {finals[name]: Tally() for name in simulated or finals}
 
     def reason(self) -> str | None:
-        case, settings, frames = self._case, self._case.settings, self._point.frames
+        settings, frames = self._case.settings, self._point.frames
         if settings.precision is not None and frames >= settings.min_frames:
-            for column, tally in self._tallies.items():
-                tally.add(case.rates(self._point, [column], tally.frames)[:, 0])
-            estimates = (tally.interval(case.max_weight) for tally in self._tallies.values())
-            if case.target.metric == "bler":
-                estimates = (case.bler(self._point, column) for column in self._tallies)
+            estimates = map(self._estimate, self._tallies)
             if all(high - low <= 2 * settings.precision * rate for rate, low, high in estimates):
                 return "precision"
         return "frame_limit" if frames >= settings.frames else None
+
+    def _estimate(self, column: int) -> Estimate:
+        case, point, tally = self._case, self._point, self._tallies[column]
+        if case.target.metric == "bler":
+            return case.bler(point, column)
+        if case.repeats_channels(point.frames):
+            return case.ber(point, column)
+        tally.add(case.rates(point, [column], tally.frames)[:, 0])
+        return tally.interval(case.max_weight)
 
 
 class Sweep:

@@ -10,7 +10,7 @@ import numpy as np
 from afbm_torch.errors import InputError
 from afbm_torch.evaluation.case import Case
 from afbm_torch.link.effective import observation_count
-from afbm_torch.link.link import Link, LinkWarning
+from afbm_torch.link.link import Link
 from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.layers import differences, lookup
@@ -35,14 +35,6 @@ class TrainingRangeWarning(UserWarning):
 
 
 def warn_outside_training(cases: Sequence[Case]) -> None:
-    for case in cases:
-        if (count := case.link.channel.distinct_frames("test")) < case.settings.frames:
-            warnings.warn(
-                f"{case.key} has {count} test channels for {case.settings.frames} frames. The "
-                "intervals hold for those channels, and are too narrow for others like them.",
-                LinkWarning,
-                stacklevel=2,
-            )
     for name, detector in cases[0].detectors.items():
         if stored := _trained(detector):
             found = [

@@ -20,7 +20,7 @@ from afbm_torch.evaluation.training_range import (
     warn_outside_training,
     warn_reference_outside_training,
 )
-from afbm_torch.experiments.over import swept_cases
+from afbm_torch.experiments.over import require_effects, swept_cases
 from afbm_torch.io.atomic import is_unused
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.io.yaml_files import write_yaml
@@ -141,6 +141,7 @@ def run_sweep(
 ) -> Results:
     """Run or resume a sweep that has `folder` to itself. `unswept` is what its cases vary."""
     require_room(cases)
+    require_effects(cases)
     if processes.rank() == 0:
         warn_outside_training(cases)
     if folder is None:

@@ -1,8 +1,9 @@
 """The cases of a sweep over settings, with all that its folder holds already."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 from afbm_torch.detectors.calling import AnyDetector
@@ -12,9 +13,10 @@ from afbm_torch.experiments.variation import varied_detectors, varied_links
 from afbm_torch.link.link import Link, LinkWarning
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.grid import Over, as_layer, grid_points, joined
+from afbm_torch.settings.grid import Over, alone_or_over, as_layer, grid_points, joined
 from afbm_torch.settings.layers import Layer
 from afbm_torch.settings.sections import Evaluation
+from afbm_torch.storage.fidelity import link_signature
 from afbm_torch.storage.record import FILE_NAME, stored_identity
 
 # The others say which frames are run, and must be the same at every point.
@@ -38,8 +40,13 @@ def swept_cases(
     over: Over,
     folder: Path | None,
     allowed: Allowed,
+    links_alone: Callable[[Layer], dict[str, Link]] | None = None,
 ) -> list[Case]:
-    """One for each link at each point of the grid."""
+    """One for each link at each point of the grid.
+
+    A command has the settings from which it built `links`. Its `links_alone` builds them again,
+    with a change to the section `link` among its flags.
+    """
     if folder and (folder / FILE_NAME).is_file():
         stored = stored_identity(folder / FILE_NAME)
         over = joined(stored.get("over", {}), over)
@@ -52,7 +59,11 @@ def swept_cases(
         try:
             own = build(Evaluation, asdict(settings) | change.get("evaluation", {}), "evaluation")
             varied = varied_detectors(detectors, change.get("detector", {}))
-            for label, link in varied_links(links, change.get("link", {}), allowed).items():
+            changed = partial(varied_links, links, change.get("link", {}), allowed)
+            alone = (
+                partial(links_alone, change["link"]) if links_alone and "link" in change else None
+            )
+            for label, link in (alone_or_over(alone, changed) if alone else changed()).items():
                 cases.append(Case(label, link, varied, own, point))
         except InputError as error:
             where = ", ".join(f"{key} = {value}" for key, value in point.items())
@@ -67,6 +78,28 @@ def swept_cases(
             stacklevel=2,
         )
     return cases
+
+
+def require_effects(cases: Sequence[Case]) -> None:
+    """Refuse a swept key of the channel or the waveform whose values all give the same frames."""
+    for key in cases[0].swept:
+        if not key.startswith(("link.channel.", "link.waveform.")):
+            continue
+        alike: dict[str, list[Link]] = {}
+        for case in cases:
+            others = [case.label, *(value for k, value in case.swept.items() if k != key)]
+            alike.setdefault(repr(others), []).append(case.link)
+        compared = [links for links in alike.values() if len(links) > 1]
+        require(
+            not compared or any(len(set(map(_effects, links))) > 1 for links in compared),
+            f"{key} has no effect on this link, so all its points would be the same. Sweep "
+            "another key, or add the setting that it works with.",
+        )
+
+
+def _effects(link: Link) -> tuple[float, ...]:
+    frames = link_signature(link).tolist()
+    return *frames, link.spectral_efficiency, link.channel.assumed_delay
 
 
 def with_earlier(settings: Evaluation, earlier: Layer) -> Evaluation:

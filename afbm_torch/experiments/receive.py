@@ -28,6 +28,16 @@ def require_same_pilot(stored: StoredArray, link: Link, name: str) -> None:
     )
 
 
+def require_same_code(information: StoredArray, link: Link) -> None:
+    """`information` is [frames, k], as `afbm generate` writes it."""
+    sent, own = information.shape[-1], link.information_bits
+    require(
+        link.code is None or sent == own,
+        f"The frames in {information.path} carry {sent} information bits, and this link's code "
+        f"{own}. Give the code_rate that made them.",
+    )
+
+
 @torch.no_grad()
 def receive_file(
     receiver: Receiver,
@@ -64,8 +74,10 @@ def receive_file(
         taps = channel.taps.gains.numpy() / (scale * conventions.symbol_energy**0.5)[:, None, None]
         outputs = labelled_outputs(llr, file, range(start, stop), conventions, findings)
         if link.code:
-            decoded = link.code.decode(llr, receiver.decoder_iterations) > 0
-            outputs["information"] = decoded.numpy().astype(outputs["bits"].dtype)
+            decoded = link.code.decode_and_check(llr, receiver.decoder_iterations)
+            outputs["information"] = (decoded.llr > 0).numpy()
+            outputs["parity_ok"] = decoded.parity_ok.numpy()
+            findings.parity_ok += decoded.parity_ok.tolist()
         yield outputs | {
             "taps": taps.astype(np.complex64),
             "lags": channel.taps.lags.double().numpy(),

@@ -1,7 +1,8 @@
 """Links and detectors that exist already, under changed settings."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from torch import nn
@@ -12,6 +13,7 @@ from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.link.link import Link
 from afbm_torch.settings.classes import Allowed, listed
 from afbm_torch.settings.components import DETECTORS, build_detector, describe, own_class
+from afbm_torch.settings.grid import alone_or_over, with_change
 from afbm_torch.settings.layers import Layer, merged
 from afbm_torch.settings.links import (
     build_named_links,
@@ -30,18 +32,30 @@ def varied_links(links: Mapping[str, Link], change: Layer, allowed: Allowed) -> 
     if not change:
         return dict(links)
     fidelity.require_same_links(links, links_layer(links))
-    has_own_names, sections = list(links) != list(labelled(list(links.values()))), []
-    for name, link in links.items():
-        section = describe_link(link)
-        if section.get("domain") == link.waveform.default_domain:
-            del section["domain"]  # So it follows the waveform.
-        section = merged(section, change)
-        if section.get("domain") is None and link.domain != link.waveform.default_domain:
-            section["domain"] = link.domain
-        section |= {"name": name} if has_own_names else {}
-        sections += [section] * (section not in sections)
-    with seeded(0):
-        return build_named_links(sections, [*link_classes(links.values()), *listed(allowed)])
+    has_own_names = list(links) != list(labelled(list(links.values())))
+    waveform = change.get("waveform") or {}
+
+    def built(combine: Callable[[Layer, Layer], Layer]) -> dict[str, Link]:
+        sections = []
+        for name, link in links.items():
+            section = describe_link(link)
+            if section.get("domain") == link.waveform.default_domain:
+                del section["domain"]  # So it follows the waveform.
+            section = combine(section, change)
+            if section.get("domain") is None and link.domain != link.waveform.default_domain:
+                section["domain"] = link.domain
+            section |= {"name": name} if has_own_names else {}
+            # The links of two filters become one where the change sets the filter or the waveform.
+            if section not in sections or not waveform.keys() & {"type", "prototype"}:
+                sections.append(section)
+        with seeded(0):
+            return build_named_links(sections, [*link_classes(links.values()), *listed(allowed)])
+
+    # A link's description holds its waveform's defaults, which must not pass to another type.
+    alone = partial(built, merged if "type" in waveform else with_change)
+    device = next(iter(links.values())).waveform.device
+    found = alone_or_over(alone, partial(built, merged))
+    return {name: link.to(device) for name, link in found.items()}
 
 
 def varied_detectors(detectors: Mapping[str, AnyDetector], change: Layer) -> dict[str, AnyDetector]:
@@ -67,9 +81,15 @@ def varied_detectors(detectors: Mapping[str, AnyDetector], change: Layer) -> dic
 
 def rebuilt(detector: nn.Module, change: Layer, seed: int) -> nn.Module:
     """A new one of its class and settings, as `change` leaves them."""
-    settings = merged({"detector": describe(detector, DETECTORS)}, {"detector": change})
-    with seeded(seed):
-        return build_detector(settings["detector"], None, [own_class(detector)])
+    settings = {"detector": describe(detector, DETECTORS)}
+
+    def built(combine: Callable[[Layer, Layer], Layer]) -> nn.Module:
+        with seeded(seed):
+            changed = combine(settings, {"detector": change})["detector"]
+            return build_detector(changed, None, [own_class(detector)])
+
+    alone = partial(built, merged if "type" in change else with_change)
+    return alone_or_over(alone, partial(built, merged))
 
 
 def _with_weights(name: str, detector: nn.Module, change: Layer) -> nn.Module:

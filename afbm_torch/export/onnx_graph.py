@@ -12,9 +12,11 @@ from torch import Tensor, nn
 
 from afbm_torch.detectors.base import Detector, overrides
 from afbm_torch.detectors.calling import example_frames
+from afbm_torch.detectors.ep.safeguards import SafeguardedStages
 from afbm_torch.detectors.linear import ExactDetector
 from afbm_torch.detectors.problem import normalised
 from afbm_torch.errors import InputError, require
+from afbm_torch.export.exact_step import MOST_EXACT, llrs_either_way
 from afbm_torch.export.real_pairs import RealPairs
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.operators.base import DenseOperator
@@ -41,6 +43,8 @@ class _RealGraph(nn.Module):
         with RealPairs():
             y, H = torch.view_as_complex(y), torch.view_as_complex(H)
             problem = normalised(y, DenseOperator(H), noise_var / peak / peak)
+            if isinstance(self.detector, SafeguardedStages) and self.detector.exact_up_to:
+                return llrs_either_way(self.detector, problem)
             return self.detector.constellation.llr(*self.detector.beliefs(problem)[-1])
 
 
@@ -54,7 +58,9 @@ def write_onnx(module: nn.Module, path: Path) -> str:
     try:
         content = _traced(detector).SerializeToString()
         session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
-        deviation = np.max([_deviation(detector, session, *s) for s in ((1, 40, 17), (3, 64, 32))])
+        beyond = getattr(detector, "exact_up_to", 0) + 32
+        sizes = (1, 40, 17), (3, 2 * beyond, beyond)
+        deviation = np.max([_deviation(detector, session, *some) for some in sizes])
     except Exception as error:  # The tracer and the runtime raise many kinds.
         cause: BaseException = error
         while cause.__cause__:
@@ -89,11 +95,13 @@ def _traceable(detector: nn.Module) -> Detector:
         f"{refusal}: it solves a linear system, for which ONNX has no operator. Export "
         "UnfoldedEP or GaBP.",
     )
-    require(
-        not getattr(detector, "exact_up_to", 0),
-        f"{refusal}: with exact_up_to it solves a linear system, for which ONNX has no operator. "
-        "Export it as .mat or .json, or set its exact_up_to to 0.",
-    )
+    if isinstance(detector, SafeguardedStages) and detector.exact_up_to:
+        require(
+            detector.exact_up_to <= MOST_EXACT
+            and not overrides(detector, SafeguardedStages, "exact_extrinsic"),
+            f"{refusal}: the graph can hold only our own exact step, for up to {MOST_EXACT} "
+            "symbols. Lower its exact_up_to, or set that to 0.",
+        )
     depth = _depth(detector)
     require(
         depth <= MAX_EXPORTED_LAYERS,

@@ -90,14 +90,7 @@ def frame_file(
     axis: str | None,
 ) -> FrameFile:
     """Find the one layout that all the shapes agree with, or say why there is none."""
-    fits = {}
-    for candidate in [axis] if axis else AXES:
-        sizes = _sizes(y.shape, H.shape, candidate)
-        if sizes and _fits(sizes[0], candidate, noise_var, bits):
-            # With one frame, both readings are the same.
-            fits[sizes if sizes[0] == 1 else candidate] = FrameFile(
-                y, H, noise_var, bits, candidate, *sizes
-            )
+    fits = _layouts(y, H, noise_var, bits, axis)
     given = [a for a in (y, H, noise_var, bits) if isinstance(a, StoredArray)]
     if not fits and not H.order_is_known:  # MATLAB's h5write reverses the axes.
         y, H = (replace(array.transposed(), order_is_known=True) for array in (y, H))
@@ -120,12 +113,7 @@ def sample_file(
     shape: tuple[int, int],
 ) -> FrameFile:
     """The same for received samples, of frames that have `shape` (samples, symbols)."""
-    fits = {}
-    for candidate in [axis] if axis else AXES:
-        sizes = _sizes(r.shape, shape, candidate)
-        if sizes and _fits(sizes[0], candidate, noise_var, bits):
-            file = FrameFile(r, None, noise_var, bits, candidate, *sizes)
-            fits[sizes if sizes[0] == 1 else candidate] = file
+    fits = _layouts(r, shape, noise_var, bits, axis)
     given = [a for a in (r, noise_var, bits) if isinstance(a, StoredArray)]
     shapes = ", ".join(f"{array.name} {list(array.shape)}" for array in given)
     require(
@@ -135,6 +123,36 @@ def sample_file(
         "frames last; noise_var has one value, or one a frame.",
     )
     return _only(fits, shapes)
+
+
+def _layouts(
+    y: StoredArray,
+    H: StoredArray | tuple[int, int],
+    noise_var: StoredArray | float | None,
+    bits: StoredArray | None,
+    axis: str | None,
+) -> dict[Any, FrameFile]:
+    """The readings that the shapes allow. Samples have only a shape for `H`."""
+    fits = {}
+    arrays = [array for array in (y, H, bits) if isinstance(array, StoredArray)]
+    if all(array.is_list or (array is H and len(array.shape) == 2) for array in arrays):
+        axis = "first"
+    for candidate in [axis] if axis else AXES:
+        own_y, own_H, own_bits = (_oriented(one, candidate) for one in (y, H, bits))
+        is_stored = isinstance(own_H, StoredArray)
+        sizes = _sizes(own_y.shape, own_H.shape if is_stored else own_H, candidate)
+        if sizes and _fits(sizes[0], candidate, noise_var, own_bits):
+            channel = own_H if is_stored else None
+            file = FrameFile(own_y, channel, noise_var, own_bits, candidate, *sizes)
+            # With one frame, both readings are the same.
+            fits[sizes if sizes[0] == 1 else candidate] = file
+    return fits
+
+
+def _oriented(given: Any, axis: str) -> Any:
+    """Each cell of a cell array is a frame, wherever the other variables have theirs."""
+    is_list = isinstance(given, StoredArray) and given.is_list
+    return given.with_cells_last() if is_list and axis == "last" else given
 
 
 def _only(fits: dict[Any, FrameFile], shapes: str) -> FrameFile:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,20 @@ import scipy.io
 import scipy.sparse
 
 from afbm_torch.errors import require
-from afbm_torch.io.stored_array import Slice, StoredArray, index_of, loaded_once, unusable
+from afbm_torch.io.stored_array import (
+    Slice,
+    StoredArray,
+    from_cells,
+    index_of,
+    loaded_once,
+    unusable,
+)
 from afbm_torch.resources import available_memory, require_memory
 
 _NUMERIC = {"double", "single", "logical", "sparse"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
-_CELLS = "is a cell array. Join its cells, as in H = cat(3, H{:}), and save that."
-_STRUCTS = "is an array of structs. Join its fields, as in H = cat(3, s.H), and save those."
+_GRID = "has cells or structs on several axes. Save one row of them, as in H = H(1, :)."
 _DEEPEST = 8
 
 
@@ -40,20 +46,30 @@ def classic_variables(path: Path) -> Iterator[StoredArray]:
     for name, shape, kind in listed:
         if kind in _NUMERIC:
             yield loaded_once(path, name, shape, partial(lambda name: load(name)[name], name))
-        elif kind == "struct":
+        elif kind in ("struct", "cell"):
             yield from _unpacked(path, name, load(name)[name])
-        elif kind == "cell":
-            yield unusable(path, name, _CELLS)
 
 
 def _unpacked(path: Path, name: str, value: Any) -> Iterator[StoredArray]:
     if scipy.sparse.issparse(value) or (type(value) is np.ndarray and value.dtype.kind in "biufc"):
         yield loaded_once(path, name, value.shape, lambda: value)
-    elif type(value) is np.ndarray and value.dtype.names and value.size == 1:
+    elif type(value) is np.ndarray and value.dtype.names:
         for field in value.dtype.names:
-            yield from _unpacked(path, f"{name}.{field}", value[field].item())
-    elif type(value) is np.ndarray and value.dtype.kind in "OV":
-        yield unusable(path, name, _STRUCTS if value.dtype.names else _CELLS)
+            own = value[field].item() if value.size == 1 else value[field]
+            yield from _unpacked(path, f"{name}.{field}", own)
+    elif type(value) is np.ndarray and value.dtype.kind == "O":
+        yield _listed(path, name, value, lambda cell: _unpacked(path, name, cell))
+
+
+def _listed(
+    path: Path, name: str, cells: np.ndarray, contents: Callable[[Any], Iterator[StoredArray]]
+) -> StoredArray:
+    if cells.size != max(cells.shape, default=1):
+        return unusable(path, name, _GRID)
+    found = ([a for a in contents(cell) if a.name == name] for cell in cells.ravel())
+    return from_cells(
+        path, name, [(one or [unusable(path, name, "is no array")])[0] for one in found]
+    )
 
 
 def hdf5_variables(
@@ -63,28 +79,33 @@ def hdf5_variables(
     for key in group:
         if key.startswith("#") or type(group.get(key, getlink=True)).__name__ == "ExternalLink":
             continue
-        item, name = group[key], prefix + key
-        require(
-            "OCTAVE_NEW_FORMAT" not in item.attrs,
-            f"{path} is in Octave's own format. Save it with save('-v7', ...).",
-        )
-        stated = item.attrs.get("MATLAB_class")
-        kind, reverse = np.bytes_(stated or b"double").decode(), by_matlab or stated is not None
-        if "MATLAB_sparse" in item.attrs:
-            shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
-            yield loaded_once(path, name, shape, partial(_sparse, item, shape))
-        elif not hasattr(item, "shape"):
-            if name.count(".") < _DEEPEST:
-                yield from hdf5_variables(path, item, reverse, f"{name}.")
-        elif kind == "cell":
-            yield unusable(path, name, _CELLS)
-        elif item.dtype.kind == "O" and prefix and reverse and stated is None:
-            yield unusable(path, name, _STRUCTS)
-        elif (
-            kind in _NUMERIC and item.dtype.kind in "biufcV" and not item.attrs.get("MATLAB_empty")
-        ):
-            array = StoredArray(path, name, item.shape, _Slabs(item), order_is_known=reverse)
-            yield array.transposed() if reverse else array
+        yield from _hdf5_item(path, prefix + key, group[key], by_matlab)
+
+
+def _hdf5_item(
+    path: Path, name: str, item: Any, by_matlab: bool, in_cell: bool = False
+) -> Iterator[StoredArray]:
+    require(
+        "OCTAVE_NEW_FORMAT" not in item.attrs,
+        f"{path} is in Octave's own format. Save it with save('-v7', ...).",
+    )
+    stated = item.attrs.get("MATLAB_class")
+    kind, reverse = np.bytes_(stated or b"double").decode(), by_matlab or stated is not None
+    if "MATLAB_sparse" in item.attrs:
+        shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
+        yield loaded_once(path, name, shape, partial(_sparse, item, shape))
+    elif not hasattr(item, "shape"):
+        if name.count(".") < _DEEPEST and not in_cell:
+            yield from hdf5_variables(path, item, reverse, f"{name}.")
+    elif (item.dtype.metadata or {}).get("ref"):  # Cells, or a field of an array of structs.
+        if not in_cell:
+            root = item.file
+            yield _listed(
+                path, name, item[()], lambda cell: _hdf5_item(path, name, root[cell], reverse, True)
+            )
+    elif kind in _NUMERIC and item.dtype.kind in "biufcV" and not item.attrs.get("MATLAB_empty"):
+        array = StoredArray(path, name, item.shape, _Slabs(item), order_is_known=reverse)
+        yield array.transposed() if reverse else array
 
 
 class _Slabs:

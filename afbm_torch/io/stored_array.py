@@ -1,7 +1,7 @@
 """An array in a user's file, read in slices where the format allows it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
@@ -30,6 +30,8 @@ class StoredArray:
     """Plain HDF5 does not say whether a program with reversed axes wrote it."""
     obstacle: str | None = None
     """Why it cannot be read, and the remedy."""
+    is_list: bool = False
+    """Whether its first axis counts the cells of a cell array, or the structs of an array."""
 
     def read(self, part: Slice | None = None) -> np.ndarray:
         with reading(self.path):
@@ -43,6 +45,13 @@ class StoredArray:
             return np.transpose(self.fetch(mirrored))
 
         return replace(self, shape=self.shape[::-1], fetch=fetch)
+
+    def with_cells_last(self) -> "StoredArray":
+        def fetch(part: Slice | None) -> Any:
+            moved = part and ((part[0] + 1) % len(self.shape), part[1], part[2])
+            return np.moveaxis(self.fetch(moved), 0, -1)
+
+        return replace(self, shape=(*self.shape[1:], self.shape[0]), fetch=fetch, is_list=False)
 
 
 @contextmanager
@@ -76,6 +85,20 @@ def loaded_once(
         return values.toarray() if scipy.sparse.issparse(values) else values
 
     return StoredArray(path, name, shape, lambda part: whole()[index_of(part)])
+
+
+def from_cells(path: Path, name: str, cells: Sequence[StoredArray]) -> StoredArray:
+    """Equal arrays as one, with the cells on its first axis."""
+    if len({cell.shape for cell in cells}) != 1 or any(cell.obstacle for cell in cells):
+        obstacle = "has cells that are not numeric arrays of one size. Save only such cells."
+        return unusable(path, name, obstacle)
+
+    def fetch(part: Slice | None) -> np.ndarray:
+        if part and part[0] == 0:
+            return np.stack([cell.read() for cell in cells[part[1] : part[2]]])
+        return np.stack([cell.read(part and (part[0] - 1, *part[1:])) for cell in cells])
+
+    return StoredArray(path, name, (len(cells), *cells[0].shape), fetch, is_list=True)
 
 
 def unusable(path: Path, name: str, obstacle: str) -> StoredArray:

@@ -27,6 +27,13 @@ class Feedback(NamedTuple):
     """The decoder's state, from which it can go on."""
 
 
+class Decoded(NamedTuple):
+    llr: Tensor
+    """[B, k]: of the information bits."""
+    parity_ok: Tensor
+    """[B]: whether all parity checks hold. Where they do not, some bits are probably wrong."""
+
+
 class Code:
     """One codeword of n = m·(bits a symbol) bits, which carries k = round(rate·n).
 
@@ -68,14 +75,18 @@ class Code:
         word = self._parts(information.device).encoder(information.float())
         return self._interleaved(word).to(torch.uint8)
 
-    @never_compiled
-    @torch.no_grad()
     def decode(self, llr: Tensor, spent: int = 0) -> Tensor:
         """A detector's LLRs [B, m, bits a symbol] to those of the information bits, [B, k].
 
         It is flooding belief propagation, for the link's `decoder_iterations` less those that a
         receiver has `spent` on feedback. A frame stops early once all parity checks hold.
         """
+        return self.decode_and_check(llr, spent).llr
+
+    @never_compiled
+    @torch.no_grad()
+    def decode_and_check(self, llr: Tensor, spent: int = 0) -> Decoded:
+        """`decode`, and whether each frame has ended on a codeword."""
         iterations, llr = self.left_after(spent), torch.as_tensor(llr)
         parts, word = self._parts(llr.device), self._deinterleaved(llr)
         found = word.new_empty(len(word), self.information_bits)
@@ -87,7 +98,8 @@ class Code:
             open_frames, messages = open_frames[fails], messages[fails]
             if not len(open_frames):
                 break
-        return found.to(llr.dtype)
+        parity_ok = torch.ones_like(found[:, 0], dtype=torch.bool).index_fill(0, open_frames, False)
+        return Decoded(found.to(llr.dtype), parity_ok)
 
     @never_compiled
     def feedback(self, llr: Tensor, iterations: int, earlier: Feedback | None = None) -> Feedback:
@@ -155,7 +167,9 @@ class _Parts(NamedTuple):
 @torch.inference_mode(False)
 def _parts(k: int, n: int, bits_per_symbol: int, device: str) -> _Parts:
     ldpc, where = _sionna(), {"precision": "single", "device": device}
-    encoder, checks = ldpc.LDPC5GEncoder(k, n, bits_per_symbol, **where), _Checks()
+    # For k from 3,825 to 3,840, Sionna would pick the graph that has no rate below 1/3.
+    graph = "bg2" if 3 * k < n else None
+    encoder, checks = ldpc.LDPC5GEncoder(k, n, bits_per_symbol, bg=graph, **where), _Checks()
     options = {"hard_out": False, "return_state": True, "cn_update": "boxplus", **where}
     decoder = ldpc.LDPC5GDecoder(encoder, v2c_callbacks=[checks], **options)
     checks.matrix = decoder.pcm

@@ -13,6 +13,7 @@ from afbm_torch.kernels.normal import NormalOperator
 from afbm_torch.kernels.runtime import Workspace
 from afbm_torch.kernels.structured import StructuredMatrices
 from afbm_torch.link.bands import Bands
+from afbm_torch.link.one_tap import equalised
 from afbm_torch.operations import is_counting
 from afbm_torch.operators.base import BlockMatrix, DenseOperator, EdgeCount, Operator, kept
 from afbm_torch.operators.strong import StrongEdges
@@ -67,11 +68,20 @@ class EffectiveChannel(Operator):
         return self.observe(self._taps.apply(self._waveform(x)))
 
     def adjoint(self, y: Tensor) -> Tensor:
+        return self._waveform.adjoint(self._taps.adjoint(self._as_samples(y)))
+
+    def one_tap_estimate(self, y: Tensor, noise: Tensor) -> Tensor:
+        """The symbols after an MMSE equaliser of one tap in time and frequency. σ² is [B, 1]."""
+        density = self._waveform.size / (self._window.count * self._window.hop)
+        ratio = noise * self._waveform.bandwidth / density
+        sent = equalised(self._waveform, self._taps, self._as_samples(y), ratio)
+        return self._waveform.adjoint(sent)
+
+    def _as_samples(self, y: Tensor) -> Tensor:
+        """The adjoint of `observe`."""
         if self._domain == "filtered":
-            y = self._window.overlap_add(y.unflatten(-1, (self._window.count, -1)))
-        elif self._domain == "affine":
-            y = self._waveform(y)
-        return self._waveform.adjoint(self._taps.adjoint(y))
+            return self._window.overlap_add(y.unflatten(-1, (self._window.count, -1)))
+        return self._waveform(y) if self._domain == "affine" else y
 
     def normal(self, x: Tensor) -> Tensor:
         return self.fused_normal(x) if self.fused_normal else self.adjoint(self.apply(x))

@@ -71,6 +71,7 @@ class Link(nn.Module):
     ) -> None:
         super().__init__()
         require(isinstance(waveform, Waveform), "waveform must be an afbm_torch.Waveform.")
+        require(isinstance(channel, ChannelModel | None), "channel must be an at.ChannelModel.")
         self.channel = channel or ChannelModel()
         self.propagation = DoublyDispersiveChannel(waveform, self.channel.max_delay)
         require_number("pilot_share", pilot_share, 0, 1)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from afbm_torch.arguments import RemembersArguments
 from afbm_torch.detectors.base import Workload
+from afbm_torch.detectors.guards import require_effect
 from afbm_torch.detectors.problem import checked_noise, checked_vectors
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.link import Link
@@ -55,6 +56,7 @@ class Receiver(RemembersArguments, nn.Module):
             require(isinstance(value, Link | None), "A receiver's link must be an at.Link.")
             vars(self)["_link"] = value
         else:
+            require_effect(self, name)
             super().__setattr__(name, value)
 
     @property

@@ -18,6 +18,7 @@ from afbm_torch.receivers.controls import START, Control, DelayProfile
 from afbm_torch.receivers.rounds import FEATURES, JointStages
 
 MAX_ROUNDS = 100
+_BUILT_IN = ("detector", "detector_options", "layers", "feedback")
 _PROFILE_MODES = 32
 # The profile spans decades, so it moves faster than the controls under one learning rate.
 _PROFILE_RATE = 4.0
@@ -90,6 +91,15 @@ class JointReceiver(JointStages):
         self.decoder_iterations = sum(self.feedback)
         if self.decoder_iterations:
             self.feedback_weights = nn.Parameter(torch.zeros(rounds - 1))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        require(
+            name not in _BUILT_IN
+            or type(self) is not JointReceiver
+            or "feedback" not in vars(self),
+            f"Setting {name} has no effect once a receiver is built. Pass it to the constructor.",
+        )
+        super().__setattr__(name, value)
 
     def make_detector(self, index: int, layers: int) -> Detector:
         """The detector of the round `index`, from 0. It must define `beliefs`."""

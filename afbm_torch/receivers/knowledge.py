@@ -15,6 +15,7 @@ from afbm_torch.link.estimated import EstimatedChannel
 from afbm_torch.link.link import Link
 from afbm_torch.link.pilot import Pilot
 from afbm_torch.receivers.expansion import Expansion, expansion
+from afbm_torch.receivers.limits import require_tractable
 from afbm_torch.tensors import power
 from afbm_torch.waveforms.base import Waveform, Window
 
@@ -51,16 +52,17 @@ class Knowledge:
     def of(cls, link: Link, like: Tensor) -> "Knowledge":
         """In the precision of the complex tensor `like`."""
         pilot = require_pilot("A receiver", link)
+        require_tractable(link)
         waveform, channel = link.waveform.snapshot(), link.channel
         pulse_power = power(waveform.basis(like.dtype))
         sent = _sent_variance(waveform, pulse_power, like.real.new_ones(1, waveform.size))
-        later = torch.stack([sent[0].roll(lag) for lag in range(channel.max_delay + 1)])
+        later = torch.stack([sent[0].roll(lag) for lag in range(channel.assumed_delay + 1)])
         envelope = later.mean(0).detach()
         propagation = DoublyDispersiveChannel(waveform)
         space = _kept_expansion(
             propagation.elapsed().cpu().numpy().tobytes(),
             envelope.double().cpu().numpy().tobytes(),
-            channel.max_delay,
+            channel.assumed_delay,
             channel.max_doppler(waveform),
             channel.fractional_delays,
         ).to(like)

@@ -67,7 +67,7 @@ def _idle_keys(rows: Sequence[Row], x: str) -> dict[str, set[str]]:
             for key in keys
             if len(distinct(own, key)) > 1
             and all(
-                len(grouped(same, ["ber", "layers"])) == 1
+                len(grouped(same, ["ber", "bler", "nmse", "layers", "flops"])) == 1
                 for same in grouped(own, [other for other in every if other != key]).values()
             )
         }

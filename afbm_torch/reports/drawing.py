@@ -23,6 +23,14 @@ _LINE_WIDTH, _LEGEND_POINTS = 1.1, 7
 _CHARACTER, _LINE, _SAMPLE = 0.056, 0.15, 0.55
 
 
+class _Publishable(Figure):
+    """However it is saved, it has TrueType fonts. Publishers refuse matplotlib's Type 3."""
+
+    def savefig(self, *positional: Any, **named: Any) -> None:
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*positional, **named)
+
+
 def draw(chart: Chart) -> Figure:
     (rows, columns), width = chart.shape, chart.panel_width
     entries = {tuple((curve.label, curve.look) for curve in one.curves) for one in chart.panels}
@@ -31,7 +39,7 @@ def draw(chart: Chart) -> Figure:
     below = rows * max(_legend_height(panel, width) for panel in chart.panels)
     below = 0.2 + _legend_height(fullest, width * columns) if shares_legend else below
     size = (width * columns, min(0.85 * width, 3.6) * rows + below)
-    figure = Figure(figsize=size, layout="constrained")
+    figure = _Publishable(figsize=size, layout="constrained")
     for index, panel in enumerate(chart.panels):
         axes = figure.add_subplot(rows, columns, index + 1)
         lines = _draw_panel(axes, panel, width)
@@ -43,11 +51,10 @@ def draw(chart: Chart) -> Figure:
 
 
 def write_figure(figure: Figure, path: Path) -> None:
-    """By the suffix of `path`. A PDF has TrueType fonts, as publishers ask."""
+    """By the suffix of `path`."""
     content, suffix = io.BytesIO(), path.suffix[1:].lower()
     metadata = {"CreationDate": None} if suffix == "pdf" else {}
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(content, format=suffix, dpi=200, metadata=metadata)
+    figure.savefig(content, format=suffix, dpi=200, metadata=metadata)
     write_bytes(path, content.getvalue())
 
 

@@ -1,9 +1,12 @@
 """A chart as a pgfplots source, which compiles alone and can be `\\input` as it is."""
 
 import math
+import re
 import unicodedata
 import warnings
+from itertools import accumulate
 
+from afbm_torch.errors import require
 from afbm_torch.reports.chart import NO_ERRORS, Axis, Chart, Curve, Label, Look, Panel
 
 _OPENING = r"""% Compile this file, or \input it in a document that has \usepackage{pgfplots}.
@@ -40,6 +43,7 @@ _IN_MATH |= {chr(ord("α") + i): rf"\{n}" for i, n in enumerate(_GREEK.split()) 
 _IN_MATH |= {"Γ": r"\Gamma", "Δ": r"\Delta", "Θ": r"\Theta", "Λ": r"\Lambda", "Σ": r"\Sigma"}
 _IN_MATH |= {"Φ": r"\Phi", "Ψ": r"\Psi", "Ω": r"\Omega"}
 _SYMBOLS |= {symbol: f"${formula}$" for symbol, formula in _IN_MATH.items()}
+_TOKEN = re.compile(r"\\?.")
 
 
 def source(chart: Chart) -> str:
@@ -135,8 +139,19 @@ def _style(look: Look) -> str:
 
 def _text(label: Label) -> str:
     """Only between the dollars of a label with `math` does TeX see anything to interpret."""
-    parts = label.text.split("$") if label.math else [label.text]
-    return "".join(f"${part}$" if i % 2 else _escaped(part) for i, part in enumerate(parts))
+    parts = re.split(r"(?<!\\)\$(.+?)(?<!\\)\$", label.text) if label.math else [label.text]
+    return "".join(_formula(part) if i % 2 else _escaped(part) for i, part in enumerate(parts))
+
+
+def _formula(text: str) -> str:
+    """A bare %, # or & would end the line or break the plot, and is meant as that character."""
+    depths = list(accumulate({"{": 1, "}": -1}.get(token, 0) for token in _TOKEN.findall(text)))
+    require(
+        min(depths) >= 0 and depths[-1] == 0,
+        f"The braces in the formula ${text}$ do not match. Write \\{{ and \\}} for the characters.",
+    )
+    replaced = {c: rf"\{c}" for c in "%#&"} | {c: f"{name} " for c, name in _IN_MATH.items()}
+    return f"${''.join(replaced.get(token, token) for token in _TOKEN.findall(text))}$"
 
 
 def _escaped(text: str) -> str:

@@ -5,6 +5,7 @@ from afbm_torch.detectors.base import Detector, Workload
 from afbm_torch.link.effective import observation_count
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.limits import require_tractable
 from afbm_torch.resources import require_memory
 
 
@@ -25,6 +26,7 @@ def require_fit(link: Link, detector: object, batch: int, *, training: bool = Fa
     needed += dense * 32 * batch * waveform.samples * columns
     work = Workload(batch, rows, columns, edges, training, not learning)
     if isinstance(detector, Receiver):
+        require_tractable(link)
         needed += detector.memory(link, work)
     else:
         needed += detector_bytes(detector, work)

@@ -20,12 +20,14 @@ from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTORS, build_detector, describe
 from afbm_torch.settings.grid import Over, as_layer, checked_over
 from afbm_torch.settings.layers import Layer, lookup, nested, stacked
-from afbm_torch.settings.links import build_named_links, link_sections, links_layer
+from afbm_torch.settings.links import build_named_links, link_sections, links_layer, stored_links
 from afbm_torch.settings.sections import Evaluation, Trainer, Training, with_default_baselines
 from afbm_torch.tensors import seeded
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "config.yaml"
+OVER_FLAGS = "over_flags"
+"""In a sweep of trainings: the flags beside `--over`, with which each swept value is given."""
 
 _SECTIONS = (
     *("format_version", "seed", "link", "links"),
@@ -90,7 +92,7 @@ def build_config(
     training = build(Training, settings.get("training"), "training")
     trainer = build(Trainer, settings.get("trainer"), "trainer")
     with seeded(seed):  # For a user's class that starts from random weights.
-        links = build_named_links(_distinct(settings.get("links") or [settings["link"]]), allowed)
+        links = build_named_links(link_sections(settings), allowed)
         if training.seed not in (None, seed):
             torch.default_generator.manual_seed(training.seed)
         modulation = next(iter(links.values())).constellation.name
@@ -115,20 +117,8 @@ def without_over(layers: Iterable[Layer]) -> tuple[list[Layer], Over]:
     """The layers without the key `over`, and the last one's value for it."""
     layers = list(layers)
     given = [layer["over"] for layer in layers if "over" in layer]
-    rest = [{key: value for key, value in layer.items() if key != "over"} for layer in layers]
+    rest = [{k: v for k, v in layer.items() if k not in ("over", OVER_FLAGS)} for layer in layers]
     return rest, checked_over(given[-1] if given else None)
-
-
-def _distinct(sections: list[Any]) -> list[Any]:
-    """A later layer may have made entries of `links` alike, which their names then misdescribe."""
-    if len(sections) == 1:
-        return sections
-    bare = [{k: v for k, v in one.items() if k != "name"} for one in sections]
-    return [
-        one if bare.count(plain) == 1 else plain
-        for index, (one, plain) in enumerate(zip(sections, bare, strict=True))
-        if plain not in bare[:index]
-    ]
 
 
 def read_config(source: str | os.PathLike[str]) -> Layer:
@@ -143,7 +133,8 @@ def read_config(source: str | os.PathLike[str]) -> Layer:
         )
         path = shipped[name]
     layer = nested(read_yaml(path))
-    require_version(layer.get("format_version", FORMAT_VERSION), FORMAT_VERSION, path)
+    if require_version(layer.get("format_version", FORMAT_VERSION), FORMAT_VERSION, path) < 3:
+        layer = stored_links(layer)
     if isinstance(layer.get("links"), list):
         layer["links"] = [nested(one) if isinstance(one, dict) else one for one in layer["links"]]
 

@@ -1,13 +1,14 @@
 """The settings that a sweep varies, and the points of their grid."""
 
 import itertools
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar
 
 from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.settings.building import plain_values, with_ranges
 from afbm_torch.settings.layers import Layer, assign
 
+T = TypeVar("T")
 Over = dict[str, list[Any]]
 """Each dotted key's values."""
 MAX_POINTS = 1000
@@ -96,6 +97,18 @@ def with_change(layer: Layer, change: Layer) -> Layer:
         if isinstance(value, dict) and isinstance(layer.get(key), dict)
     }
     return layer | change | both
+
+
+def alone_or_over(alone: Callable[[], T], over: Callable[[], T]) -> T:
+    """A swept point is built as the same run made `alone`, with the value among its settings.
+
+    Only where those do not fit the value, as `paths` does not fit a TDL profile, it is laid `over`
+    them like a later config.
+    """
+    try:
+        return alone()
+    except InputError:
+        return over()
 
 
 def _each_once(values: list[Any]) -> list[Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from afbm_torch.channels.profiles import keys_without_meaning
 from afbm_torch.channels.recording import is_recording
 from afbm_torch.errors import InputError, require
 
@@ -10,11 +11,11 @@ Layer = dict[str, Any]
 
 # A new value for a key on the left voids what lower layers said about those on the right.
 _SUPERSEDES = {
-    "profile": ("paths", "max_delay", "delay_spread_ns", "stored"),
-    "speed_kmh": ("max_doppler",),
+    "profile": ("stored",),
+    "speed_kmh": ("max_doppler", "doppler_unit"),
     "max_doppler": ("speed_kmh",),
     "doppler_unit": ("max_doppler",),
-    "rounds": ("layers", "detector_options", "feedback"),
+    "rounds": ("layers", "detector_options"),
     "detector": ("layers", "detector_options"),
 }
 _DEFAULT_TYPES = {"waveform": "afbm", "detector": "unfolded_gabp", "optimizer": "adam"}
@@ -53,9 +54,16 @@ def merged(lower: Layer, upper: Layer) -> Layer:
         if value is not None and value != lower.get(key):
             for voided in _SUPERSEDES.get(key, ()):
                 result.pop(voided, None)
-    if str(upper.get("profile")).lower() == "awgn":
-        result.pop("max_doppler", None)
-        result.pop("speed_kmh", None)
+    if upper.get("profile") and upper["profile"] != lower.get("profile"):
+        for key in keys_without_meaning(upper["profile"]):
+            result.pop(key, None)
+    is_file = is_recording((lower | upper).get("profile"))
+    if (
+        lower.get("speed_kmh") is not None
+        and (result | upper).get("speed_kmh") is None
+        and not is_file
+    ):
+        result.pop("carrier_hz", None)
     if upper.get("profile") and is_recording(upper["profile"]) != is_recording(
         lower.get("profile")
     ):

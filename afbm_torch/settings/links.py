@@ -8,7 +8,7 @@ import torch
 
 from afbm_torch.channels.amplifier import Amplifier
 from afbm_torch.channels.from_file import ChannelFile
-from afbm_torch.channels.model import ChannelModel
+from afbm_torch.channels.model import CARRIER_HZ, ChannelModel
 from afbm_torch.channels.recording import is_recording
 from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.link.link import Link
@@ -31,11 +31,15 @@ _WEIGHTS = "learned_weights"
 
 def labelled(links: Links) -> dict[str, Link]:
     """The links by their given names, or else by their waveforms'."""
-    listed = [links] if isinstance(links, Link) else links
+    is_one = isinstance(links, str) or not isinstance(links, Iterable | None)
+    listed: Any = [links] if is_one else links
     values = list(listed.values() if isinstance(listed, Mapping) else listed or ())
     require(values, "link is empty. Give at least one.")
     for link in values:
-        require(isinstance(link, Link), f"{link!r:.60} is not a link. Pass an at.Link.")
+        require(
+            isinstance(link, Link),
+            f"link must be an at.Link, not {type(link).__name__}. Build one: at.Link(waveform).",
+        )
     names = listed if isinstance(listed, Mapping) else [link.waveform.label for link in values]
     found: dict[str, Link] = {}
     for name, link in zip(names, values, strict=True):
@@ -131,6 +135,27 @@ def links_layer(links: Mapping[str, Link]) -> dict[str, Any]:
 def link_sections(layer: Mapping[str, Any]) -> list[Any]:
     """The sections in what `links_layer` gives."""
     return layer.get("links") or [layer["link"]]
+
+
+def without_idle_keys(link: Any) -> Any:
+    """A stored section without the settings of no effect, which earlier releases took."""
+    channel = link.get("channel") if isinstance(link, dict) else None
+    if not isinstance(channel, dict) or is_recording(channel.get("profile")):
+        return link
+    idle: dict[str, Any] = {"carrier_hz": CARRIER_HZ} if channel.get("speed_kmh") is None else {}
+    if not idle and channel.get("doppler_unit") == "fft":
+        idle = {"doppler_unit": "frame"}
+    return link | {"channel": channel | {k: v for k, v in idle.items() if k in channel}}
+
+
+def stored_links(layer: Mapping[str, Any]) -> dict[str, Any]:
+    """`layer`, with `without_idle_keys` for each of its links."""
+    found = dict(layer)
+    if "link" in layer:
+        found["link"] = without_idle_keys(layer["link"])
+    if isinstance(layer.get("links"), list):
+        found["links"] = list(map(without_idle_keys, layer["links"]))
+    return found
 
 
 def link_classes(links: Iterable[Link]) -> list[type]:

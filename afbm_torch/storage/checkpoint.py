@@ -1,4 +1,7 @@
-"""last.ckpt: a Lightning checkpoint, with the run's settings under a key of our own."""
+"""last.ckpt: a Lightning checkpoint, with the run's settings under a key of our own.
+
+Before version 3 it did not note how a user's loss and optimizer behave.
+"""
 
 import warnings
 from pathlib import Path
@@ -9,7 +12,7 @@ import torch
 from afbm_torch.errors import InputError, require
 from afbm_torch.io.versions import require_version
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "last.ckpt"
 OWN_KEY = "afbm_torch"
 

@@ -30,15 +30,24 @@ from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTORS, build_detector, describe
 from afbm_torch.settings.layers import Layer, lookup
-from afbm_torch.settings.links import Links, build_named_links, labelled, link_sections, links_layer
+from afbm_torch.settings.links import (
+    Links,
+    build_named_links,
+    labelled,
+    link_sections,
+    links_layer,
+    stored_links,
+)
 from afbm_torch.settings.sections import require_snr_range
 from afbm_torch.storage import fidelity
+from afbm_torch.storage.seen_channels import note_sections
 from afbm_torch.tensors import seeded
 
 FORMAT = "afbm_torch.detector"
 FORMAT_VERSION = 2
 FILE_NAME = "detector.safetensors"
 BEST_NAME = "best.safetensors"
+START_NAME = "start.safetensors"
 Source = str | os.PathLike[str]
 
 
@@ -72,11 +81,16 @@ class DetectorFile:
             return config.read_config(self.shipped_name or beside)
         return {}
 
+    def restore_attributes(self, detector: nn.Module) -> None:
+        fidelity.restore_attributes(detector, self.attributes)
+        if self.weights and self.links and self.path.name != START_NAME:
+            note_sections(detector, link_sections(self.links))
+
     def build(self, allowed: Allowed) -> nn.Module:
         try:
             with seeded(0):
                 detector = build_detector(self.settings, None, allowed)
-            fidelity.restore_attributes(detector, self.attributes)
+            self.restore_attributes(detector)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from error
         require(
@@ -238,7 +252,7 @@ def read_detector_file(source: Source) -> DetectorFile:
             + " A .ckpt loads with DetectorModule.load_from_checkpoint."
             * (path.suffix == ".ckpt")
         ) from error
-    links = {"links" if isinstance(link, list) else "link": link} if link else {}
+    links = stored_links({"links" if isinstance(link, list) else "link": link} if link else {})
     return DetectorFile(path, settings, links, weights, attributes, signature, snr_db)
 
 

@@ -2,6 +2,7 @@
 
 Version 1 kept each point's table whole, the links among the other settings, and no signatures.
 Version 2 had no NaN for the counts that a further detector has yet to make.
+Version 3 has the layout of 4, and counts that `evaluation/corrections.py` may find obsolete.
 """
 
 import io
@@ -21,7 +22,7 @@ from afbm_torch.io.arrays import open_arrays
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.io.versions import require_version
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "sweep.npz"
 _PART_FRAMES = 4096
 

@@ -31,6 +31,7 @@ from afbm_torch.settings.layers import Layer, stacked
 from afbm_torch.settings.links import Links, labelled, link_classes
 from afbm_torch.settings.sections import Evaluation, Trainer, Training, with_default_baselines
 from afbm_torch.storage.detector_file import (
+    START_NAME,
     DetectorFile,
     Source,
     read_detector_file,
@@ -209,7 +210,7 @@ def _first_weights(config: Config, folder: Path) -> DetectorFile | None:
     stored = read_detector_file(source) if source else None
     if stored:
         start.load_start(config.detector, stored)
-    own = stored_form(config.detector, config.named_links, folder / start.FILE_NAME)
+    own = stored_form(config.detector, config.named_links, folder / START_NAME)
     if stored and same_weights(stored.weights, own.weights):
         return stored if stored.shipped_name and not own.attributes else own
     return None if start.is_as_built(config.detector, own, config.training_seed) else own

@@ -17,6 +17,7 @@ from afbm_torch.errors import Interrupted, require
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.settings.layers import Layer
 from afbm_torch.storage.checkpoint import FORMAT_VERSION, OWN_KEY, read_checkpoint
+from afbm_torch.training.functions import Behaviour
 
 
 class AtomicCheckpointIO(CheckpointIO):
@@ -39,8 +40,11 @@ class AtomicCheckpointIO(CheckpointIO):
 class Checkpoints(Callback):
     """Saves only after a whole step, its validation included. It must be the last callback."""
 
-    def __init__(self, path: Path, settings: Layer, every: int, first_step: int) -> None:
+    def __init__(
+        self, path: Path, settings: Layer, functions: Behaviour, every: int, first_step: int
+    ) -> None:
         self._path, self._settings, self._every = path, settings, every
+        self._functions = functions
         self._signal, self._stop, self._finished_step = 0, 0, first_step
 
     @contextmanager
@@ -95,6 +99,7 @@ class Checkpoints(Callback):
         checkpoint[OWN_KEY] = {
             "format_version": FORMAT_VERSION,
             "settings": self._settings,
+            "functions": self._functions,
             "stopped_early": trainer.should_stop and trainer.global_step < trainer.max_steps,
         }
 

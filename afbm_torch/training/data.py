@@ -12,6 +12,7 @@ from torch import Tensor
 from afbm_torch import processes
 from afbm_torch.errors import require, require_integer, require_number
 from afbm_torch.link.frames import Frames
+from afbm_torch.link.link import Link
 from afbm_torch.settings.links import Links, labelled
 from afbm_torch.settings.sections import MAX_VALIDATION_FRAMES, require_snr_range
 
@@ -53,11 +54,7 @@ class Batch:
         self._data, self._stream, self.indices = data, stream, indices
 
     def to(self, device: torch.device, **_: Any) -> "Batch":
-        mixed_in = self._data.mixed_in
-        for link in [
-            *self._data.links.values(),
-            *(mixed_in.data.links.values() if mixed_in else ()),
-        ]:
+        for link in self._data.all_links:
             if link.waveform.device != device:
                 link.to(device)
         return self
@@ -66,7 +63,9 @@ class Batch:
     def parts(self) -> list[Part]:
         own = self.indices[processes.rank() :: processes.count()]
         make = self._data.training_parts if self._stream == "train" else self._data.validation_parts
-        return make(own) if own else []
+        # Under mixed precision, the link must not round its frames.
+        with torch.autocast(self._data.all_links[0].waveform.device.type, enabled=False):
+            return make(own) if own else []
 
 
 class FrameData(LightningDataModule):
@@ -130,6 +129,11 @@ class FrameData(LightningDataModule):
         self.snr_weight, self.importance_sampling = snr_weight, importance_sampling
         self.validation_frames, self.batches_drawn = validation_frames, 0
         self.mixed_in: MixedIn | None = None
+
+    @property
+    def all_links(self) -> list[Link]:
+        """With any that are mixed in."""
+        return [*self.links.values(), *(self.mixed_in.data.all_links if self.mixed_in else ())]
 
     def training_parts(self, indices: Sequence[int]) -> list[Part]:
         parts, (lowest, highest) = [], self.snr_db

@@ -12,16 +12,18 @@ from afbm_torch.settings import config
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.layers import Layer, differences, lookup
+from afbm_torch.settings.links import stored_links
 from afbm_torch.settings.sections import Evaluation
 from afbm_torch.storage import checkpoint
 from afbm_torch.storage.detector_file import (
     BEST_NAME,
+    START_NAME,
     ChangedClassWarning,
     DetectorFile,
     read_detector_file,
     same_weights,
 )
-from afbm_torch.training import start
+from afbm_torch.training.functions import Behaviour, changed_functions
 
 
 @dataclass(frozen=True)
@@ -39,22 +41,27 @@ def require_run(folder: Path) -> None:
 
 
 def claim(
-    folder: Path, settings: Layer, first: DetectorFile | None, resume: bool, allowed: Allowed
+    folder: Path,
+    settings: Layer,
+    functions: Behaviour,
+    first: DetectorFile | None,
+    resume: bool,
+    allowed: Allowed,
 ) -> Claim:
     """Check that nothing in `folder` will be lost, and write the run's settings to it.
 
     `first` holds the starting weights, unless the settings alone give them.
     """
     asked = first if settings["training"]["start_from"] else None
-    name = first and (first.shipped_name or start.FILE_NAME)
+    name = first and (first.shipped_name or START_NAME)
     settings = settings | {"training": settings["training"] | {"start_from": name}}
-    found = (
-        Claim(settings) if is_unused(folder) else _resumed(folder, settings, resume, allowed, asked)
-    )
+    found = Claim(settings)
+    if not is_unused(folder):
+        found = _resumed(folder, settings, functions, resume, allowed, asked)
     for leftover in folder.glob(f".*{PARTIAL_SUFFIX}"):
         leftover.unlink()
-    if first and name == start.FILE_NAME and found.step == 0:
-        first.write(folder / start.FILE_NAME)
+    if first and name == START_NAME and found.step == 0:
+        first.write(folder / START_NAME)
     write_yaml(folder / config.FILE_NAME, found.settings)
     return found
 
@@ -69,11 +76,16 @@ def _require_same_code(folder: Path, allowed: Allowed) -> None:
 
 
 def _resumed(
-    folder: Path, settings: Layer, resume: bool, allowed: Allowed, asked: DetectorFile | None
+    folder: Path,
+    settings: Layer,
+    functions: Behaviour,
+    resume: bool,
+    allowed: Allowed,
+    asked: DetectorFile | None,
 ) -> Claim:
     path, written = folder / checkpoint.FILE_NAME, folder / config.FILE_NAME
     earlier, step, stopped = config.read_config(written) if written.is_file() else {}, 0, False
-    last_written = earlier
+    last_written, used = earlier, Behaviour()
     is_run = "training" in earlier or path.exists()
     require(
         resume and is_run,
@@ -84,15 +96,16 @@ def _resumed(
         stored = checkpoint.read_checkpoint(path)
         earlier, step = stored[checkpoint.OWN_KEY]["settings"], int(stored["global_step"])
         stopped = stored[checkpoint.OWN_KEY]["stopped_early"]
+        used = stored[checkpoint.OWN_KEY].get("functions", {})
     # Resolving again fills in the keys that an older release did not have.
-    earlier = config.build_config([earlier | {"trainer": {}}], allowed).resolved()
+    earlier = config.build_config([stored_links(earlier) | {"trainer": {}}], allowed).resolved()
     if step == 0:  # Nothing has been learned from the earlier start.
         earlier["training"]["start_from"] = settings["training"]["start_from"]
     elif asked is None:  # A detector that was trained in place has moved on from its start.
         settings["training"]["start_from"] = earlier["training"]["start_from"]
-    elif earlier["training"]["start_from"] == start.FILE_NAME:
+    elif earlier["training"]["start_from"] == START_NAME:
         require(
-            same_weights(asked.weights, read_detector_file(folder / start.FILE_NAME).weights),
+            same_weights(asked.weights, read_detector_file(folder / START_NAME).weights),
             f"{folder} started from other weights than those given. Resume it without --from.",
         )
     # A checkpoint does not know of what has been added to the test since.
@@ -105,6 +118,10 @@ def _resumed(
         "evaluation": without_additions(tested, settings["evaluation"]),
     }
     changed = differences(was, now)
+    for name in changed_functions(used, functions):
+        changed.setdefault(
+            f"training.{name}", f"training.{name} (the function does something else)"
+        )
     grown = settings["training"]["steps"] > earlier["training"]["steps"]
     if grown:
         del changed["training.steps"]

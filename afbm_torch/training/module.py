@@ -108,6 +108,16 @@ class DetectorModule(LightningModule):
         return self.detector(*inputs, **named)
 
     def setup(self, stage: str) -> None:
+        require(
+            self.trainer.strategy.root_device.type != "mps",
+            "Apple's GPUs lack the double precision that links and detectors need. Pass "
+            'accelerator="cpu" to the Trainer.',
+        )
+        require(
+            "16" not in self.trainer.precision or self.trainer.precision.endswith("mixed"),
+            f"The precision {self.trainer.precision} would round the waveform and the weights to "
+            "16 bits. Use 32-true.",
+        )
         data = getattr(self.trainer, "datamodule", None)
         for label, link in data.links.items() if isinstance(data, FrameData) else ():
             require_modulation(self._name, self.detector, link)

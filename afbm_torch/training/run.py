@@ -32,12 +32,14 @@ from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.config import Config
 from afbm_torch.storage import checkpoint, detector_file, record
 from afbm_torch.storage.detector_file import DetectorFile
+from afbm_torch.storage.seen_channels import note_links
 from afbm_torch.tensors import seeded
 from afbm_torch.training.best import BestDetector
 from afbm_torch.training.checkpoints import Checkpoints
 from afbm_torch.training.data import FrameData, MixedIn
 from afbm_torch.training.fitting import quiet_lightning, run_trainer
 from afbm_torch.training.folder import Claim, claim
+from afbm_torch.training.functions import Behaviour, behaviour
 from afbm_torch.training.losses import Loss
 from afbm_torch.training.module import DetectorModule
 from afbm_torch.training.monitor import Monitor
@@ -81,17 +83,19 @@ class Run:
                 self._require_trainable(module)
                 require_room(self._cases({name: config.detector}))
                 stack.enter_context(processes.held_by_first(locked_folder(folder)))
+                functions = behaviour(module, config.links[0])
                 found = processes.from_first(
-                    lambda: claim(folder, settings, first, resume, allowed)
+                    lambda: claim(folder, settings, functions, first, resume, allowed)
                 )
                 self.has_begun = True
+                note_links(config.detector, data.all_links)
                 self._announce()
                 untrained = self._untrained(name, found)
                 monitor = Monitor(
                     folder, name, data, {**self._baselines(), **untrained}, found.step
                 )
                 stack.callback(monitor.close)
-                concern = self._fit(module, data, monitor, found)
+                concern = self._fit(module, data, monitor, found, functions)
             cases = self._cases({name: config.detector} | untrained)
             if config.training.learn_prototype:
                 cases[0].label = "afbm-learned"
@@ -203,7 +207,12 @@ class Run:
             processes.say(f"Run folder: {self.folder}    Watch it: {watch}")
 
     def _fit(
-        self, module: DetectorModule, data: FrameData, monitor: Monitor, found: Claim
+        self,
+        module: DetectorModule,
+        data: FrameData,
+        monitor: Monitor,
+        found: Claim,
+        functions: Behaviour,
     ) -> str | None:
         """Train, and return any concern about the last detector."""
         path, training = self.folder / checkpoint.FILE_NAME, self.config.training
@@ -213,7 +222,7 @@ class Run:
             module.load_state_dict(stored["state_dict"])
             best.load_state_dict(stored["callbacks"].get(best.state_key, {}))
             return best.concern()
-        saving = Checkpoints(path, found.settings, training.checkpoint_every, found.step)
+        saving = Checkpoints(path, found.settings, functions, training.checkpoint_every, found.step)
         callbacks = [monitor, best, *self.callbacks, saving]
         with quiet_lightning(), seeded(self.config.training_seed), saving.deferring_signals():
             trainer = run_trainer(

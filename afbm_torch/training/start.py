@@ -10,11 +10,15 @@ from afbm_torch.errors import require
 from afbm_torch.settings.classes import Allowed, find_class
 from afbm_torch.settings.components import DETECTORS, build_detector, describe, own_class
 from afbm_torch.settings.layers import Layer, lookup, over_stored, stacked
-from afbm_torch.storage import fidelity
-from afbm_torch.storage.detector_file import DetectorFile, Source, read_detector_file, same_weights
+from afbm_torch.storage.detector_file import (
+    START_NAME,
+    DetectorFile,
+    Source,
+    read_detector_file,
+    same_weights,
+)
 from afbm_torch.tensors import seeded
 
-FILE_NAME = "start.safetensors"
 # What a detector was trained to be good at, as opposed to how it got there.
 _OBJECTIVE = {
     "training": (
@@ -66,7 +70,7 @@ def load_start(detector: nn.Module, stored: DetectorFile) -> None:
         f"The weights {shown} of {stored.shipped_name or stored.path} do not fit "
         f"{detector_name(detector)}. Keep its settings ({settings}).",
     )
-    fidelity.restore_attributes(detector, stored.attributes)
+    stored.restore_attributes(detector)
     detector.load_state_dict(stored.weights, strict=False)
 
 
@@ -75,7 +79,7 @@ def first_detector(detector: nn.Module, seed: int, folder: Path, source: str | N
     with seeded(seed):
         first = build_detector(describe(detector, DETECTORS), None, [own_class(detector)])
     if source:
-        load_start(first, read_detector_file(folder / source if source == FILE_NAME else source))
+        load_start(first, read_detector_file(folder / source if source == START_NAME else source))
     return first.eval()
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from afbm_torch.errors import require_number
+from afbm_torch.errors import require, require_number
 
 
 def phasor(cycles: Tensor, dtype: torch.dtype) -> Tensor:
@@ -44,5 +44,10 @@ class DAFT(nn.Module):
         return {} if chirps == self._first_chirps else {f"{prefix}c1": c1, f"{prefix}c2": c2}
 
     def _diagonals(self, dtype: torch.dtype) -> Tensor:
+        require(
+            self.chirps.dtype.itemsize >= 4,
+            f"This waveform has been rounded to {self.chirps.dtype}, which ruins its chirps. Build "
+            "it again, and convert only the detector.",
+        )
         index = torch.arange(self.size, dtype=torch.float64, device=self.chirps.device)
         return phasor(self.chirps[:, None] * index.square(), dtype)

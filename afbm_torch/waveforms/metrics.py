@@ -73,18 +73,33 @@ def ambiguity_db(
 ) -> Tensor:
     """|Σ s[i]·s*[i − ℓ]·exp(−j2πfi/M)|² over its peak, averaged over random QPSK frames.
 
-    `delays` are whole samples, with s zero outside the frame, and `dopplers` cycles a frame.
-    The result is [delays, dopplers].
+    `delays` are in samples, and `dopplers` in cycles a frame. s is zero outside the frame, and
+    band-limited between its samples. The result is [delays, dopplers].
     """
+    delays, dopplers = (torch.as_tensor(values).flatten() for values in (delays, dopplers))
+    require(
+        len(delays) and delays.isfinite().all() and dopplers.isfinite().all(),
+        "delays and dopplers must hold finite numbers.",
+    )
     signal = waveform(random_symbols(waveform, frames, seed, "qpsk"))
     signal = signal / signal.norm(dim=-1, keepdim=True)
     index = torch.arange(waveform.samples, device=signal.device)
     tones = torch.exp(-2j * torch.pi * index[:, None] * dopplers.to(signal) / waveform.samples)
     cuts = []
     for delay in delays.tolist():
-        inside = (index >= delay) & (index - delay < waveform.samples)
-        cuts.append(power((signal * signal.roll(delay, -1).conj() * inside) @ tones).mean(0))
+        cuts.append(power((signal * _delayed(signal, delay).conj()) @ tones).mean(0))
     return 10 * torch.log10(torch.stack(cuts) + _FLOOR)
+
+
+def _delayed(signal: Tensor, delay: float) -> Tensor:
+    """Σ_n s[n]·sinc(i − delay − n), for the i of the frame."""
+    samples = signal.shape[-1]
+    offsets = torch.arange(1 - samples, samples, dtype=torch.float64, device=signal.device) - delay
+    if float(delay).is_integer():
+        source = offsets[samples - 1 :]
+        return signal.roll(int(delay), -1) * ((source >= 0) & (source < samples))
+    spectrum, pulse = (torch.fft.fft(x, 2 * samples) for x in (signal, torch.sinc(offsets)))
+    return torch.fft.ifft(spectrum * pulse)[..., samples - 1 : -1]
 
 
 def random_symbols(

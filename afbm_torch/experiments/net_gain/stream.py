@@ -42,5 +42,7 @@ class StreamLink(Link):
 
 def lengthened(link: Link, symbols: int) -> Link:
     """The transmitter of an AFBM `link`, with that many multicarrier symbols in a frame."""
-    waveform = AFBM(**link.waveform.arguments() | {"symbols": symbols})
+    arguments = link.waveform.arguments()
+    arguments["symbols"] = symbols
+    waveform = AFBM(**arguments)
     return Link(waveform, ChannelModel("awgn"), link.constellation.name, amplifier=link.amplifier)

@@ -1,0 +1,77 @@
+"""The counts of an older record that a later release has made obsolete. They are made again."""
+
+import shutil
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from afbm_torch.channels.from_file import ChannelFile
+from afbm_torch.detectors.calling import uncompiled
+from afbm_torch.detectors.ep.exact import EP
+from afbm_torch.detectors.mrc import MRC
+from afbm_torch.evaluation.case import Case
+from afbm_torch.settings.layers import differences
+from afbm_torch.storage.detector_file import origin
+from afbm_torch.storage.record import Point, Record
+
+CORRECTED_IN = 4
+"""The first version of the record with today's EP, MRC, prefixes, files and shipped weights."""
+_RETRAINED = [f"{f}-{k}" for f in ("hermite", "phydyas") for k in ("qpsk", "16qam", "16qam-ep")]
+
+
+def has_other_frames(case: Case, stored: Record, link: dict[str, Any], is_apart: bool) -> bool:
+    """`link` describes the case's, and `is_apart` says that its signature has changed."""
+    channel = case.link.channel
+    if stored.version == 1 and channel.line_of_sight:  # Its Doppler had the wrong sign.
+        return True
+    if stored.version >= CORRECTED_IN:
+        return False
+    earlier = stored.identity["links"][case.key]["link"]
+    is_changed = bool(differences(shared(earlier, link), shared(link, earlier)))
+    if is_changed:  # A swept key could lose the settings beside it.
+        return any(key.startswith("link.") for key in case.swept)
+    leaks = channel.fractional_delays and case.link.waveform.prefix().length is not None
+    return leaks or (isinstance(channel, ChannelFile) and is_apart)
+
+
+def other_curves(case: Case, stored: Record, fingerprints: dict[str, Any]) -> list[str]:
+    """The curves whose algorithm has been corrected, or whose shipped name has new weights."""
+    if stored.version >= CORRECTED_IN:
+        return []
+    earlier, found = stored.identity["links"][case.key]["detectors"], []
+    for name, detector in case.detectors_at(Point()).items():
+        module, file = uncompiled(detector), origin(detector)
+        parts = module.modules() if isinstance(module, nn.Module) else ()
+        is_corrected = any(isinstance(p, MRC) or (isinstance(p, EP) and p.by_axis) for p in parts)
+        is_retrained = file is not None and file.shipped_name in _RETRAINED
+        if name in earlier:
+            now = fingerprints[name]
+            is_changed = shared(earlier[name], now) != shared(now, earlier[name])
+            is_swept = any(key.startswith("detector.") for key in case.swept)
+            is_corrected |= is_changed and (is_swept or is_retrained)
+        elif name in stored.identity["evaluation"]["baselines"]:
+            is_corrected |= is_retrained
+        else:
+            continue
+        if is_corrected:
+            found.append(name)
+    return found
+
+
+def set_aside(path: Path, version: int, obsolete: list[str]) -> None:
+    kept = path.with_name(f"{path.stem}-version-{version}{path.suffix}")
+    shutil.copyfile(path, kept)
+    warnings.warn(
+        f"This release has corrected {'; '.join(obsolete[:4])}{' and more' * (len(obsolete) > 4)}, "
+        f"which will be counted again. The old counts are in {kept}.",
+        stacklevel=1,
+    )
+
+
+def shared(settings: Any, other: Any) -> Any:
+    """`settings` without the keys that `other` lacks. Behaviour shows whether those matter."""
+    if not isinstance(settings, dict) or not isinstance(other, dict):
+        return settings
+    return {key: shared(value, other[key]) for key, value in settings.items() if key in other}
