@@ -36,6 +36,7 @@ def ablation(folder: Path) -> None:
     variants = {"all": (), "none": OPTIONS} | {f"no_{name}": (name,) for name in OPTIONS}
     for name, removed in variants.items():
         flags = [word for option in removed for word in (f"--detector.{option}", "false")]
+        flags += ["--training.other_links", "[]", "--detector.noise_floor", "0"]
         flags += ["--steps", "160", "--training.learning_rate_half_life", "60", *NO_TEST]
         flags += ["--training.validation_frames", "16", "--seed", "1", "--out", str(folder / name)]
         if afbm(["train", "--config", "hermite-16qam", *resuming(folder / name), *flags]):
@@ -53,41 +54,48 @@ def ablation(folder: Path) -> None:
 
 
 def qpsk(folder: Path) -> None:
-    """Against the best constant damping. `afbm reproduce ber` has the other baselines."""
     for name in ("hermite-qpsk", "phydyas-qpsk"):
+        plan = {"snr_db": [14, 16], "frames": 1024, "tuning_frames": 384}
         sweep(
-            folder / name,
-            name,
-            snr_db=[14, 16],
-            frames=1536,
-            tuning_frames=512,
-            baselines=["gabp_tuned"],
+            folder / name, [name, "general-qpsk"], baselines=["gabp_tuned", "gabp", "lmmse"], **plan
         )
 
 
 def gabp_16qam(folder: Path) -> None:
-    baselines = ["gabp_tuned", "gabp_tuned_20", "lmmse", "mf_bound"]
+    baselines = ["gabp_tuned", "gabp_tuned_20", "lmmse"]
     for name in ("hermite-16qam", "phydyas-16qam"):
-        sweep(
-            folder / name,
-            name,
-            snr_db=[22, 26],
-            frames=1536,
-            tuning_frames=384,
-            baselines=baselines,
-        )
+        plan = {"snr_db": [22, 26], "frames": 1024, "tuning_frames": 256}
+        sweep(folder / name, [name, "general-16qam"], baselines=baselines, **plan)
 
 
 def ep_16qam(folder: Path) -> None:
     for name in ("hermite-16qam-ep", "phydyas-16qam-ep"):
-        sweep(folder / name, name, snr_db=[21, 23], frames=512, baselines=["ep", "lmmse"])
-        sweep(
-            folder / f"{name}-lmmse",
-            name,
-            snr_db=[18, 22, 26, 30],
-            frames=1536,
-            baselines=["lmmse"],
-        )
+        pair = [name, "general-16qam-ep"]
+        sweep(folder / name, pair, snr_db=[21, 23, 25], frames=384, baselines=["ep", "lmmse"])
+        plan = {"snr_db": [18, 22, 26, 30], "frames": 768}
+        sweep(folder / f"{name}-lmmse", name, baselines=["lmmse"], **plan)
+
+
+def ep_64qam(folder: Path) -> None:
+    link = at.Link(at.AFBM(), modulation="64qam")
+    plan = {"snr_db": [27, 29], "frames": 384, "seed": 2}
+    sweep(folder, "general-64qam-ep", link, baselines=["ep", "lmmse"], **plan)
+
+
+class ComplexEP(at.EP):
+    """One variance for each symbol, as unfolded EP has."""
+
+    by_axis = False
+
+
+def ep_by_axis(folder: Path) -> None:
+    """What a variance for each axis gains, on small matrices and on the paper's link."""
+    detectors = {"complex": ComplexEP(modulation="16qam"), "general": "general-16qam-ep"}
+    links = [at.MatrixLink(size, size, "16qam") for size in (8, 32)]
+    plan = {"frames": 4096, "batch_size": 256, "importance_sampling": False}
+    sweep(folder / "matrices", detectors, links, snr_db=[20], baselines=["ep"], **plan)
+    link = at.Link(at.AFBM(), modulation="16qam", domain="time")
+    sweep(folder / "afbm", detectors["complex"], link, snr_db=[22], frames=256, baselines=["ep"])
 
 
 def robustness(folder: Path) -> None:
@@ -137,7 +145,7 @@ def cost(folder: Path) -> None:
         "OAMP-Net2, 4 layers": run,
     }
     link = at.Link(at.AFBM(), modulation="16qam")
-    plan = {"snr_db": [22, 26], "frames": 512, "tuning_frames": 192}
+    plan = {"snr_db": [22, 26], "frames": 384, "tuning_frames": 128}
     baselines = ["gabp_tuned", "gabp", "lmmse", "mrc", "oamp", "ep"]
     results = sweep(folder / "sweep", detectors, link, baselines=baselines, **plan)
     both = {"snr_db": [22, 26], "panels": "snr", "width": 8, "overwrite": True}
@@ -207,24 +215,11 @@ def edge_counts(folder: Path) -> None:
     sweep(folder, detectors, links, snr_db=[22], **plan)
 
 
-def general(folder: Path) -> None:
-    """The general detectors on the paper's link, against the specialised ones and exact EP."""
-    for modulation, snr_db in (("qpsk", [14, 16]), ("16qam", [21, 23, 25])):
-        for name in (f"hermite-{modulation}", f"phydyas-{modulation}"):
-            pair = [name, f"general-{modulation}"]
-            sweep(folder / name, pair, snr_db=snr_db, frames=1024, baselines=[], seed=2)
-    for modulation, snr_db in (("16qam", [21, 23]), ("64qam", [27, 29])):
-        link, name = at.Link(at.AFBM(), modulation=modulation), f"general-{modulation}-ep"
-        sweep(
-            folder / name, name, link, snr_db=snr_db, frames=512, baselines=["ep", "lmmse"], seed=2
-        )
-
-
 STUDIES: dict[str, Callable[[Path], None]] = {
     study.__name__: study
     for study in (
         *(ablation, qpsk, gabp_16qam, ep_16qam, robustness, cost, sampling, prototype),
-        *(strong_edges, edge_counts, general),
+        *(strong_edges, edge_counts, ep_64qam, ep_by_axis),
     )
 }
 

@@ -170,3 +170,26 @@ def test_a_waveform_in_place_of_a_link_is_refused(measure):
 def test_a_negative_back_off_is_pointed_out():
     assert "beyond saturation" in at.Amplifier(-3).describe()
     assert "beyond saturation" not in at.Amplifier(0).describe()
+
+
+@pytest.mark.parametrize("gain", [10, 0.5j])
+def test_a_subclasss_gain_changes_no_figure(gain):
+    class Louder(at.Amplifier):
+        def forward(self, signal, mean_power=1.0):
+            return gain * super().forward(signal, mean_power)
+
+    plain, louder = (
+        at.Link(at.OFDM(32, 2), AWGN, amplifier=cls(6)) for cls in (at.Amplifier, Louder)
+    )
+    assert_near(torch.stack(at.linearity(louder)), torch.stack(at.linearity(plain)), 1e-5)
+    assert_near(louder.frames([0]).observe(20)[0], plain.frames([0]).observe(20)[0], 1e-5)
+
+
+def test_the_back_off_of_a_curve_that_falls_again_counts_from_its_peak():
+    class Saleh(at.Amplifier):
+        def forward(self, signal, mean_power=1.0):
+            drive = signal.abs() ** 2 / (mean_power * 10 ** (self.back_off_db / 10))
+            return 7 * signal / (1 + drive)
+
+    found = at.linearity(at.Link(at.OFDM(32, 2), AWGN, amplifier=Saleh(40)))
+    assert found.output_back_off_db.item() == pytest.approx(40 - 10 * math.log10(4), abs=0.01)

@@ -1,11 +1,8 @@
 """Sinc taps, Jakes fading, integer Dopplers, and a user's own channels."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
 import reference
-import scipy.io
 import torch
 from helpers import assert_near, small_link
 from hypothesis import given
@@ -117,81 +114,3 @@ def test_the_options_leave_a_frames_other_draws_alone():
 def test_sinc_taps_must_fit_the_frame():
     with pytest.raises(at.InputError, match="sinc taps"):
         at.Link(at.OFDM(16, 2, 8), at.ChannelModel(max_delay=4, fractional_delays=True))
-
-
-def rays(count=20):
-    rng = np.random.default_rng(0)
-    delays = 2e-6 + rng.random((count, 4)) * 7e-7
-    gains = 1e-5 * rng.standard_normal((count, 8)).view(complex)
-    delays[::2, 3], gains[::2, 3] = -1, np.nan
-    return {"gains": gains, "delays": delays, "dopplers": rng.uniform(-9e3, 9e3, (count, 4))}
-
-
-@pytest.mark.parametrize("name", ["rays.npz", "rays.mat"])
-def test_a_files_channel_is_that_of_3gpp_on_its_own_numbers(tmp_path, name):
-    stored, path = rays(), tmp_path / name
-    (np.savez(path, **stored) if name.endswith("npz") else scipy.io.savemat(path, stored))
-    taps = at.Link(at.OTFS(8, 4), at.ChannelModel(str(path))).frames([0]).H.taps
-    gains, delays, dopplers = (field[16, :3] for field in stored.values())
-    gains = gains / np.sqrt(np.nansum(abs(stored["gains"][16:]) ** 2) / 4)
-    shares = np.sinc(taps.lags[0].numpy()[:, None] - (delays - delays.min()) * 3.84e6)
-    expected = shares * gains @ np.exp(2j * np.pi * np.outer(dopplers, np.arange(32) / 3.84e6))
-    assert_near(taps.gains[0], expected, 1e-5)
-
-
-def test_no_channel_of_a_file_is_in_two_streams_even_if_it_repeats(tmp_path):
-    np.savez(tmp_path / "rays.npz", **{k: np.tile(v, (2, 1)) for k, v in rays().items()})
-    link = at.Link(at.AFDM(32), at.ChannelModel(str(tmp_path / "rays.npz"), normalise="channel"))
-    seen = []
-    for seed, stream in enumerate(("train", "validation", "test")):
-        gains = link.frames(range(28), seed=seed, stream=stream).paths.gains
-        assert_near(gains.abs().square().sum(1), torch.ones(28), 1e-6)
-        seen.append(set(gains[:, 0].tolist()))
-    assert [*map(len, seen), len(set.union(*seen))] == [14, 2, 4, 20]
-
-
-def test_a_file_trains_and_evaluates_and_a_change_to_it_is_noticed(afbm, tmp_path):
-    np.savez("rays.npz", **rays())
-    flags = ["--config", "smoke", "--prototype", "hermite", "--profile", "rays.npz", "--steps", 2]
-    out = afbm("train", *flags, "--snr", 8, "--frames", 4, "--baselines", "--out", "run")
-    assert "14 train, 2 validation, 4 test" in out
-    with pytest.warns(at.LinkWarning, match="4 test channels for 8 frames"):
-        at.evaluate("run", snr_db=[8], frames=8, baselines=[], progress=False)
-    assert "epa channel" in afbm(
-        "evaluate", "run", "--profile", "epa", "--frames", 2, "--baselines"
-    )
-    np.savez("rays.npz", **rays(21))
-    assert "has changed" in afbm("evaluate", "run", fails=True)
-    Path("rays.npz").unlink()
-    assert at.load_link("run").channel.max_delay == 3
-    assert "--profile" in afbm("evaluate", "run", fails=True)
-
-
-def test_a_files_options(tmp_path):
-    np.savez(tmp_path / "x.npz", **{name: values.T for name, values in rays().items()})
-    model = at.ChannelModel(str(tmp_path / "x.npz"), channels_axis="last", max_delay=1)
-    link = at.Link(at.AFDM(32), model)
-    for stream, count in (("train", 14), ("test", 4)):
-        gains, delays, _ = link.frames(range(count), stream=stream).paths
-        assert gains.abs().square().sum().item() == pytest.approx(count) and 0 < delays.max() <= 1
-    with pytest.raises(at.InputError, match="'normalise'"):
-        at.ChannelModel(str(tmp_path / "x.npz"), normalize="channel")
-
-
-@pytest.mark.parametrize(
-    ("change", "message"),
-    [
-        ({"dopplers": None}, "no numeric variable 'dopplers'"),
-        ({"dopplers": np.zeros((20, 3))}, r"dopplers \[20, 3\]"),
-        ({"delays": np.ones((20, 4))}, "NaN"),
-        ({"delays": -np.ones((20, 4))}, "no path"),
-        ({"delays": rays()["delays"] * 1e3}, "in seconds"),
-        ({"gains": np.ones((20, 2, 4))}, "antenna pair"),
-        ({name: values[:4] for name, values in rays().items()}, "leaves none"),
-        ({name: values.T for name, values in rays().items()}, "channels_axis"),
-    ],
-)
-def test_a_bad_file_is_refused(tmp_path, change, message):
-    np.savez(tmp_path / "x.npz", **{k: v for k, v in (rays() | change).items() if v is not None})
-    with pytest.raises(at.InputError, match=message):
-        at.ChannelModel(str(tmp_path / "x.npz"))

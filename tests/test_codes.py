@@ -243,3 +243,27 @@ def test_without_the_extra_the_error_says_how_to_install_it(afbm, monkeypatch):
 def test_bad_input_is_refused(make, cause):
     with pytest.raises(at.InputError, match=cause):
         make()
+
+
+@pytest.mark.parametrize("bits", [3825, 3840])
+def test_the_longest_words_of_a_low_rate_decode(bits):
+    word = code.Code(6400, 2, bits / 12800, 4)
+    information = torch.randint(2, (1, bits), generator=torch.Generator().manual_seed(0))
+    assert torch.equal(word.decode(8 * word.encode(information) - 4.0) > 0, information.bool())
+
+
+def test_detect_reports_each_frames_parity_checks(afbm):
+    link = coded_link(pilot_share=0.2)
+    at.save_detector(at.JointReceiver(2, layers=2), "r.safetensors", link)
+    afbm("generate", "r.safetensors", "--frames", 3, "--snr", 25, "--out", "f.npz")
+    command = ["detect", "r.safetensors", "--overwrite", "--out", "out.npz"]
+    assert "code_rate that made them" in afbm(
+        *command, "f.npz", "--link.code_rate", 0.4, fails=True
+    )
+    sent = dict(np.load("f.npz"))
+    sent["r"][1] = sent["r"][1, ::-1]
+    np.savez("own.npz", r=sent["r"], noise_var=sent["noise_var"])
+    assert "hold in 2 of 3 frames" in afbm(*command, "own.npz")
+    assert np.load("out.npz")["parity_ok"].tolist() == [1, 0, 1]
+    assert np.array_equal(np.load("out.npz")["information"][::2], sent["information"][::2])
+    assert "hold in 0 of 3 frames" in afbm(*command, "own.npz", "--link.code_rate", 0.4)

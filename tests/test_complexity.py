@@ -145,3 +145,8 @@ def test_a_users_detector_is_counted_or_left_empty():
     found = [(row["flops"], row["parameters"]) for row in results.summary]
     assert found[:3] == [(8 * 12 * 8, None), (None, None), (None, None)]
     assert found[3][1] == 5 and found[4] == (None, None)
+
+
+def test_a_users_integer_arithmetic_counts():
+    matrix = torch.ones(4, 5, dtype=torch.int32)
+    assert counted(lambda: matrix @ matrix.T + 1) == 2 * 4 * 4 * 5 + 16

@@ -116,7 +116,26 @@ def test_structs_cells_and_objects(detect):
     cells = np.empty(30, object)
     cells[:] = list(data["H"])
     scipy.io.savemat("cells.mat", data | {"H": cells})
-    assert "H in cells.mat is a cell array" in detect("cells.mat")
+    assert PERFECT in detect("cells.mat")
+    last = {name: np.moveaxis(data[name], 0, -1) for name in ("y", "bits")}
+    scipy.io.savemat("cells.mat", data | last | {"H": cells})
+    assert PERFECT in detect("cells.mat")
+    structs = np.array(
+        list(zip(data["y"], data["H"], data["bits"], strict=True)),
+        [(name, object) for name in ("y", "H", "bits")],
+    )
+    scipy.io.savemat("structs.mat", {"s": structs, "noise_var": data["noise_var"]})
+    assert PERFECT in detect("structs.mat")
+    with h5py.File("cells-7.3.mat", "w") as file:
+        file.update({name: data[name] for name in ("y", "bits", "noise_var")})
+        parts = [file.create_dataset(f"#refs#/{i}", data=H.T) for i, H in enumerate(data["H"])]
+        for part in parts:
+            part.attrs["MATLAB_class"] = np.bytes_("double")
+        file.create_dataset("H", data=[[part.ref] for part in parts], dtype=h5py.ref_dtype)
+    assert PERFECT in detect("cells-7.3.mat")
+    cells[3] = cells[3][1:]
+    scipy.io.savemat("cells.mat", data | {"H": cells})
+    assert "H in cells.mat has cells that are not" in detect("cells.mat")
     # A MATLAB string: an opaque array, which has flags and names but no dimensions.
     word = np.uint32([1, 4]).tobytes()
     body = np.uint32([6, 8, 17, 0]).tobytes()

@@ -1,3 +1,4 @@
+import io
 import shutil
 import subprocess
 from pathlib import Path
@@ -9,6 +10,7 @@ import torch
 from helpers import MODULATIONS, read_rows, small_link
 
 import afbm_torch as at
+from afbm_torch.cli import main
 from afbm_torch.evaluation.tuning import best_damping
 from afbm_torch.settings.sections import Evaluation
 
@@ -218,3 +220,20 @@ def test_reproduce_makes_the_waveform_figure(afbm):
     emissions = [float(row["psd_db_beyond_0.75_bandwidths"]) for row in (afdm, hermite, phydyas)]
     assert emissions == sorted(emissions, reverse=True)
     assert float(hermite["sir_db"]) == pytest.approx(20.34, abs=0.01)
+
+
+@pytest.mark.parametrize("link", [at.AFBM(), "hermite", [at.AFBM()], 3])
+def test_what_is_no_link_is_refused(link):
+    with pytest.raises(at.InputError, match=r"must be an at\.Link"):
+        at.evaluate(at.LMMSE(), link)
+
+
+def test_a_command_runs_on_a_narrow_console_and_without_torch_distributed(tmp_path, monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr("sys.stdout", console)
+    monkeypatch.setattr("torch.distributed.is_available", lambda: False)
+    monkeypatch.delattr("torch.distributed.is_initialized")
+    flags = ["--waveform", "matrix", "--frames", "1", "--baselines", "lmmse"]
+    assert main(["evaluate", *flags, "--out", str(tmp_path / "β")]) == 0
+    assert console.buffer.getvalue().endswith(b"\\u03b2\n")
+    assert main(["evaluate", *flags, "--trainer.devices", "2"]) == 2

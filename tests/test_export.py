@@ -62,7 +62,7 @@ class Branching(at.GaBP):
 
 @pytest.mark.parametrize(
     "detector",
-    [Limited(2), at.UnfoldedEP(2, 1, group_size=4, safeguards=True)],
+    [Limited(2), at.UnfoldedEP(2, 1, group_size=4, safeguards=True, exact_up_to=11)],
     ids=["stage", "ep"],
 )
 def test_onnx_holds_what_the_stages_do(afbm, detector):
@@ -86,7 +86,7 @@ def test_onnx_holds_what_the_stages_do(afbm, detector):
         (Limited(2), "d.mat", "may have changed"),
         (Branching(2), "d.onnx", "cannot be exported"),
         (at.GaBP(201), "d.onnx", "limit is 200"),
-        (at.UnfoldedEP(2, exact_up_to=8), "d.onnx", "set its exact_up_to to 0"),
+        (at.UnfoldedEP(2, exact_up_to=200), "d.onnx", "Lower its exact_up_to"),
     ],
 )
 def test_a_change_that_a_format_cannot_hold_is_refused(afbm, detector, file, reason):

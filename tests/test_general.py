@@ -60,8 +60,22 @@ def test_strong_edges_are_announced_or_refused(afbm):
     short = ["--frames", 1, "--snr", 14, "--baselines", "--out", "sweep"]
     assert "on 0 strong edges" in afbm("evaluate", "hermite-qpsk", "--strong-edges", 0, *short)
     for detector in (at.LMMSE(), at.EP(), at.UnfoldedEP()):
-        with pytest.raises(ValueError, match="only to GaBP"):
+        with pytest.raises(ValueError, match="no effect"):
             detector.strong_edges = 16
+
+
+def test_an_option_without_effect_cannot_be_set_on_a_receiver_or_a_subclass():
+    class Mine(at.UnfoldedEP):
+        pass
+
+    receiver = at.JointReceiver(2)
+    for target, name in (
+        *((receiver, name) for name in ("strong_edges", "steps", "layers", "feedback")),
+        (Mine(), "strong_edges"),
+        (at.UnfoldedGaBP(), "iterations"),
+    ):
+        with pytest.raises(at.InputError, match="no effect"):
+            setattr(target, name, 4)
 
 
 def test_any_of_the_stored_links_and_ranges_counts(tmp_path):
@@ -132,6 +146,41 @@ def test_general_gabp_beats_the_classic_one_on_a_new_matrix(modulation, snr_db):
     link, general = at.MatrixLink(40, 36, modulation), at.load_detector(f"general-{modulation}")
     own, classic = (scores(d, link, snr_db)[0] for d in (general, at.GaBP(10, 0.5, modulation)))
     assert scores(general, link, 60)[0] <= own < classic
+
+
+@pytest.mark.parametrize("kind", ["qpsk", "16qam", "16qam-ep"])
+@pytest.mark.parametrize("prototype", ["hermite", "phydyas"])
+def test_a_specialised_detector_keeps_its_link_and_holds_on_others(prototype, kind):
+    name = f"{prototype}-{kind}"
+    detector, own = at.load_detector(name), at.load_link(name)
+    modulation, is_ep = detector.modulation, kind.endswith("ep")
+    expected = at.Link(at.AFBM(prototype=prototype), None, modulation, "time" if is_ep else None)
+    assert own.describe() == expected.describe()
+    with pytest.raises(at.InputError, match="index"):
+        at.load_link(name, index=1)
+    baseline = at.LMMSE(modulation) if is_ep else at.GaBP(detector.layers, 0.5, modulation)
+    otfs = at.Link(at.OTFS(16, 8), at.ChannelModel(max_delay=8), modulation)
+    for link, snr_db in ((at.MatrixLink(56, 48, modulation), 14), (otfs, 45)):
+        ber, theirs = (scores(one, link, snr_db)[0] for one in (detector, baseline))
+        assert ber <= 1.05 * theirs
+
+
+def test_other_links_are_trained_on_but_neither_tested_nor_stored(tmp_path):
+    other = {"waveform": {"type": "matrix", "rows": 8, "columns": 8}}
+    options = {"steps": 2, "batch_size": 2, "validation_frames": 1, "progress": False}
+    options["evaluation"] = {"snr_db": [6], "frames": 1, "baselines": []}
+    seen = []
+
+    def loss(llr, bits):
+        seen.append(llr.shape[:2])
+        return softplus(llr * (1 - 2 * bits)).mean((1, 2))
+
+    run, link = tmp_path / "run", small_link()
+    results = at.train(at.UnfoldedGaBP(2), link, out=run, other_links=[other], loss=loss, **options)
+    assert seen.count((2, 36)) == seen.count((6, 8)) == 2
+    assert [row["waveform"] for row in results.rows] == ["afbm-hermite"]
+    assert at.load_link(run).describe() == link.describe()
+    assert len(build_config([read_config("hermite-qpsk")]).training.other_links) == 6
 
 
 @pytest.mark.parametrize("modulation", ["16qam", "64qam"])

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import lightning
 import pytest
@@ -160,3 +161,20 @@ def test_ddp_gives_the_same_weights_even_with_an_unused_parameter(tmp_path):
     weights, ber = torch.load(tmp_path / "result.pt")
     assert_near(weights, flat(module), 1e-4)
     assert ber == pytest.approx(module.validation.ber)
+
+
+def test_half_precision_never_rounds_the_link():
+    frames = data()
+    (link,) = frames.links.values()
+    with pytest.raises(at.InputError, match="32-true"):
+        fitted(at.DetectorModule(at.UnfoldedGaBP(2), link=link), frames, precision="bf16-true")
+    assert link.waveform.taps.dtype == torch.float64
+    with pytest.raises(at.InputError, match="has been rounded"):
+        link.to(torch.bfloat16).frames([0])
+
+
+def test_apples_gpu_is_refused_with_the_remedy():
+    module = at.DetectorModule(at.UnfoldedGaBP(2))
+    module.trainer = SimpleNamespace(strategy=SimpleNamespace(root_device=torch.device("mps")))
+    with pytest.raises(at.InputError, match='accelerator="cpu"'):
+        module.setup("fit")

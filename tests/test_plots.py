@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import ROOT, assert_near, read_rows, small_link
+from helpers import ROOT, assert_near, pilot_link, read_rows, small_link
 from PIL import Image
 
 import afbm_torch as at
@@ -15,6 +15,7 @@ from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Panel
 from afbm_torch.reports.drawing import draw
 from afbm_torch.reports.figures import ber_figure, cost_figure
 from afbm_torch.reports.looks import look, looks
+from afbm_torch.reports.pgfplots import source
 
 pytestmark = pytest.mark.renders
 
@@ -233,3 +234,29 @@ def test_the_sir_after_mmse_is_that_of_the_literal_matrices(domain):
         gram = frame.mH @ frame
         powers = torch.linalg.solve(gram + 1e-3 * torch.eye(len(gram)), gram).abs().square()
         assert_near(found, powers.trace() / (powers.sum() - powers.trace()), 5e-3)
+
+
+def test_curves_of_equal_ber_keep_their_own_nmse():
+    options = {"snr_db": [30, 40], "frames": 1, "baselines": [], "progress": False}
+    over = {"detector.solver_steps": [1, 3]}
+    results = at.evaluate(at.JointReceiver(2, layers=2), pilot_link(), over=over, **options)
+    assert not any(row["ber"] for row in results.rows)
+    assert len(results.plot(figure="nmse", intervals=False).axes[0].lines) == 2
+
+
+def test_a_figure_that_the_user_saves_has_no_type_3_font(tmp_path):
+    panel = Panel(Label("Title"), Axis(Label("x")), Axis(Label("y")))
+    panel.curves.append(Curve(Label("curve"), look(0), [0, 1], [0, 1]))
+    draw(Chart([panel])).savefig(tmp_path / "own.pdf")
+    content = (tmp_path / "own.pdf").read_bytes()
+    assert b"/Type3" not in content and b"/FontFile2" in content
+
+
+def test_a_formula_cannot_break_the_latex_source():
+    def legend(text):
+        curve = Curve(Label(text, math=True), look(0), [0, 1], [0, 1])
+        return source(Chart([Panel(Label(""), Axis(Label("x")), Axis(Label("y")), [curve])]))
+
+    assert r"{$a\%b\% \#\&\beta $ at 5\$}" in legend(r"$a%b\% #&β$ at 5$")
+    with pytest.raises(at.InputError, match="braces"):
+        legend("$a}{b$")

@@ -201,3 +201,16 @@ def test_a_changed_stage_takes_effect_is_stored_and_an_edit_shows(tmp_path, monk
 def test_refusals_leave_nothing_behind(afbm, tmp_path, arguments, message):
     assert message in afbm(*arguments, "--out", "out", fails=True)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--doppler", 500], "cycles of Doppler"),
+        (["--link.waveform.symbols", 800], "symbols in a frame"),
+        (["--link.channel.max_delay", 1200], "samples of delay"),
+        (["--link.channel.max_delay", 200, "--doppler", 50], "unknowns"),
+    ],
+)
+def test_a_link_beyond_any_receiver_is_refused_at_once(afbm, flags, cause):
+    assert cause in afbm("evaluate", "hermite-qpsk-joint", *flags, fails=True)

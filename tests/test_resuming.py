@@ -143,3 +143,12 @@ def test_a_users_layers_are_counted_and_its_output_decides_the_ber():
     expected = bers(results.layers, "gabp_2")
     assert bers(results.layers, "OnlyLayers") == expected and len(expected) == 3
     assert bers(results.layers, "Layered") == [*expected[:2], *bers(results.rows, "lmmse")]
+
+
+def test_a_pilot_added_to_a_stored_sweep_is_refused(tmp_path):
+    plain = small_link()
+    at.evaluate(None, plain, out=tmp_path, **QUICK)
+    with pytest.raises(at.InputError, match="other settings"):
+        at.evaluate(
+            None, at.Link(plain.waveform, plain.channel, pilot_share=0.1), out=tmp_path, **QUICK
+        )

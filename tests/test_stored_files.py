@@ -24,9 +24,11 @@ from safetensors.torch import save_file
 import afbm_torch as at
 from afbm_torch.storage.checkpoint import read_checkpoint
 
-VERSION_1, VERSION_2 = (ROOT / "tests" / "data" / f"version_{n}" for n in (1, 2))
+VERSION_1, VERSION_2, VERSION_3, VERSION_4 = (
+    ROOT / "tests" / "data" / f"version_{n}" for n in (1, 2, 3, 4)
+)
 every_version = pytest.mark.parametrize(
-    "stored", [VERSION_1, VERSION_2], ids=lambda path: path.name
+    "stored", [VERSION_1, VERSION_2, VERSION_4], ids=lambda path: path.name
 )
 
 
@@ -72,7 +74,7 @@ def test_a_stored_sweep_resumes(afbm, stored):
 
 
 def test_a_version_3_sweep_that_stopped_while_it_added_a_baseline_resumes(afbm):
-    stored = ROOT / "tests" / "data" / "version_3"
+    stored = VERSION_3
     assert len(at.plot(stored / "sweep", intervals=False).axes[0].lines) == 2
     assert len(at.plot(stored / "waveform", figure="filter").axes[0].lines[0].get_xdata()) == 26
     shutil.copytree(stored / "sweep", "sweep")
@@ -88,10 +90,41 @@ def test_a_version_1_sweep_of_a_subclass_and_a_line_of_sight_resumes(tmp_path):
     shutil.copytree(VERSION_1 / "subclass-sweep", tmp_path / "sweep")
     links = {"fading": small_link(), "steady": at.Link(at.AFDM(256), at.ChannelModel("tdl-d"))}
     settings = {"snr_db": [6], "frames": 24, "baselines": ["lmmse"], "progress": False}
-    with pytest.warns(UserWarning, match="steady was counted with the wrong sign"):
+    with pytest.warns(UserWarning, match="corrected the frames of steady, which"):
         resumed = at.evaluate(Mine(3), links, out=tmp_path / "sweep", **settings)
     assert resumed.rows == at.evaluate(Mine(3), links, **settings).rows
     assert (tmp_path / "sweep" / "sweep-version-1.npz").exists()
+
+
+def test_a_sweep_from_before_the_corrections_counts_only_those_again(afbm, monkeypatch):
+    stored = VERSION_3 / "corrected-sweep"
+    shutil.copytree(stored, "sweep")
+    command, said = ["evaluate", "hermite-qpsk", "--config", stored / "config.yaml", "--out"], []
+    monkeypatch.setattr("afbm_torch.cli._show_warning", lambda text, *_: said.append(str(text)))
+    for folder in ("sweep", "fresh", "sweep"):
+        afbm(*command, folder)
+    (warning,) = (text for text in said if "counted again" in text)
+    assert "the frames of ofdm; unfolded_gabp; ep; mrc, which" in warning
+    assert read_rows("sweep/results.csv") == read_rows("fresh/results.csv")
+    assert Path("sweep/sweep-version-3.npz").read_bytes() == (stored / "sweep.npz").read_bytes()
+    pairs = zip(read_rows("sweep/results.csv"), read_rows(stored / "results.csv"), strict=True)
+    same = {(new["waveform"], new["detector"]) for new, old in pairs if new["ber"] == old["ber"]}
+    assert ("afdm", "lmmse") in same and ("ofdm", "lmmse") not in same
+
+
+@pytest.mark.parametrize("name", ["hermite-qpsk", "hermite-16qam-ep"])
+def test_a_copy_of_an_earlier_releases_weights_gives_what_it_gave(name):
+    detector = at.load_detector(VERSION_3 / f"{name}.safetensors")
+    y, H, _ = random_problem(2, 12, 8, detector.modulation)
+    assert_near(detector(y, H, 0.1), np.load(VERSION_3 / "shipped-llr.npz")[name], 1e-4)
+
+
+def test_a_run_with_a_carrier_that_had_no_effect_opens_and_resumes(afbm):
+    shutil.copytree(VERSION_3 / "idle-run", "run")
+    assert at.load_link("run").channel.arguments()["carrier_hz"] == 4e9
+    afbm("train", "--out", "run", "--resume")
+    now, then = (read_rows(run / "results.csv") for run in (Path("run"), VERSION_3 / "idle-run"))
+    assert [row["ber"] for row in now] == [row["ber"] for row in then]
 
 
 class Renaming(torch.nn.Module):

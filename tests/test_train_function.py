@@ -207,3 +207,34 @@ def test_slurms_stray_checkpoint_is_ignored(afbm, monkeypatch):
         monkeypatch.setenv(name, value)
     afbm("train", *TINY, *SHORT, "--out", "b")
     assert torch.equal(weights("a"), weights("b"))
+
+
+def scheduled(rate, end):
+    def optimizer(parameters):
+        adam = torch.optim.Adam(parameters, rate)
+        return [adam], [torch.optim.lr_scheduler.LambdaLR(adam, lambda step: 1 / (1 + step // end))]
+
+    return optimizer
+
+
+def penalised(detector, weight):
+    return lambda llr, bits: mean_softplus(llr, bits) + weight * detector.weights["alpha"].sum()
+
+
+def test_a_run_resumes_only_with_functions_that_do_the_same():
+    detector, link = at.UnfoldedGaBP(2), small_link()
+
+    def run(weight=0.1, rate=0.01, end=50, **options):
+        functions = {"loss": penalised(detector, weight), "optimizer": scheduled(rate, end)}
+        return at.train(detector, link, out="run", **functions, **QUICK | options)
+
+    run()
+    for key, change in (
+        ("loss", {"weight": 0.2}),
+        ("optimizer", {"rate": 0.02}),
+        ("optimizer", {"end": 200}),
+    ):
+        with pytest.raises(at.InputError, match=rf"training.{key} \(the function"):
+            run(steps=5, resume=True, **change)
+    run(steps=5, resume=True)
+    assert read_checkpoint(Path("run/last.ckpt"))["global_step"] == 5

@@ -9,6 +9,7 @@ from scipy.signal.windows import tukey
 from torch.func import functional_call
 
 import afbm_torch as at
+from afbm_torch.waveforms.metrics import random_symbols
 
 # The check values hold to ±0.1 dB, and a 1 % quantile of a few thousand frames to ±0.05 dB.
 PAPR_TOLERANCE = 0.15
@@ -170,3 +171,13 @@ def test_oversampling_keeps_the_spectrum_inside_the_band():
 def test_impossible_sizes_are_refused(arguments, cause):
     with pytest.raises(ValueError, match=cause):
         at.AFBM(**arguments)
+
+
+def test_the_ambiguity_at_a_fractional_delay_is_that_of_the_band_limited_signal():
+    waveform, delays, index = at.AFDM(30), [-2.5, 0.3, 4.0, 45.0], np.arange(30)
+    signal = waveform(random_symbols(waveform, 3, 0, "qpsk")).numpy() / 30**0.5
+    tone = np.exp(-2j * np.pi * 0.7 * index / 30)
+    shifted = (signal @ np.sinc(index - d - index[:, None]) for d in delays)
+    expected = [np.mean(abs((signal * one.conj()) @ tone) ** 2) for one in shifted]
+    found = at.ambiguity_db(waveform, torch.tensor(delays).double(), [0.7], frames=3)
+    assert_near(10 ** (found[:, 0] / 10), expected, 1e-6)
