@@ -72,7 +72,7 @@ def unknown_noise(folder: Path, name: str) -> None:
 def reference(folder: Path, name: str) -> None:
     """The reference itself, against exact EP."""
     link = at.load_link(name).without_pilot()
-    compared(folder, name, SETTINGS[name].reference, link, frames=256, baselines=["ep"])
+    compared(folder, name, SETTINGS[name].reference, link, frames=320, baselines=["ep"])
 
 
 def rounds(folder: Path, name: str) -> None:

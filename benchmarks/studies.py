@@ -99,31 +99,23 @@ def ep_by_axis(folder: Path) -> None:
 
 
 def robustness(folder: Path) -> None:
-    """Each shipped detector on links that it never saw, at one SNR, against LMMSE."""
-    for trained_on, other in (("hermite", "phydyas"), ("phydyas", "hermite")):
-        for modulation, snr_db, suffixes in (
-            ("qpsk", 14, ["qpsk"]),
-            ("16qam", 22, ["16qam", "16qam-ep"]),
-        ):
-            changes: dict[str, tuple[str, dict[str, Any]]] = {
-                "own link": (trained_on, {}),
-                "other filter": (other, {}),
-                "twice the Doppler": (trained_on, {"max_doppler": 4}),
-                "6 paths": (trained_on, {"paths": 6}),
-                "TDL-C": (trained_on, {"profile": "tdl-c"}),
-                "imperfect knowledge": (trained_on, {"gain_error": 0.003, "doppler_error": 0.005}),
+    """The detectors for Hermite on richer channels, at one SNR, against LMMSE."""
+    channels: dict[str, dict[str, Any]] = {
+        "twice the Doppler": {"max_doppler": 4},
+        "6 paths": {"paths": 6},
+        "TDL-C": {"profile": "tdl-c"},
+        "imperfect knowledge": {"gain_error": 0.003, "doppler_error": 0.005},
+    }
+    for modulation, snr_db, names in (
+        ("qpsk", 14, ["hermite-qpsk"]),
+        ("16qam", 22, ["hermite-16qam", "hermite-16qam-ep"]),
+    ):
+        with warnings.catch_warnings(action="ignore"):
+            links = {
+                label: at.Link(at.AFBM(), at.ChannelModel(**keys), modulation)
+                for label, keys in channels.items()
             }
-            for suffix in suffixes:
-                name = f"{trained_on}-{suffix}"
-                domain = at.load_link(name).domain
-                with warnings.catch_warnings(action="ignore"):
-                    links = {
-                        label: at.Link(
-                            at.AFBM(prototype=p), at.ChannelModel(**c), modulation, domain
-                        )
-                        for label, (p, c) in changes.items()
-                    }
-                sweep(folder / name, name, links, snr_db=[snr_db], frames=256, baselines=["lmmse"])
+        sweep(folder / modulation, names, links, snr_db=[snr_db], frames=256, baselines=["lmmse"])
 
 
 def cost(folder: Path) -> None:

@@ -24,4 +24,3 @@ training:
 evaluation:
   snr_db: [19, 22, 25]
   importance_sampling: true
-  true_channel_detector: hermite-16qam-ep

@@ -27,4 +27,3 @@ evaluation:
   snr_db: [6, 8, 10]
   importance_sampling: true
   baselines: [true_channel]
-  true_channel_detector: hermite-qpsk-ep

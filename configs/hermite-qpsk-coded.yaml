@@ -31,4 +31,3 @@ evaluation:
   snr_db: [6, 8, 10]
   importance_sampling: true
   baselines: [true_channel]
-  true_channel_detector: hermite-qpsk-ep

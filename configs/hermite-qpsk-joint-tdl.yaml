@@ -24,4 +24,4 @@ training:
   importance_sampling: false
   learn_pilot: sequence
   prototype_learning_rate: 0.02
-evaluation: {snr_db: [15, 18, 21], true_channel_detector: hermite-qpsk-ep}
+evaluation: {snr_db: [15, 18, 21]}

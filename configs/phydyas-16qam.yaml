@@ -8,7 +8,7 @@ detector:
   split_damping: true
   frame_adaptive: true
   residual_adaptive: true
-  noise_floor: 1.0e-4
+  noise_floor: 4.0e-4
 training:
   start_from: hermite-16qam
   steps: 120
@@ -25,7 +25,10 @@ training:
     - {waveform: {type: ofdm, subcarriers: 64, symbols: 2}, channel: {max_doppler: [0, 1]}}
     - {waveform: {type: ofdm, subcarriers: 32, symbols: 4}, channel: {max_doppler: [0, 1]}}
     - {waveform: {type: ofdm, subcarriers: 32, symbols: 4}, channel: {paths: 2, max_doppler: 1}}
+    # In the time domain it locks on to its errors sooner.
+    - {waveform: {prototype: hermite, symbols: 2}, channel: {paths: [2, 4]}, domain: time}
+    - {waveform: {prototype: hermite, symbols: 3}, channel: {paths: [2, 3]}, domain: time}
   other_snr_db: [14, 60]
   other_frames: 4
-  other_weight: 0.06
+  other_weight: 0.08
 evaluation: {snr_db: [18, 22, 26], importance_sampling: true}

@@ -25,4 +25,3 @@ training:
 evaluation:
   snr_db: [12, 15, 18]
   importance_sampling: true
-  true_channel_detector: hermite-qpsk-ep

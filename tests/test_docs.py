@@ -8,7 +8,7 @@ from helpers import ROOT
 from afbm_torch.io.yaml_files import parse_yaml
 from afbm_torch.settings.config import build_config
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
