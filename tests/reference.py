@@ -180,10 +180,12 @@ def strong_gabp(y, H, noise, k, beta_x, beta_v, alphas, modulation, priors=None)
         a = a + beta_x[t] * (W @ new[:, 0] - alpha * new_b * e / V - a)
 
 
-def lmmse(y, H, noise, modulation):
-    C = np.linalg.inv(H.conj().T @ H + noise * np.eye(H.shape[1]))
-    e = noise * np.diag(C).real
-    return llr(C @ H.conj().T @ y / (1 - e), e / (1 - e), modulation)
+def lmmse(y, H, noise, modulation, priors=None):
+    priors, r, v = start(H, modulation, priors)
+    C = np.linalg.inv(H.conj().T @ H / noise + np.diag(1 / v))
+    mu, c = C @ (H.conj().T @ y / noise + r / v), np.diag(C).real
+    precision = 1 / c - 1 / v
+    return llr((mu / c - r / v) / precision, 1 / precision, modulation, priors)
 
 
 def ep(y, H, noise, iterations, damping, modulation, priors=None):

@@ -87,7 +87,7 @@ def test_a_sweep_counts_information_bits_and_the_pilots_energy():
     assert row["bler"] == pytest.approx(wrong.any(1).float().mean().item())
     energy = link.transmit(frames.bits).abs().square().sum(1).mean().item()
     assert row["ebn0_db"] == pytest.approx(12 + 10 * math.log10(energy / 288), abs=0.15)
-    samples = link.waveform.samples * 40 / 48
+    samples = (link.waveform.samples + link.channel.max_delay) * 40 / 48
     assert row["throughput"] == pytest.approx(288 / samples * (1 - row["bler"]))
 
 

@@ -28,7 +28,7 @@ def test_detectors_equal_the_literal_equations(modulation):
     guarded = perturbed(at.UnfoldedEP(4, 3, modulation, group_size=4, safeguards=True))
     net, strong = perturbed(at.OAMPNet(3, modulation)), at.GaBP(3, 0.4, modulation, strong_edges=3)
     for detector, literal, settings in [
-        (at.LMMSE(modulation), reference.ep, (1, 1)),
+        (at.LMMSE(modulation), reference.lmmse, ()),
         (at.EP(3, 0.4, modulation), reference.ep, (3, 0.4)),
         (at.OAMP(3, 0.4, modulation), reference.oamp, (3, 0.4)),
         (at.MRC(3, 0.4, modulation), reference.mrc, (3, 0.4)),

@@ -67,9 +67,8 @@ def test_the_expansion_spans_every_allowed_channel(wave, fractional):
     frames = link.frames(range(4), dtype=torch.cdouble)
     known, true = Knowledge.of(link, frames.signal), frames.air.channel.taps
     space, at_lag = known.expansion, true.lags[:, None] == known.expansion.lags[:, None]
-    gains = (
-        at_lag.cdouble() @ true.gains / known.shifts.gains * known.envelope / known.envelope.sum()
-    )
+    raw, _ = link.propagation.by_lag(frames.paths, torch.cdouble)
+    gains = at_lag.cdouble() @ raw * known.envelope / known.envelope.sum()
     fitted = known.channel(space.delay_modes.T.cdouble() @ space.projected(gains))
     assert at.nmse(fitted, frames).max() < 2e-4
     assert_near(torch.einsum("f,fqq->", space.jakes.cdouble(), space.cells), 1, 0.01)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import ROOT, assert_near, holds_rows, perturbed, pilot_link, read_rows
+from helpers import ROOT, assert_near, perturbed, pilot_link, read_rows
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import afbm_torch as at
@@ -114,7 +114,10 @@ def test_a_run_learns_the_pilot_stores_it_and_shows_the_channel(tmp_path):
 def test_a_stored_receivers_run_and_sweep_resume(afbm):
     shutil.copytree(STORED / "run", "run")
     afbm("train", "--out", "run", "--resume")
-    assert holds_rows("run/results.csv", STORED / "run" / "results.csv")
+    now, then = (read_rows(run / "results.csv") for run in (Path("run"), STORED / "run"))
+    for new, old in zip(now, then, strict=True):  # Exact EP has been corrected since.
+        assert (old.items() <= new.items()) == (old["detector"] != "true_channel")
+    assert Path("run/sweep-version-2.npz").exists()
     afbm("train", "--out", "run", "--resume", "--steps", 3)
     afbm("train", "--config", STORED / "run" / "config.yaml", "--steps", 3, "--out", "again")
     resumed, whole = (at.load_receiver(run) for run in ("run", "again"))

@@ -257,7 +257,7 @@ def test_a_prototype_among_other_variables(tmp_path):
         "link.channel.profile: awgn"
     )
     assert resolved(tmp_path / "link.yaml")["link"]["waveform"]["prototype"] == TAPS.tolist()
-    for name, cause in [("g.mat", "Name one"), ("g.mat:cells", "cell array")]:
+    for name, cause in [("g.mat", "Name one"), ("g.mat:cells", "has cells")]:
         with pytest.raises(ValueError, match=cause):
             at.AFBM(8, 16, 12, 2, tmp_path / name)
 

@@ -36,12 +36,13 @@ def test_its_ep_gives_our_llrs(modulation, snr_db):
     link = at.MatrixLink(8, 8, modulation)
     frames, bits = link.frames(range(32), dtype=torch.complex128), link.constellation.bits
     (y, noise_var), H = frames.observe(snr_db), frames.H.dense()
-    peer = phy.mimo.EPDetector("symbol", bits, l=6, beta=0.8, precision="double")
-    # It starts from the levels' unbiased sample variance, and the paper from their energy.
+    peer = phy.mimo.EPDetector("bit", bits, l=6, beta=0.8, precision="double")
+    # It starts from the levels' unbiased sample variance, not their energy, and has max-log LLRs.
     peer._es = torch.tensor(0.5, dtype=torch.float64)
-    logits = peer(y, H, noise_var[:, None, None] * torch.eye(8, dtype=y.dtype))
-    theirs = phy.mapping.SymbolLogits2LLRs("app", bits, precision="double")(logits)
-    assert_near(at.EP(6, 0.2, modulation)(y, H, noise_var), theirs, 1e-3)
+    peer._symbollogits2llrs = phy.mapping.SymbolLogits2LLRs("app", bits // 2, precision="double")
+    theirs = peer(y, H, noise_var[:, None, None] * torch.eye(8, dtype=y.dtype))
+    assert_near(at.EP(6, 0.2, modulation)(y, H, noise_var), theirs, 1e-5)
+    assert_near(at.EP(6, 0.2, modulation)(y.cfloat(), H.cfloat(), noise_var), theirs, 1e-4)
 
 
 def test_its_ep_as_it_comes_makes_as_many_errors_as_ours():

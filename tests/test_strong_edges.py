@@ -179,7 +179,8 @@ def test_the_commands_take_the_count_and_leave_the_baseline_exact(afbm):
         afbm("export", "hermite-qpsk", "--strong-edges", 16, "--out", "strong.json")
         afbm("export", "hermite-qpsk", "--out", "exact.json")
     strong, exact = (json.loads(Path(f"{n}.json").read_text("utf-8")) for n in ("strong", "exact"))
-    assert (strong["format_version"], strong["strong_edges"], exact["format_version"]) == (2, 16, 1)
+    assert (strong["format_version"], strong["strong_edges"]) == (2, 16)
+    assert "strong_edges" not in exact
     assert "only to GaBP" in afbm(
         "export", "lmmse", "--strong-edges", 4, "--out", "l.json", fails=True
     )

@@ -130,14 +130,15 @@ class ChannelModel(RemembersArguments):
                 given[name] is None,
                 f"{name} has no meaning for the profile {self.name}. Remove it or set it to null.",
             )
-        require(
-            speed_kmh is not None or carrier_hz == CARRIER_HZ,
-            "carrier_hz has no effect without speed_kmh. Give a speed, or remove it.",
-        )
-        require(
-            speed_kmh is None or str(doppler_unit).lower() in ("frame", "hz"),
-            "doppler_unit has no effect with speed_kmh. Remove one.",
-        )
+        if type(self) is ChannelModel:  # A subclass may have its own use for them.
+            require(
+                speed_kmh is not None or carrier_hz == CARRIER_HZ,
+                "carrier_hz has no effect without speed_kmh. Give a speed, or remove it.",
+            )
+            require(
+                speed_kmh is None or str(doppler_unit).lower() != "fft",
+                "doppler_unit has no effect with speed_kmh. Remove one.",
+            )
         self.sample_rate_hz = sample_rate_hz
         self.gain_error, self.doppler_error = gain_error, doppler_error
         self._set_doppler(max_doppler, doppler_unit, speed_kmh, carrier_hz)

@@ -61,13 +61,13 @@ class ExactDetector(Detector):
             C = (HᴴH/σ² + diag γ)⁻¹      μ = r + C·Hᴴ(y − H·r)/σ²      c = diag C
             P = 1/c − γ                  U = μ/c − γ·r = (μ − r)/c + P·r
 
-        All have the shape of `matched`. The last form of U does not subtract two large numbers.
+        All have the shape of `matched`. P and U are computed without subtracting large numbers.
         """
         innovation = system.matched - multiply(system.gram, prior.mean)
-        step, diagonal = solve(system.gram, system.noise * prior.precision, innovation)
-        variance = system.noise * diagonal
-        precision = (1 / variance - prior.precision).clamp(min=0)
-        return Belief(step / variance + precision * prior.mean, precision)
+        solved = solve(system.gram, system.noise * prior.precision, innovation)
+        variance = system.noise * solved.variance
+        precision = (solved.gain / variance).clamp(min=0)
+        return Belief(solved.solution / variance + precision * prior.mean, precision)
 
     def start(self, system: NormalEquations) -> Belief:
         """The symbols' mean r and precision γ: 0 and 1 unless there are prior LLRs."""

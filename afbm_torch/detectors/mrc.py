@@ -77,7 +77,7 @@ class MRC(ExactDetector):
             step = system.H.one_tap_estimate(rest, noise.to(rest.real))
         else:
             innovation = system.matched - multiply(system.gram, prior.mean)
-            step, _ = solve(system.gram, system.noise / prior.variance, innovation)
+            step = solve(system.gram, system.noise / prior.variance, innovation).solution
         return (prior.mean + step).lerp(self.constellation.nearest(prior.mean + step), self.damping)
 
     def sweep(

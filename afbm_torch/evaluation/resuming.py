@@ -72,54 +72,55 @@ def resumed_record(cases: Sequence[Case], seed: int, path: Path) -> Record:
         _adopt_layout(case, stored)
     _require_all_named(path, cases, stored)
     record, snrs = signed_record(cases, seed), stored.identity["evaluation"]["snr_db"]
-    begun = [case for case in cases if case.key in stored.points]
-    signatures = {
-        case.key: record.signatures[case.key]
-        if snrs == case.settings.snr_db
-        else _signatures(case, snrs)
-        for case in begun
-    }
-    obsolete = {case.key: _obsolete(case, stored, record, signatures[case.key]) for case in begun}
+    recounted: dict[str, list[str]] = {}
+    signatures, corrected = {}, []
+    for case in (case for case in cases if case.key in stored.points):
+        is_same = snrs == case.settings.snr_db
+        signatures[case.key] = record.signatures[case.key] if is_same else _signatures(case, snrs)
+        if _forget_other_frames(case, stored, record, signatures[case.key]):
+            corrected.append(f"the frames of {case.key}")
+        else:
+            recounted[case.key] = _forget_other_curves(case, stored, record)
     _refuse(path, _changed_settings(cases, stored, record))
-    for case in (case for case in begun if obsolete[case.key] is not None):
+    for case in (case for case in cases if case.key in recounted):
         old, new = stored.signatures.get(case.key, {}), signatures[case.key]
         _refuse(path, [f"{name} behaves differently" for name in _apart(old, new)])
         points, places = record.points[case.key], case.places(_curves(stored, case.key))
-        for snr_db, point in zip(snrs, stored.points[case.key], strict=True):
-            if point.frames and point.table().shape[1] != len(places):
+        for snr_db, earlier in zip(snrs, stored.points[case.key], strict=True):
+            if earlier.frames and earlier.table().shape[1] != len(places):
                 _refuse(path, [f"the detectors on {case.key} have other depths"])
-            point = points[case.settings.snr_db.index(snr_db)] = point.rearranged(
-                case.width, places
-            )
-            for name in obsolete[case.key] or ():
+            point = earlier.rearranged(case.width, places)
+            for name in recounted[case.key]:
                 point.table()[:, case.places([name])[1:]] = np.nan
                 point.dampings.pop(name, None)
+            points[case.settings.snr_db.index(snr_db)] = point
         exactly = bool(old) and all(new.get(name) == values for name, values in old.items())
         _refuse(path, _recounted(case, points, seed, exactly))
-    named = [f"the frames of {key}" for key, names in obsolete.items() if names is None]
-    named += list(dict.fromkeys(name for names in obsolete.values() for name in names or ()))
-    if named:
-        set_aside(path, stored.version, named)
+    corrected += dict.fromkeys(name for names in recounted.values() for name in names)
+    if corrected:
+        set_aside(path, stored.version, corrected)
     return record
 
 
-def _obsolete(
+def _forget_other_frames(
     case: Case, stored: Record, record: Record, signatures: Mapping[str, list[float]]
-) -> list[str] | None:
-    """The curves to count again, or None for all. `stored` forgets what it knew of them."""
+) -> bool:
+    """Take the link out of `stored` if a release has corrected its frames, and say if it has."""
     earlier, now = stored.identity["links"][case.key], record.identity["links"][case.key]
-    old = stored.signatures.get(case.key, {})
-    if earlier["link"]:
-        earlier["link"] = without_idle_keys(earlier["link"])
-    if has_other_frames(
-        case, stored, now["link"], f"the link {case.key}" in _apart(old, signatures)
-    ):
+    earlier["link"] = without_idle_keys(earlier["link"])
+    is_apart = f"the link {case.key}" in _apart(stored.signatures.get(case.key, {}), signatures)
+    if is_other := has_other_frames(case, stored, now["link"], is_apart):
         del stored.identity["links"][case.key]
-        return None
-    names = other_curves(case, stored, now["detectors"])
-    for name in set(names) & earlier["detectors"].keys():
-        earlier["detectors"][name] = {}
-        old.pop(f"the detector {name}", None)
+    return is_other
+
+
+def _forget_other_curves(case: Case, stored: Record, record: Record) -> list[str]:
+    """The curves that a release has corrected. `stored` forgets how their detectors behaved."""
+    earlier, now = (one.identity["links"][case.key]["detectors"] for one in (stored, record))
+    names = other_curves(case, stored, now)
+    for name in earlier.keys() & set(names):
+        earlier[name] = {}
+        stored.signatures.get(case.key, {}).pop(f"the detector {name}", None)
     return names
 
 

@@ -1,5 +1,7 @@
 """Solving with a block-sparse Hermitian matrix, and the diagonal of its inverse."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -18,8 +20,19 @@ def multiply(matrix: BlockMatrix, x: Tensor) -> Tensor:
     return torch.cat(sums, 1).reshape(x.shape)
 
 
-def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> tuple[Tensor, Tensor]:
-    """With C = (matrix + diag(diagonal))⁻¹, return C·right_side and diag C, in its shape.
+class Solved(NamedTuple):
+    """With C = (matrix + diag λ)⁻¹. Each field has the shape of the right side."""
+
+    solution: Tensor
+    """C·right side."""
+    variance: Tensor
+    """diag C."""
+    gain: Tensor
+    """diag(C·matrix). It equals 1 − λ·diag C, but keeps its digits where λ is large."""
+
+
+def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> Solved:
+    """Solve with matrix + diag λ, where λ is `diagonal`.
 
     The Cholesky factor fills only the band and the corner that the cyclic channel adds, and
     Takahashi's recursion finds C on just those blocks. A frame whose sum rounding has made
@@ -30,15 +43,20 @@ def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> tuple[Te
     count = right_side.shape[1] // width
     identity = torch.eye(width, dtype=right_side.dtype, device=right_side.device)
     rest, x = dict(matrix), list(right_side[..., None].split(width, 1))
-    steps = []
+    steps, variances, shares = [], [], []
     for j, shift in enumerate(diagonal.split(width, 1)):
         factor, failed = torch.linalg.cholesky_ex(rest[j, j] + torch.diag_embed(shift))
         whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
         whitened = (whitener @ x[j]).masked_fill(failed[:, None, None] > 0, torch.nan)
         adjoint = _adjoint(whitener)
         x[j] = adjoint @ whitened
+        # A pivot is λ + unshifted, so λ cancels here in the formula and not in the numbers.
+        unshifted = _diagonal(rest[j, j]) - power(factor.tril(-1)).sum(2)
+        over_pivot, below = _diagonal(whitener).square(), power(whitener.tril(-1)).sum(1)
+        variances.append(over_pivot + below)
+        shares.append(unshifted * over_pivot - shift * below)
         if count == 1:
-            return x[0].reshape(shape), power(whitener).sum(1).reshape(shape)
+            break
         column = {i: rest[i, j] @ adjoint for i in range(j + 1, count) if (i, j) in rest}
         for k, upper in column.items():
             x[k] = x[k].baddbmm(upper, whitened, alpha=-1)
@@ -49,16 +67,22 @@ def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> tuple[Te
         steps.append((adjoint @ whitener, {i: block @ whitener for i, block in column.items()}))
     inverse: BlockMatrix = {}
     for j, (own, gains) in reversed(list(enumerate(steps))):
+        added = torch.zeros_like(own)
         for i, gain in gains.items():
             block = identity.new_zeros(())
             for k, other in gains.items():
                 block = torch.baddbmm(block, inverse[i, k], other, alpha=-1)
             inverse[i, j], inverse[j, i] = block, _adjoint(block)
-            own = own.baddbmm(inverse[j, i], gain, alpha=-1)
+            added = added.baddbmm(inverse[j, i], gain, alpha=-1)
             x[j] = x[j] - (x[i].mH @ gain).mH
-        inverse[j, j] = own
-    variances = [inverse[j, j].diagonal(dim1=1, dim2=2).real for j in range(count)]
-    return torch.cat(x, 1).reshape(shape), torch.cat(variances, 1).reshape(shape)
+        inverse[j, j] = own + added
+        variances[j] = variances[j] + _diagonal(added)
+        shares[j] = shares[j] - diagonal.split(width, 1)[j] * _diagonal(added)
+    return Solved(*(torch.cat(parts, 1).reshape(shape) for parts in (x, variances, shares)))
+
+
+def _diagonal(block: Tensor) -> Tensor:
+    return block.diagonal(dim1=1, dim2=2).real
 
 
 def _adjoint(block: Tensor) -> Tensor:

@@ -106,7 +106,21 @@ def stacked(layers: Iterable[Layer]) -> Layer:
         else:
             continue
         settings["links"] = [merged({"link": low}, {"link": high})["link"] for low, high in pairs]
+        if entries is None:
+            settings["links"] = _without_false_names(earlier, settings["links"])
     return settings
+
+
+def _without_false_names(before: Any, after: list[Layer]) -> list[Layer]:
+    """Entries that a later layer has made alike are no longer what their names say."""
+    was, now = (
+        [{key: value for key, value in one.items() if key != "name"} for one in entries]
+        for entries in (before, after)
+    )
+    return [
+        new if now.count(new) > was.count(old) else named
+        for old, new, named in zip(was, now, after, strict=True)
+    ]
 
 
 def over_stored(stored: Layer, layers: list[Layer]) -> list[Layer]:

@@ -140,7 +140,7 @@ def link_sections(layer: Mapping[str, Any]) -> list[Any]:
 def without_idle_keys(link: Any) -> Any:
     """A stored section without the settings of no effect, which earlier releases took."""
     channel = link.get("channel") if isinstance(link, dict) else None
-    if not isinstance(channel, dict) or is_recording(channel.get("profile")):
+    if not isinstance(channel, dict) or is_recording(channel.get("profile")) or "type" in channel:
         return link
     idle: dict[str, Any] = {"carrier_hz": CARRIER_HZ} if channel.get("speed_kmh") is None else {}
     if not idle and channel.get("doppler_unit") == "fft":

@@ -12,8 +12,8 @@ from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.linear import ExactDetector, NormalEquations
 from afbm_torch.errors import require_integer, require_positive
 
-# The most that a prior's precision may exceed the belief's, which is their small difference.
-_PRIOR_LIMIT = {torch.float32: 1e3, torch.float64: 1e9}
+# The most that a prior's precision may exceed the belief's. A sure symbol's would be infinite.
+_PRIOR_LIMIT = {torch.float32: 1e6, torch.float64: 1e9}
 
 
 class EP(ExactDetector):
