@@ -35,3 +35,6 @@ if __name__ == "__main__":
         plan = {"baselines": ["true_channel"], "true_channel_detector": "hermite-qpsk-ep"}
         plan |= {"snr_db": SNRS[target], "target_bler": target, "frames": options.frames}
         sweep(options.out / f"bler-{target:g}", receivers, seed=SEED, **plan)
+        plan = {"snr_db": SNRS[target], "target_bler": target, "frames": 512, "baselines": ["ep"]}
+        link = at.load_link(NAME).without_pilot()
+        sweep(options.out / f"reference-{target:g}", "hermite-qpsk-ep", link, seed=SEED, **plan)

@@ -9,6 +9,7 @@ import torch
 from helpers import assert_near
 
 import afbm_torch as at
+from afbm_torch.settings.layers import merged
 
 
 def rays(count=20):
@@ -79,7 +80,7 @@ def test_a_files_options(tmp_path):
         ({"delays": -np.ones((20, 4))}, "no path"),
         ({"delays": rays()["delays"] * 1e3}, "in seconds"),
         ({"gains": np.ones((20, 2, 4))}, "antenna pair"),
-        ({name: values[:4, :2] for name, values in rays().items()}, "leaves none"),
+        ({name: values[:4, :1] for name, values in rays().items()}, "leaves none"),
         ({name: values.T for name, values in rays().items()}, "channels_axis"),
     ],
 )
@@ -129,17 +130,31 @@ def test_gains_in_passband_need_their_carrier(tmp_path):
         model_of(tmp_path, stored, carrier_hz=3.5e9)
 
 
-@pytest.mark.parametrize("cycles", [0.01, 5])
-def test_the_samples_of_one_fade_are_refused(tmp_path, cycles):
+@pytest.mark.parametrize("is_shuffled", [False, True])
+@pytest.mark.parametrize("cycles", [0.01, 2])
+def test_the_samples_of_one_fade_are_refused(tmp_path, cycles, is_shuffled):
     rng, time = np.random.default_rng(1), np.linspace(0, cycles, 200)[:, None]
     gains = np.exp(2j * np.pi * (rng.random(5) + time * np.cos(7 * rng.random(5))))
+    gains = rng.permutation(gains) if is_shuffled else gains
     with pytest.raises(at.InputError, match="one fading channel"):
         model_of(tmp_path, {"gains": gains, "delays": np.tile(1e-6 * rng.random(5), (200, 1))})
 
 
-def test_independent_draws_at_fixed_delays_are_all_kept(tmp_path):
-    gains = np.random.default_rng(1).standard_normal((1000, 2)).view(complex)
-    assert counts(model_of(tmp_path, {"gains": gains, "delays": 0 * gains.real})) == [700, 100, 200]
+@pytest.mark.parametrize("powers", [[1], [1, 1], [1, 0.01, 0.01], [1] * 12])
+def test_independent_draws_at_fixed_delays_are_all_kept(tmp_path, powers):
+    gains = np.random.default_rng(1).standard_normal((1000, 2 * len(powers))).view(complex)
+    stored = {
+        "gains": gains * np.sqrt(powers),
+        "delays": 0 * gains.real + 1e-7 * np.arange(len(powers)),
+    }
+    assert counts(model_of(tmp_path, stored)) == [700, 100, 200]
+
+
+def test_what_describes_one_file_does_not_pass_to_another(tmp_path):
+    keys = {"channels_axis": "last", "passband": True, "carrier_hz": 3e9, "stored": {"digest": "x"}}
+    first = {"profile": "a.npz", "normalise": "channel"} | keys
+    assert merged(first, {"profile": "b.npz"}) == {"profile": "b.npz", "normalise": "channel"}
+    assert merged(first, {"stored": None})["stored"] is None
 
 
 def test_max_delay_limits_the_receiver_and_not_the_channel(tmp_path):
@@ -174,6 +189,8 @@ def test_decibels_and_degrees_give_the_complex_gains(tmp_path):
     expected = paths_of(model_of(tmp_path, rays()))
     for found, field in zip(paths_of(model_of(tmp_path, stored)), expected, strict=True):
         assert_near(found, field, 1e-6)
+    zero_filled = {name: np.where(delays < 0, 0, values) for name, values in stored.items()}
+    assert_near(paths_of(model_of(tmp_path, zero_filled)).gains, expected.gains, 1e-6)
     for change, cause in (
         ({"phase": np.angle(gains)}, "radians"),
         ({"power": abs(gains)}, "linear"),

@@ -166,7 +166,7 @@ def test_a_specialised_detector_keeps_its_link_and_holds_on_others(prototype, ki
 
 
 def test_other_links_are_trained_on_but_neither_tested_nor_stored(tmp_path):
-    other = {"waveform": {"type": "matrix", "rows": 8, "columns": 8}}
+    other = at.MatrixLink(8, 8)
     options = {"steps": 2, "batch_size": 2, "validation_frames": 1, "progress": False}
     options["evaluation"] = {"snr_db": [6], "frames": 1, "baselines": []}
     seen = []
@@ -181,6 +181,11 @@ def test_other_links_are_trained_on_but_neither_tested_nor_stored(tmp_path):
     assert [row["waveform"] for row in results.rows] == ["afbm-hermite"]
     assert at.load_link(run).describe() == link.describe()
     assert len(build_config([read_config("hermite-qpsk")]).training.other_links) == 6
+    with pytest.raises(at.InputError, match="only with other_links"):
+        build_config([{"training": {"other_weight": 0.5}}])
+    assert not build_config(
+        [read_config("hermite-qpsk"), {"training": {"other_links": []}}]
+    ).training.other_links
 
 
 @pytest.mark.parametrize("modulation", ["16qam", "64qam"])

@@ -71,7 +71,7 @@ class ChannelFile(ChannelModel):
             require(
                 not stored or stored.get("digest") == recording.digest,
                 f"{profile} has changed since this link was stored, so its test channels may have "
-                "been trained on. Restore it, or set the channel's `stored` to null.",
+                "been trained on. Restore it, or set link.channel.stored to null if they are new.",
             )
             assumed = recording.up_to(math.inf if max_delay is None else max_delay / sample_rate_hz)
             stored = {"digest": recording.digest, "delay_s": float(assumed.delays_s.max())}
@@ -100,7 +100,7 @@ class ChannelFile(ChannelModel):
         require(
             not (contents.is_likely_transposed if was_stored else contents.may_be_transposed),
             f"The gains in {self._path} may be [channels, paths] or [paths, channels]. Say where "
-            "the channels lie with the channel's key channels_axis: first or last.",
+            "the channels lie: set link.channel.channels_axis to first or last.",
         )
         require(
             contents.recording.delays_s.max() < _LONGEST_DELAY_S,
@@ -108,9 +108,9 @@ class ChannelFile(ChannelModel):
             "seconds.",
         )
         require(
-            not contents.recording.is_one_fade(),
-            f"Each row of the gains in {self._path} is nearly the one before, like the samples of "
-            "one fading channel, so the test would repeat the training. Save one row for each "
+            not contents.recording.holds_fade_samples(),
+            f"The rows of the gains in {self._path} are nearly copies of each other, like samples "
+            "of one fading channel, so the test would repeat the training. Save one row for each "
             "independent channel.",
         )
         require(
@@ -125,15 +125,19 @@ class ChannelFile(ChannelModel):
         require(
             recording.gains.imag.any() or passband is not None,
             f"The gains in {self._path} are real, so they may be in dB or lack their phases. Give "
-            "them complex. If they are amplitudes, set the key passband to true or false.",
+            "them complex. If they are amplitudes, set link.channel.passband to true or false.",
         )
         if recording.lacks_carrier_phase(first_delays_s) if passband is None else passband:
             if carrier_hz is None:
                 raise InputError(
-                    f"The gains in {self._path} seem to lack the carrier's phase, as those of "
-                    "Sionna's Paths.a do. Set the channel's key carrier_hz. If they are complex "
-                    "amplitudes in baseband, set passband to false."
+                    f"The gains in {self._path} are taken as passband, without the carrier's "
+                    "phase, like Sionna's Paths.a. Set link.channel.carrier_hz. If they are in "
+                    "baseband, set link.channel.passband to false."
                 )
+            require(
+                carrier_hz >= self.sample_rate_hz / 2,
+                f"A carrier of {carrier_hz:g} Hz lies within the band. Give it in Hz, as in 3.5e9.",
+            )
             return recording.in_baseband(carrier_hz, first_delays_s)
         require(
             carrier_hz is None or self._draws_dopplers,

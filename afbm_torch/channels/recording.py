@@ -53,16 +53,21 @@ class Recording:
         pairs = KDTree(points).query_pairs(_SAME, output_type="ndarray")
         return self._rows(np.setdiff1d(np.arange(len(points)), pairs[:, 1]))
 
-    def is_one_fade(self) -> bool:
-        """Whether each row is nearly the one before, as the samples of a fading process are."""
+    def holds_fade_samples(self) -> bool:
+        """Whether the rows are nearly copies of each other, as samples of a fading process are."""
+        if len(self.gains) < 4:
+            return False
         responses = self._responses()
 
         def change(apart: int) -> float:
             steps = np.linalg.norm(responses[apart:] - responses[:-apart], axis=1)
             return float(np.median(steps / np.linalg.norm(responses[apart:], axis=1)))
 
-        count = len(responses)
-        return count > 3 and (change(1) < 0.1 or change(1) < min(0.5, 0.4 * change(count // 2)))
+        follow = change(1) < max(0.1, min(0.5, 0.4 * change(len(responses) // 2)))
+        # In any order, they lie closer together than independent draws of so many paths would.
+        shares = np.square(np.abs(self.gains)) / self.powers[:, None]
+        by_chance = len(shares) ** (-np.square(shares).sum(1).mean() / 2)
+        return follow or self._nearest_neighbour() < min(0.1, by_chance / 3)
 
     def lacks_carrier_phase(self, first_delays_s: np.ndarray) -> bool:
         """Whether the delayed paths' phases gather at two opposite values.
@@ -88,6 +93,17 @@ class Recording:
 
     def _rows(self, rows: slice | np.ndarray) -> "Recording":
         return Recording(self.gains[rows], self.delays_s[rows], self.dopplers_hz[rows])
+
+    def _nearest_neighbour(self) -> float:
+        """A typical row's relative distance from the closest one with its delays and Dopplers."""
+        distances = []
+        for row in np.linspace(0, len(self.gains) - 1, 15).astype(int):
+            is_alike = (np.abs(self.delays_s - self.delays_s[row]) < 1e-9).all(1)
+            is_alike &= np.isclose(self.dopplers_hz, self.dopplers_hz[row], 0.01).all(1)
+            is_alike[row] = False
+            gaps = np.linalg.norm(self.gains[is_alike] - self.gains[row], axis=1)
+            distances.append(gaps.min(initial=np.inf) / np.linalg.norm(self.gains[row]))
+        return float(np.median(distances))
 
     def _responses(self) -> np.ndarray:
         """[channels, probes]"""

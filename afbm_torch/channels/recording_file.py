@@ -34,17 +34,24 @@ class FileContents(NamedTuple):
 
 def read_recording(path: Path, channels_axis: str | None) -> FileContents:
     with open_arrays(path) as arrays:
-        gains, delays = _gains(path, arrays), _table(path, arrays, "delays")
+        is_polar = not _find(arrays, "gains") and _find(arrays, "power") and _find(arrays, "phase")
+        gains = _from_polar(path, arrays) if is_polar else _gains(path, arrays)
+        delays = _table(path, arrays, "delays")
         dopplers = _dopplers(path, arrays)
     has_dopplers, dopplers = dopplers is not None, 0 * delays if dopplers is None else dopplers
     require(
         gains.shape == delays.shape == dopplers.shape,
         f"In {path} gains is {list(gains.shape)}, delays {list(delays.shape)} and dopplers "
-        f"{list(dopplers.shape) if has_dopplers else 'absent'}. {_LAYOUT}",
+        f"{list(dopplers.shape) if has_dopplers else 'absent'}. {_LAYOUT} Repeat a row that "
+        "all channels share.",
     )
     if choose("channels_axis", channels_axis or "first", ("first", "last")) == "last":
         gains, delays, dopplers = gains.T, delays.T, dopplers.T
     used = ~(delays.real < 0) & (gains != 0) & ~(np.isnan(gains) & np.isnan(delays))
+    if is_polar:  # Zeros after the first path fill up a row, and are no path of 0 dB.
+        zeros = (gains == 1) & (delays == 0)
+        zeros[:, 0] = zeros.all(1)
+        used &= ~zeros
     require(
         all(np.isfinite(field[used]).all() for field in (gains, delays, dopplers)),
         f"{path} holds NaN or infinity. Mark an unused path with a negative delay, or with NaN "
@@ -74,7 +81,7 @@ def _transposition(delays: np.ndarray) -> tuple[bool, bool]:
     down, across = (_is_ascending(np.diff(delays, axis=axis)) for axis in (0, 1))
     rows, columns = delays.shape
     likely = rows < columns or (down and not across and columns > 1)
-    return likely or (rows < 2 * columns and (down or not across)), likely
+    return likely or (rows < 4 * columns and (down or not across)), likely
 
 
 def _is_ascending(steps: np.ndarray) -> bool:
@@ -83,13 +90,26 @@ def _is_ascending(steps: np.ndarray) -> bool:
 
 
 def _gains(path: Path, arrays: Mapping[str, StoredArray]) -> np.ndarray:
-    """Complex ones, or DeepMIMO's powers in dB and phases in degrees."""
-    if _find(arrays, "gains") or not (_find(arrays, "power") and _find(arrays, "phase")):
-        return _table(path, arrays, "gains")
+    gains = _table(path, arrays, "gains")
+    given = gains[np.isfinite(gains) & (gains != 0)]
+    is_suspect = _find(arrays, "phase") or (given.size and (given.real < 0).all())
+    require(
+        given.imag.any() or not is_suspect,
+        f"The gains in {path} are real, and seem to be in dB or to lack their phases. Save complex "
+        "gains, or else power in dB and phase in degrees.",
+    )
+    return gains
+
+
+def _from_polar(path: Path, arrays: Mapping[str, StoredArray]) -> np.ndarray:
+    """Gains from powers in dB and phases in degrees, as DeepMIMO has them."""
     power, phase = (_table(path, arrays, name).real for name in ("power", "phase"))
     remedy = "Save the power in dB and the phase in degrees, or save complex gains."
     require(power.shape == phase.shape, f"In {path} power and phase differ in shape. {_LAYOUT}")
-    require((power < 0).any(), f"No power in {path} is below 0, so it may be linear. {remedy}")
+    require(
+        (power < 0).any(),
+        f"No power in {path} is below 0, so it may be linear, or a loss. {remedy}",
+    )
     require(
         (np.abs(phase) > 2 * np.pi).any(),
         f"No phase in {path} is beyond 2π, so it may be in radians. {remedy}",

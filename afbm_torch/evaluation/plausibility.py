@@ -73,7 +73,7 @@ class Findings:
                 f"The receiver has found no channel that fits most frames: it expects a BER of "
                 f"{np.median(self._doubts):.2g}, and the residual is {excess:.3g} times noise_var. "
                 "Check that the waveform, pilot and delays are those of its link, and check the "
-                "noise or pass --estimate-noise."
+                "noise or pass --estimate-noise. At a very low SNR this is to be expected."
             )
         elif excess > _PLAUSIBLE[1] * chance:
             found.append(

@@ -89,9 +89,17 @@ def loaded_once(
 
 def from_cells(path: Path, name: str, cells: Sequence[StoredArray]) -> StoredArray:
     """Equal arrays as one, with the cells on its first axis."""
-    if len({cell.shape for cell in cells}) != 1 or any(cell.obstacle for cell in cells):
-        obstacle = "has cells that are not numeric arrays of one size. Save only such cells."
-        return unusable(path, name, obstacle)
+    if not cells:
+        return unusable(path, name, "is empty.")
+    for number, cell in enumerate(cells, 1):
+        if cell.obstacle or cell.shape != cells[0].shape:
+            fault = "is not one" if cell.obstacle else f"is {list(cell.shape)}"
+            return unusable(
+                path,
+                name,
+                f"has cells that are not numeric arrays of one size: number {number} {fault}. "
+                "Remove it, or fill up a channel's missing paths with NaN.",
+            )
 
     def fetch(part: Slice | None) -> np.ndarray:
         if part and part[0] == 0:

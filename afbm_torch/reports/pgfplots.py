@@ -13,7 +13,7 @@ _OPENING = r"""% Compile this file, or \input it in a document that has \usepack
 \expandafter\ifx\csname pgfplotsset\endcsname\relax
   \IfFileExists{standalone.cls}{\def\afbmClass{\documentclass[varwidth=40in]{standalone}}}%
     {\def\afbmClass{\documentclass{article}\usepackage[margin=1cm]{geometry}}}%
-  \def\afbmBegin{\afbmClass\usepackage{pgfplots}%
+  \def\afbmBegin{\afbmClass\usepackage{amsmath,amssymb,pgfplots}%
     \pagestyle{empty}\begin{document}\noindent}\def\afbmEnd{\end{document}}%
 \else\def\afbmBegin{}\def\afbmEnd{}\fi
 \afbmBegin"""

@@ -27,6 +27,10 @@ def find(name: object, ours: Mapping[str, Any], allowed: Allowed, kind: str = "t
     for known in allowed:
         if not isinstance(known, str) and class_path(known) == name:
             return known
+    require(
+        not name.endswith("<lambda>"),
+        f"The run's {kind} is a lambda, which no file can hold. Pass it again, as {kind}=.",
+    )
     if name.startswith("__main__."):  # A notebook's class may have moved to a module since.
         for known in allowed:
             path = known if isinstance(known, str) else class_path(known)

@@ -11,7 +11,7 @@ Layer = dict[str, Any]
 
 # A new value for a key on the left voids what lower layers said about those on the right.
 _SUPERSEDES = {
-    "profile": ("stored",),
+    "profile": ("stored", "channels_axis", "passband"),
     "speed_kmh": ("max_doppler", "doppler_unit"),
     "max_doppler": ("speed_kmh",),
     "doppler_unit": ("max_doppler",),
@@ -57,6 +57,10 @@ def merged(lower: Layer, upper: Layer) -> Layer:
     if upper.get("profile") and upper["profile"] != lower.get("profile"):
         for key in keys_without_meaning(upper["profile"]):
             result.pop(key, None)
+        if is_recording(lower.get("profile")) and lower.get("speed_kmh") is None:
+            result.pop("carrier_hz", None)  # It was that of the other file's gains.
+    if upper.get("other_links") == []:
+        result = {key: value for key, value in result.items() if not key.startswith("other_")}
     is_file = is_recording((lower | upper).get("profile"))
     if (
         lower.get("speed_kmh") is not None
@@ -78,10 +82,11 @@ def merged(lower: Layer, upper: Layer) -> Layer:
             result.pop("channel", None)
     for key, value in upper.items():
         below = lower.get(key)
-        if isinstance(below, dict) and key != "profile" and not _changes_type(key, lower, upper):
+        is_section = isinstance(below, dict) and key not in ("profile", "stored")
+        if is_section and not _changes_type(key, lower, upper):
             if value is None:
                 continue
-            value = merged(below, value) if isinstance(value, dict) else value
+            value = merged(lower[key], value) if isinstance(value, dict) else value
         elif key == "training" and isinstance(value, dict):
             value = merged({}, value)
         result[key] = value

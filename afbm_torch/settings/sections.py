@@ -9,6 +9,7 @@ from afbm_torch.errors import choose, require, require_integer, require_number, 
 RECEIVER_BASELINES = ("true_channel", "joint_tuned", "pilot_lmmse", "pilot_gabp")
 BASELINES = ("gabp_tuned", "gabp", "lmmse", "ep", "oamp", "mrc", "mf_bound", *RECEIVER_BASELINES)
 _SNR_LIMITS = (-100, 200)
+_OTHER_SNR_DB = (8.0, 60.0)
 _TARGET_BER, _TARGET_BLER = 1e-3, 0.1
 MAX_SNRS = 1000
 MAX_VALIDATION_FRAMES = 10**6
@@ -53,7 +54,7 @@ class Training:
     learn_pilot: bool | str = False
     aclr_weight: float = 0.0
     other_links: list[dict[str, Any] | str] = field(default_factory=list)
-    other_snr_db: list[float] = field(default_factory=lambda: [8.0, 60.0])
+    other_snr_db: list[float] = field(default_factory=lambda: list(_OTHER_SNR_DB))
     other_frames: int = 3
     other_weight: float = 0.1
 
@@ -87,6 +88,12 @@ class Training:
         require_snr_range(self.other_snr_db)
         require_integer("other_frames", self.other_frames, 1, 1000)
         require_positive("other_weight", self.other_weight)
+        mixing = self.other_snr_db, self.other_frames, self.other_weight
+        require(
+            self.other_links
+            or mixing == (list(_OTHER_SNR_DB), Training.other_frames, Training.other_weight),
+            "other_snr_db, other_frames and other_weight act only with other_links. Name some.",
+        )
         require_number("An SNR", self.validation_snr_db or 0, *_SNR_LIMITS)
         require(
             self.learn_prototype

@@ -20,6 +20,7 @@ from afbm_torch.errors import InputError, Interrupted, require, require_integer
 from afbm_torch.evaluation.results import Results
 from afbm_torch.experiments.evaluate import output_folder, own_links, plain_settings
 from afbm_torch.experiments.variation import rebuilt, varied_links
+from afbm_torch.link.link import Link
 from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.building import build
@@ -28,7 +29,7 @@ from afbm_torch.settings.components import own_class
 from afbm_torch.settings.config import FILE_NAME, Config, build_config, read_config
 from afbm_torch.settings.grid import checked_over
 from afbm_torch.settings.layers import Layer, stacked
-from afbm_torch.settings.links import Links, labelled, link_classes
+from afbm_torch.settings.links import Links, describe_link, labelled, link_classes
 from afbm_torch.settings.sections import Evaluation, Trainer, Training, with_default_baselines
 from afbm_torch.storage.detector_file import (
     START_NAME,
@@ -107,6 +108,9 @@ def train(
         layers.append(read_config(folder / FILE_NAME) if (folder / FILE_NAME).is_file() else {})
         layers.append({"trainer": {"devices": 1, "num_nodes": 1}})  # The caller has its own.
     require_parts(loss, optimizer)
+    if others := _as_links(settings.get("other_links")):
+        settings["other_links"] = list(map(describe_link, others))
+        classes = [*listed(classes), *link_classes(others)]
     named = {"seed": training_seed, "loss": _named(loss), "optimizer": _named(optimizer)}
     given = {
         "training": plain_settings(settings | {k: v for k, v in named.items() if v is not None}),
@@ -170,6 +174,14 @@ def _as_a_function_call(run: Run) -> Iterator[None]:
         raise
     finally:
         torch.set_num_threads(threads)
+
+
+def _as_links(given: Any) -> list[Link]:
+    """`other_links`, if they are objects and not a config's sections or names."""
+    several = list(given.values()) if isinstance(given, Mapping) else given
+    several = several if isinstance(several, list | tuple) else [several]
+    has_links = any(isinstance(one, Link) for one in several)
+    return list(labelled(several).values()) if has_links else []
 
 
 def _named(given: object) -> object:
