@@ -55,7 +55,7 @@ def ablation(folder: Path) -> None:
 
 def qpsk(folder: Path) -> None:
     for name in ("hermite-qpsk", "phydyas-qpsk"):
-        plan = {"snr_db": [14, 16], "frames": 1024, "tuning_frames": 384}
+        plan = {"snr_db": [14, 16, 18], "frames": 1024, "tuning_frames": 384}
         sweep(
             folder / name, [name, "general-qpsk"], baselines=["gabp_tuned", "gabp", "lmmse"], **plan
         )
