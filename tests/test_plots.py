@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import torch
 from helpers import ROOT, assert_near, pilot_link, read_rows, small_link
+from matplotlib.figure import Figure
 from PIL import Image
 
 import afbm_torch as at
 from afbm_torch.evaluation.printing import sweep_text
 from afbm_torch.experiments.interference import equalised_sir
 from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Panel
-from afbm_torch.reports.drawing import draw
+from afbm_torch.reports.drawing import draw, write_figure
 from afbm_torch.reports.figures import ber_figure, cost_figure
 from afbm_torch.reports.looks import look, looks
 from afbm_torch.reports.pgfplots import source
@@ -249,6 +250,14 @@ def test_a_figure_that_the_user_saves_has_no_type_3_font(tmp_path):
     panel.curves.append(Curve(Label("curve"), look(0), [0, 1], [0, 1]))
     draw(Chart([panel])).savefig(tmp_path / "own.pdf")
     content = (tmp_path / "own.pdf").read_bytes()
+    assert b"/Type3" not in content and b"/FontFile2" in content
+
+
+def test_a_figure_that_we_write_has_no_type_3_font_whoever_drew_it(tmp_path):
+    figure = Figure()
+    figure.suptitle("Title")
+    write_figure(figure, tmp_path / "plain.pdf")
+    content = (tmp_path / "plain.pdf").read_bytes()
     assert b"/Type3" not in content and b"/FontFile2" in content
 
 

@@ -2,6 +2,7 @@
 
 import io
 import textwrap
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -23,11 +24,16 @@ _LINE_WIDTH, _LEGEND_POINTS = 1.1, 7
 _CHARACTER, _LINE, _SAMPLE = 0.056, 0.15, 0.55
 
 
+def _true_type() -> AbstractContextManager[None]:
+    """Publishers refuse matplotlib's Type 3 fonts."""
+    return matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42})
+
+
 class _Publishable(Figure):
-    """However it is saved, it has TrueType fonts. Publishers refuse matplotlib's Type 3."""
+    """It has TrueType fonts also where a user saves it."""
 
     def savefig(self, *positional: Any, **named: Any) -> None:
-        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+        with _true_type():
             super().savefig(*positional, **named)
 
 
@@ -54,7 +60,8 @@ def write_figure(figure: Figure, path: Path) -> None:
     """By the suffix of `path`."""
     content, suffix = io.BytesIO(), path.suffix[1:].lower()
     metadata = {"CreationDate": None} if suffix == "pdf" else {}
-    figure.savefig(content, format=suffix, dpi=200, metadata=metadata)
+    with _true_type():
+        figure.savefig(content, format=suffix, dpi=200, metadata=metadata)
     write_bytes(path, content.getvalue())
 
 
