@@ -59,7 +59,7 @@ class ChannelFile(ChannelModel):
         self.fractional_delays, self.line_of_sight = fractional_delays, False
         self.gain_error = self.doppler_error = 0.0
         self._path, self.powers = Path(profile).absolute(), np.ones(1)
-        self._draws_dopplers, self._split = speed_kmh is not None, split
+        self._draws_dopplers = speed_kmh is not None
         self._streams: dict[str, Recording] = {}
         self._obstacle = (
             f"There is no file {self._path}, whose channels this link was stored with. Name its "
@@ -79,7 +79,7 @@ class ChannelFile(ChannelModel):
             try:
                 self._require_separate_channels(contents, was_stored)
                 recording = self._in_baseband(contents, passband, carrier_hz)
-                self._take(recording.without_repeats(), normalise)
+                self._take(recording.without_repeats(), split, normalise)
             except InputError as error:
                 if not was_stored:
                     raise
@@ -146,8 +146,8 @@ class ChannelFile(ChannelModel):
         )
         return recording
 
-    def _take(self, recording: Recording, normalise: str) -> None:
-        split, normalise = self._split, choose("normalise", normalise, ("split", "channel"))
+    def _take(self, recording: Recording, split: Sequence[float], normalise: str) -> None:
+        normalise = choose("normalise", normalise, ("split", "channel"))
         parts, count = recording.split(split), len(recording.gains)
         require(
             len(parts["validation"].gains) and len(parts["test"].gains),

@@ -119,8 +119,9 @@ class ChannelModel(RemembersArguments):
         require_positive("sample_rate_hz", sample_rate_hz, 1e12)
         require_number("gain_error", gain_error, 0, 100)
         require_number("doppler_error", doppler_error, 0, 100)
-        given: dict[str, object] = {"paths": paths, "max_delay": max_delay}
-        given |= {
+        given = {
+            "paths": paths,
+            "max_delay": max_delay,
             "delay_spread_ns": delay_spread_ns,
             "max_doppler": max_doppler,
             "speed_kmh": speed_kmh,

@@ -78,7 +78,8 @@ class MRC(ExactDetector):
         else:
             innovation = system.matched - multiply(system.gram, prior.mean)
             step = solve(system.gram, system.noise / prior.variance, innovation).solution
-        return (prior.mean + step).lerp(self.constellation.nearest(prior.mean + step), self.damping)
+        estimate = prior.mean + step
+        return estimate.lerp(self.constellation.nearest(estimate), self.damping)
 
     def sweep(
         self, gram: Tensor, residual: Tensor, estimates: Tensor, prior: Belief, noise: Tensor

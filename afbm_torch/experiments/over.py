@@ -60,10 +60,11 @@ def swept_cases(
             own = build(Evaluation, asdict(settings) | change.get("evaluation", {}), "evaluation")
             varied = varied_detectors(detectors, change.get("detector", {}))
             changed = partial(varied_links, links, change.get("link", {}), allowed)
-            alone = (
-                partial(links_alone, change["link"]) if links_alone and "link" in change else None
-            )
-            for label, link in (alone_or_over(alone, changed) if alone else changed()).items():
+            if links_alone and "link" in change:
+                own_links = alone_or_over(partial(links_alone, change["link"]), changed)
+            else:
+                own_links = changed()
+            for label, link in own_links.items():
                 cases.append(Case(label, link, varied, own, point))
         except InputError as error:
             where = ", ".join(f"{key} = {value}" for key, value in point.items())

@@ -39,12 +39,12 @@ def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> Solved:
     indefinite gets NaN: raising an error here would wait for a GPU.
     """
     width, shape = matrix[0, 0].shape[-1], right_side.shape
-    diagonal, right_side = diagonal.flatten(1), right_side.flatten(1)
+    shifts, right_side = diagonal.flatten(1).split(width, 1), right_side.flatten(1)
     count = right_side.shape[1] // width
     identity = torch.eye(width, dtype=right_side.dtype, device=right_side.device)
     rest, x = dict(matrix), list(right_side[..., None].split(width, 1))
     steps, variances, shares = [], [], []
-    for j, shift in enumerate(diagonal.split(width, 1)):
+    for j, shift in enumerate(shifts):
         factor, failed = torch.linalg.cholesky_ex(rest[j, j] + torch.diag_embed(shift))
         whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
         whitened = (whitener @ x[j]).masked_fill(failed[:, None, None] > 0, torch.nan)
@@ -77,7 +77,7 @@ def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> Solved:
             x[j] = x[j] - (x[i].mH @ gain).mH
         inverse[j, j] = own + added
         variances[j] = variances[j] + _diagonal(added)
-        shares[j] = shares[j] - diagonal.split(width, 1)[j] * _diagonal(added)
+        shares[j] = shares[j] - shifts[j] * _diagonal(added)
     return Solved(*(torch.cat(parts, 1).reshape(shape) for parts in (x, variances, shares)))
 
 
