@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from afbm_torch.copies import copied_by_kernel
 from afbm_torch.errors import choose, require
 
 BITS_PER_SYMBOL = {"qpsk": 2, "16qam": 4, "64qam": 6}
@@ -245,3 +246,6 @@ def constellation(name: str) -> Constellation:
         amplitudes.append((1 - 2 * label[0]) * magnitude)
     scale = math.sqrt(2 * sum(a * a for a in amplitudes) / len(amplitudes))
     return Constellation(name, tuple(a / scale for a in amplitudes))
+
+
+copied_by_kernel(__name__, digest="1e17c2ca")

@@ -9,6 +9,8 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from afbm_torch.copies import copied_by_kernel
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -38,3 +40,6 @@ def never_compiled(function: F) -> F:
         return torch.compiler.disable(function)(*positional, **named)
 
     return cast(F, call)
+
+
+copied_by_kernel(__name__, digest="a8ac5e34")

@@ -17,7 +17,7 @@ from torch.nn.functional import softplus
 
 import afbm_torch as at
 from afbm_torch.io.tables import write_csv
-from afbm_torch.settings.config import build_config, read_config
+from afbm_torch.settings.config import links_of, over_defaults, read_config
 
 KINDS = ("qpsk", "16qam", "16qam-ep")
 NAMES = [f"{one}-{kind}" for one in ("general", "hermite", "phydyas") for kind in KINDS]
@@ -73,7 +73,7 @@ def run(name: str, folder: Path) -> None:
     table, rival = [], f"{'lmmse' if is_ep else f'gabp-{detector.layers}'}-{modulation}"
     for held_out, layer in enumerate((own, read_config("held-out"))):
         with warnings.catch_warnings(action="ignore", category=at.LinkWarning):
-            links = build_config([layer, {"link": {"modulation": modulation}}]).named_links
+            links = links_of(over_defaults([layer, {"link": {"modulation": modulation}}]))
         for label, link in links.items():
             pair = [
                 scores(one, link, snrs, folder / key / f"{label}.npy")

@@ -24,6 +24,7 @@ from torch.nn.functional import softplus
 import afbm_torch as at
 from afbm_torch.kernels.runtime import Workspace
 from afbm_torch.kernels.simd import LANES
+from afbm_torch.link.effective import link_kernels
 
 FILTERS = ("hermite", "phydyas")
 BATCH, ITERATIONS, TURNS = 16, 10, 4
@@ -70,7 +71,11 @@ def singly(run: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
 
 def edge_count(frames: at.Frames) -> int:
     return (
-        sum(len(frames.H.edges(i, 1, Workspace()).column) for i in range(len(frames.bits))) * LANES
+        sum(
+            len(link_kernels(frames.H).entries.edges(i, 1, Workspace()).column)
+            for i in range(len(frames.bits))
+        )
+        * LANES
     )
 
 

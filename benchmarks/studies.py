@@ -13,15 +13,14 @@ import numpy as np
 
 import afbm_torch as at
 from afbm_torch.cli import main as afbm
-from afbm_torch.evaluation.results import Results
 from afbm_torch.io.tables import write_csv
-from afbm_torch.storage.record import Record
+from afbm_torch.storage.record import WEIGHT, Key, Record
 
 OPTIONS = ("split_damping", "frame_adaptive", "residual_adaptive")
-NO_TEST = ["--frames", "16", "--snr", "22", "--baselines"]
+NO_TEST = ["--frames", "16", "--snr", "22", "--training.show_untrained", "false", "--baselines"]
 
 
-def sweep(folder: Path, detector: Any, link: Any = None, **settings: Any) -> Results:
+def sweep(folder: Path, detector: Any, link: Any = None, **settings: Any) -> at.Results:
     results = at.evaluate(detector, link, out=folder, **{"importance_sampling": True} | settings)
     print(results, flush=True)
     return results
@@ -124,7 +123,8 @@ def cost(folder: Path) -> None:
     flags = ["--prototype", "hermite", "--modulation", "16qam", "--detector", "oamp_net"]
     flags += ["--steps", "80", "--training.batch_size", "8", "--training.snr_db", "19", "27"]
     flags += ["--training.learning_rate_half_life", "30", "--training.loss_exponent", "0.5"]
-    flags += ["--training.validation_frames", "16", *NO_TEST, "--out", str(run), *resuming(run)]
+    flags += ["--training.snr_weight", "1", "--training.validation_frames", "16"]
+    flags += [*NO_TEST, "--out", str(run), *resuming(run)]
     if afbm(["train", *flags]):
         raise SystemExit(1)
     strong = at.load_detector("hermite-16qam")
@@ -148,7 +148,8 @@ def sampling(folder: Path) -> None:
     """How many plain frames one importance-sampled frame is worth, for LMMSE near BER 1e-4."""
     link = at.Link(at.AFBM(), domain="time")
     results = sweep(folder, None, link, snr_db=[20], frames=6000, baselines=["lmmse"])
-    weight, errors = Record.load(folder / "sweep.npz").points[link.waveform.label][0].table().T
+    (point,) = Record.load(folder / "sweep.npz").points[link.waveform.label]
+    weight, errors = (point.values(key)[:, -1] for key in (WEIGHT, Key("lmmse", "bit_errors")))
     # The weighted frames estimate the plain variance too, and far better than plain frames would.
     plain = np.mean(weight * errors**2) - np.mean(weight * errors) ** 2
     row = {"ber": results.rows[0]["ber"], "frames_saved": float(plain / np.var(weight * errors))}

@@ -34,4 +34,9 @@ training:
   validate_every: 50
   validation_frames: 64
   validation_snr_db: 26
-evaluation: {snr_db: [16, 22, 28, 40, 60], importance_sampling: true, baselines: [lmmse]}
+  show_untrained: false
+evaluation:
+  snr_db: [16, 22, 28, 40, 60]
+  importance_sampling: true
+  baselines: [lmmse]
+  frames: 512

@@ -35,4 +35,9 @@ training:
   validate_every: 50
   validation_frames: 64
   validation_snr_db: 32
-evaluation: {snr_db: [22, 28, 34, 44, 60], importance_sampling: true, baselines: [lmmse]}
+  show_untrained: false
+evaluation:
+  snr_db: [22, 28, 34, 44, 60]
+  importance_sampling: true
+  baselines: [lmmse]
+  frames: 512

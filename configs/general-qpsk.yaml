@@ -23,6 +23,7 @@ detector:
   frame_adaptive: true
   residual_adaptive: true
   noise_floor: 2.0e-3
+  strong_edges: null
 training:
   steps: 600
   batch_size: 56
@@ -34,4 +35,10 @@ training:
   validate_every: 300
   validation_frames: 32
   validation_snr_db: 16
-evaluation: {snr_db: [10, 14, 20, 30, 60], importance_sampling: true, baselines: [gabp, lmmse], gabp_iterations: 10}
+  show_untrained: false
+evaluation:
+  snr_db: [10, 14, 20, 30, 60]
+  importance_sampling: true
+  baselines: [gabp, lmmse]
+  gabp_iterations: 10
+  frames: 512

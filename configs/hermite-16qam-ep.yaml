@@ -21,4 +21,10 @@ training:
   other_links: mixed-in
   other_snr_db: [16, 60]
   other_weight: 0.5
-evaluation: {snr_db: [18, 22, 26, 30], importance_sampling: true, baselines: [lmmse, mf_bound]}
+  validation_frames: 128
+  show_untrained: false
+evaluation:
+  snr_db: [18, 22, 26, 30]
+  importance_sampling: true
+  baselines: [lmmse, mf_bound]
+  frames: 512

@@ -21,6 +21,9 @@ training:
   gradient_clip: 0.02
   validate_every: 100
   validation_snr_db: 22
+  validation_frames: 128
+  show_untrained: false
 evaluation:
   snr_db: [19, 22, 25]
   importance_sampling: true
+  frames: 512

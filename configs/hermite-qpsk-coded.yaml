@@ -27,7 +27,11 @@ training:
   gradient_clip: 0.1
   validate_every: 60
   validation_snr_db: 5
+  loss_exponent: 1
+  validation_frames: 128
+  show_untrained: false
 evaluation:
   snr_db: [6, 8, 10]
   importance_sampling: true
   baselines: [true_channel]
+  frames: 512

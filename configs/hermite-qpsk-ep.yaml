@@ -16,4 +16,10 @@ training:
   learning_rate_half_life: 40
   validate_every: 110
   validation_snr_db: 15
-evaluation: {snr_db: [12, 15, 18], importance_sampling: true, baselines: [lmmse, mf_bound]}
+  validation_frames: 128
+  show_untrained: false
+evaluation:
+  snr_db: [12, 15, 18]
+  importance_sampling: true
+  baselines: [lmmse, mf_bound]
+  frames: 512

@@ -24,4 +24,9 @@ training:
   importance_sampling: false
   learn_pilot: sequence
   prototype_learning_rate: 0.02
-evaluation: {snr_db: [15, 18, 21]}
+  validation_frames: 128
+  show_untrained: false
+evaluation:
+  snr_db: [15, 18, 21]
+  frames: 512
+  importance_sampling: false

@@ -20,6 +20,9 @@ training:
   gradient_clip: 0.02
   validate_every: 100
   validation_snr_db: 15
+  validation_frames: 128
+  show_untrained: false
 evaluation:
   snr_db: [12, 15, 18]
   importance_sampling: true
+  frames: 512

@@ -8,6 +8,7 @@ detector:
   frame_adaptive: true
   residual_adaptive: true
   noise_floor: 2.0e-3
+  strong_edges: null
 training:
   steps: 400
   snr_db: [12, 18]
@@ -17,3 +18,10 @@ training:
   validate_every: 400
   other_links: mixed-in
   other_weight: 0.2
+  validation_frames: 128
+  show_untrained: false
+evaluation:
+  snr_db: [8, 12, 16]
+  frames: 512
+  importance_sampling: false
+  baselines: [gabp_tuned, gabp, lmmse, mf_bound]

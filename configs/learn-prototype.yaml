@@ -14,4 +14,14 @@ training:
   emission_beyond_bins: 112
   emission_weight: 0.0002
   papr_weight: 0.004
-evaluation: {snr_db: [10, 14, 18], importance_sampling: true, baselines: [lmmse, mf_bound]}
+  snr_weight: 1
+  loss_exponent: 1
+  learning_rate_half_life: 80
+  validate_every: 50
+  validation_frames: 128
+  show_untrained: false
+evaluation:
+  snr_db: [10, 14, 18]
+  importance_sampling: true
+  baselines: [lmmse, mf_bound]
+  frames: 512

@@ -31,4 +31,10 @@ training:
   other_snr_db: [14, 60]
   other_frames: 4
   other_weight: 0.08
-evaluation: {snr_db: [18, 22, 26], importance_sampling: true}
+  validation_frames: 128
+  show_untrained: false
+evaluation:
+  snr_db: [18, 22, 26]
+  importance_sampling: true
+  frames: 512
+  baselines: [gabp_tuned, gabp, lmmse, mf_bound]

@@ -19,3 +19,10 @@ training:
   validate_every: 120
   other_links: mixed-in
   other_weight: 0.2
+  validation_frames: 128
+  show_untrained: false
+evaluation:
+  snr_db: [8, 12, 16]
+  frames: 512
+  importance_sampling: false
+  baselines: [gabp_tuned, gabp, lmmse, mf_bound]

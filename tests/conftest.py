@@ -35,3 +35,10 @@ def blank_figures(request, monkeypatch):
     if not request.node.get_closest_marker("renders"):
         monkeypatch.setattr("afbm_torch.reports.figures.write_figure", lambda _, to: to.touch())
         monkeypatch.setattr("afbm_torch.training.monitor.Board.log_figure", lambda *_, **__: None)
+
+
+@pytest.fixture(autouse=True)
+def uncounted_costs(request, monkeypatch):
+    """Timing and counting operations take another quarter, so most tests' sweeps leave them out."""
+    if not request.node.get_closest_marker("costs"):
+        monkeypatch.setattr("afbm_torch.experiments.evaluate.costs", lambda *_: {})

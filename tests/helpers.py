@@ -1,10 +1,13 @@
 import csv
 from pathlib import Path
 
+import numpy as np
 import torch
 
 import afbm_torch as at
 from afbm_torch.modulation import constellation
+from afbm_torch.settings.config import links_of, over_defaults
+from afbm_torch.training.start import configured_run
 
 ROOT = Path(__file__).parent.parent
 MODULATIONS = ("qpsk", "16qam", "64qam")
@@ -22,6 +25,39 @@ TINY = [
     "--baselines",
     "lmmse",
 ]
+
+
+class Reversal(at.Waveform):
+    """A user's waveform, which defines nothing but `forward`."""
+
+    def __init__(self, size=24):
+        super().__init__(size, size)
+
+    def forward(self, x):
+        return 1j * x.flip(-1)
+
+
+WAVEFORMS = [
+    at.AFBM(16, 32, 24, 3),
+    at.AFBM(16, 32, 32, 2, "phydyas"),
+    at.AFBM(8, 16, 12, 3, np.hanning(38)),
+    at.AFDM(30),
+    at.OFDM(8, 3, 4),
+    at.DFTsOFDM(8, 3, 4),
+    at.DFTsOFDM(5, 3, 4, fft_size=12),
+    at.OTFS(8, 4),
+    Reversal(),
+]
+
+
+def configured(*layers):
+    """The config.yaml of the training that these layers describe."""
+    detector, links, settings = configured_run(list(layers), ())
+    return settings.stored(links, detector)
+
+
+def configured_links(*layers):
+    return links_of(over_defaults(layers))
 
 
 def small_link(modulation="qpsk", domain=None, prototype="hermite", symbols=3, **channel):

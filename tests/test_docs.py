@@ -3,10 +3,9 @@ import re
 import nbclient
 import nbformat
 import pytest
-from helpers import ROOT
+from helpers import ROOT, configured, configured_links
 
 from afbm_torch.io.yaml_files import parse_yaml
-from afbm_torch.settings.config import build_config
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -27,6 +26,7 @@ def blocks(page, language):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 @pytest.mark.filterwarnings("ignore:::lightning")
+@pytest.mark.slow
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}
@@ -38,9 +38,10 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
 @pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
 def test_yaml_blocks_are_configs():
     examples = [parse_yaml(text, page.name) for page in PAGES for text in blocks(page, "yaml")]
-    assert list(build_config(examples).named_links) == ["sparse", "tdl-c", "afdm"]
+    assert list(configured_links(*examples)) == ["sparse", "tdl-c", "afdm"]
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_ends_in_a_figure(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
@@ -52,7 +53,7 @@ def test_the_tutorial_runs_and_ends_in_a_figure(tmp_path):
 def test_every_key_is_documented():
     page, settings = (
         (ROOT / "docs" / "configuration.md").read_text("utf-8"),
-        build_config([]).resolved(),
+        configured(),
     )
     sections = [settings[name] for name in ("detector", "training", "evaluation", "trainer")]
     sections += [settings["link"]["waveform"], settings["link"]["channel"]]

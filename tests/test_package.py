@@ -4,13 +4,13 @@ import ast
 import doctest
 import importlib
 import re
+from graphlib import TopologicalSorter
 
 import pytest
 import torch
 from helpers import ROOT
 
 import afbm_torch as at
-from afbm_torch._moved import MOVED
 
 # The order is that of the table in the docs.
 FOLDERS = re.findall(
@@ -37,6 +37,21 @@ def test_a_folder_imports_only_from_those_above_it():
             assert package != "matplotlib" or own >= FOLDERS.index("reports"), path
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in SOURCES}
+    graph = {}
+    for module, path in modules.items():
+        names = [name for parts in imported(path) for name in (parts, parts[:-1])]
+        graph[module] = modules.keys() & {".".join(parts) for parts in names}
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("afbm_torch.link.frames") < order.index("afbm_torch.link.link")
+
+
+def test_the_tests_lie_in_the_sources_folders():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders == set(FOLDERS)
+
+
 @pytest.mark.parametrize(
     "path", [path for path in SOURCES if ">>>" in path.read_text("utf-8")], ids=lambda p: p.stem
 )
@@ -51,20 +66,3 @@ def test_doctests(path):
 def test_every_public_name_is_documented():
     docs = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
     assert not [name for name in at.__all__ if not getattr(at, name).__doc__ or name not in docs]
-
-
-@pytest.mark.parametrize(
-    ("module", "name"),
-    [
-        ("detectors.exact", "LMMSE"),
-        ("detectors.gabp", "GaBP"),
-        ("detectors.unfolded_ep", "UnfoldedEP"),
-        ("evaluation.api", "evaluate"),
-        ("link.link", "Frames"),
-        ("link.operator", "Operator"),
-        ("settings.detector_file", "load_detector"),
-    ],
-)
-def test_the_first_releases_module_paths_still_import(module, name):
-    assert getattr(importlib.import_module(f"afbm_torch.{module}"), name) is getattr(at, name)
-    assert all(importlib.import_module(f"afbm_torch.{old}") for old in MOVED)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from afbm_torch.channels.model import CARRIER_HZ, ChannelModel, Draw
+from afbm_torch.channels.base import CARRIER_HZ, ChannelSource, Draw
 from afbm_torch.channels.recording import Recording
 from afbm_torch.channels.recording_file import FileContents, read_recording
 from afbm_torch.errors import InputError, choose, require, require_integer, require_positive
@@ -18,7 +18,7 @@ _WIDE_SPREAD_DB = 10
 _LONGEST_DELAY_S = 1e-4
 
 
-class ChannelFile(ChannelModel):
+class ChannelFile(ChannelSource):
     """What `ChannelModel("rays.npz")` gives: the paths in an .npz or .mat file.
 
     The file holds `gains`, `delays` in seconds and perhaps `dopplers` in Hz with 3GPP's sign, each
@@ -56,8 +56,7 @@ class ChannelFile(ChannelModel):
         require_positive("carrier_hz", CARRIER_HZ if carrier_hz is None else carrier_hz)
         require_integer("max_delay", max_delay or 0, 0, 10**7)
         self.name, self.sample_rate_hz = "file", sample_rate_hz
-        self.fractional_delays, self.line_of_sight = fractional_delays, False
-        self.gain_error = self.doppler_error = 0.0
+        self.fractional_delays = fractional_delays
         self._path, self.powers = Path(profile).absolute(), np.ones(1)
         self._draws_dopplers = speed_kmh is not None
         self._streams: dict[str, Recording] = {}
@@ -173,9 +172,6 @@ class ChannelFile(ChannelModel):
     def distinct_frames(self, stream: str) -> float:
         return len(self._channels(stream).gains)
 
-    def draw(self, rng: np.random.Generator, max_doppler: float, importance_sampling: bool) -> Draw:
-        raise InputError("A file's channels depend on the stream. Take them from Link.frames.")
-
     def draw_frame(
         self, rng: np.random.Generator, stream: str, index: int, max_doppler: float, _: bool
     ) -> Draw:
@@ -202,7 +198,7 @@ class ChannelFile(ChannelModel):
         )
 
     def concerns(self, waveform: Waveform) -> list[str]:
-        found = self._chirp_concerns(waveform)
+        found = super().concerns(waveform)
         if (test := self._streams.get("test")) is None:
             return found
         if (spread := -10 * np.log10(np.median(test.powers))) > _WIDE_SPREAD_DB:

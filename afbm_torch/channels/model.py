@@ -1,14 +1,24 @@
 """The statistics of the paths, and drawing one frame's."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
 import numpy as np
 
-from afbm_torch.arguments import RemembersArguments, all_parameters
+from afbm_torch.arguments import all_parameters
+from afbm_torch.channels.base import (
+    CARRIER_HZ,
+    DELAYS,
+    SINUSOIDS,
+    ChannelSource,
+    Draw,
+    checked_range,
+    child_generator,
+    complex_normal,
+)
+from afbm_torch.channels.from_file import ChannelFile
 from afbm_torch.channels.importance import deepen
 from afbm_torch.channels.profiles import (
     ProfileTable,
@@ -18,11 +28,9 @@ from afbm_torch.channels.profiles import (
     profile_name,
     table_in_file,
 )
-from afbm_torch.channels.propagation import SINC_REACH
 from afbm_torch.channels.recording import is_recording
 from afbm_torch.channels.sinusoids import spread_cosines, spread_gains
 from afbm_torch.errors import (
-    choose,
     require,
     require_integer,
     require_number,
@@ -31,26 +39,11 @@ from afbm_torch.errors import (
 )
 from afbm_torch.waveforms.base import Waveform
 
-CARRIER_HZ = 4e9
-_LIGHT_SPEED_KMH = 299_792_458 * 3.6
 # TR 38.901, section 7.7.2, has +0.7 under exp(+j2πft). Our Doppler term is exp(−j2πfi/M).
 _LINE_OF_SIGHT_COSINE = -0.7
 
-# The children of a frame's generator. 0 draws within the ranges.
-_DELAYS, _SINUSOIDS, NEIGHBOURS = 1, 2, 3
-T = TypeVar("T", int, float)
 
-
-class Draw(NamedTuple):
-    gains: np.ndarray
-    delays: np.ndarray
-    dopplers: np.ndarray
-    known_gains: np.ndarray
-    known_dopplers: np.ndarray
-    weight: float
-
-
-class ChannelModel(RemembersArguments):
+class ChannelModel(ChannelSource):
     """Paths with Rayleigh gains and Dopplers f_max·cos θ, θ uniform.
 
     A Doppler f turns its path by exp(−j2πfi/M), which is the opposite of 3GPP's and Sionna's sign.
@@ -77,17 +70,12 @@ class ChannelModel(RemembersArguments):
         integer_dopplers: Round each Doppler to whole cycles a frame, at most f_max.
     """
 
-    fractional_delays = False
-    sinusoids = 1
-
     def __new__(cls, *positional: Any, **named: Any) -> Any:
         if cls is ChannelModel and is_recording(named.get("profile", next(iter(positional), None))):
-            from afbm_torch.channels.from_file import ChannelFile  # It imports this module.
-
             keys = all_parameters(ChannelFile)
             for key in named:
                 require(key in keys, f"A file of channels takes no {key}. {suggest(key, keys)}")
-            return super().__new__(ChannelFile, *positional, **named)
+            return ChannelFile(*positional, **named)
         return super().__new__(cls, *positional, **named)
 
     def __init__(
@@ -160,7 +148,7 @@ class ChannelModel(RemembersArguments):
             self._distinct_delays = len(set(table.delays))
 
     def _set_random(self, paths: int | Sequence[int], max_delay: int) -> None:
-        fewest, most = _range("paths", paths, require_integer)
+        fewest, most = checked_range("paths", paths, require_integer)
         require_integer("max_delay", max_delay, 0, 10**7)
         require(
             most <= max_delay + 1,
@@ -170,60 +158,10 @@ class ChannelModel(RemembersArguments):
         self._fewest_paths = fewest if fewest < most else None
         self._resolved |= {"paths": paths, "max_delay": max_delay}
 
-    def _set_doppler(
-        self,
-        max_doppler: float | Sequence[float] | None,
-        unit: str,
-        speed_kmh: float | Sequence[float] | None,
-        carrier_hz: float,
-    ) -> None:
-        self._unit = choose("doppler_unit", unit, ("frame", "fft", "hz"))
-        if speed_kmh is not None:
-            require(max_doppler is None, "Give speed_kmh or max_doppler; set the other to null.")
-            speeds = _range("speed_kmh", speed_kmh, partial(require_number, low=0))
-            max_doppler = [speed / _LIGHT_SPEED_KMH * carrier_hz for speed in speeds]
-            self._unit = "hz"
-        elif max_doppler is None:
-            require(self._unit == "frame", f"doppler_unit {unit} needs a max_doppler. Give one.")
-            max_doppler = 0.0 if self.name == "awgn" else 2.0
-            self._resolved["max_doppler"] = max_doppler or None
-        check = partial(require_number, low=0, high=1e12)
-        lowest, self._max_doppler = _range("max_doppler", max_doppler, check)
-        self._least_doppler_share = lowest / self._max_doppler if self._max_doppler else 1.0
-
-    def arguments(self) -> dict[str, Any]:
-        return super().arguments() | self._resolved
-
-    def max_doppler(self, waveform: Waveform) -> float:
-        """f_max in cycles over the waveform's frame; the highest, if it has a range."""
-        spans = {"frame": waveform.samples, "fft": waveform.doppler_span, "hz": self.sample_rate_hz}
-        return self._max_doppler * waveform.samples / spans[self._unit]
-
-    @property
-    def assumed_delay(self) -> int:
-        """The largest that a receiver looks for, in samples."""
-        return self.max_delay
-
-    @property
-    def lag_count(self) -> int:
-        """The lags at which a tap can lie."""
-        return self.max_delay + 1 + 2 * SINC_REACH * self.fractional_delays
-
-    def distinct_frames(self, stream: str) -> float:
-        """How many frames of `stream` have channels of their own."""
-        return math.inf
-
     def draw_frame(
-        self,
-        rng: np.random.Generator,
-        stream: str,
-        index: int,
-        max_doppler: float,
-        importance_sampling: bool,
-        /,
+        self, rng: np.random.Generator, _: str, __: int, max_doppler: float, deepened: bool, /
     ) -> Draw:
-        """`draw`, for a model that must know which frame it is."""
-        return self.draw(rng, max_doppler, importance_sampling)
+        return self.draw(rng, max_doppler, deepened)
 
     def draw(self, rng: np.random.Generator, max_doppler: float, importance_sampling: bool) -> Draw:
         """One frame's paths. Every option takes the same random numbers, so frames stay paired."""
@@ -240,13 +178,13 @@ class ChannelModel(RemembersArguments):
             gains[0], cosines[0] = gains[0] / abs(gains[0]), _LINE_OF_SIGHT_COSINE
         powers, used, max_doppler = self._within_ranges(rng, max_doppler)
         if self.fractional_delays and self.delays is None:
-            delays = delays - (delays > 0) * child_generator(rng, _DELAYS).random(count)
+            delays = delays - (delays > 0) * child_generator(rng, DELAYS).random(count)
         weight, steady = 1.0, int(self.name == "awgn" or self.line_of_sight)
         if importance_sampling:
             gains[steady:used], weight = deepen(gains[steady:used], rung)
         if self.sinusoids > 1:
             gains, cosines, gain_errors, doppler_errors = self._as_sinusoids(
-                child_generator(rng, _SINUSOIDS), gains, cosines, steady, max_doppler
+                child_generator(rng, SINUSOIDS), gains, cosines, steady, max_doppler
             )
             powers, delays = powers.repeat(self.sinusoids), delays.repeat(self.sinusoids)
         dopplers = self._dopplers(cosines, max_doppler)
@@ -304,17 +242,7 @@ class ChannelModel(RemembersArguments):
             f"{'integer ' * self.integer_dopplers}{self._doppler_text(waveform)}"
         )
 
-    def _doppler_text(self, waveform: Waveform) -> str:
-        doppler, share = self.max_doppler(waveform), self._least_doppler_share
-        least = f"between {share * doppler:.3g} and " if share < 1 else ""
-        return (
-            f"Doppler up to {least}{doppler:.3g} cycles a frame "
-            f"({doppler * self.sample_rate_hz / waveform.samples:.0f} Hz "
-            f"at {self.sample_rate_hz / 1e6:g} MHz)"
-        )
-
     def concerns(self, waveform: Waveform) -> list[str]:
-        """What is legal about this channel under `waveform`, but likely not meant."""
         found = []
         if self.delays is not None and len(set(self.delays)) < self._distinct_delays:
             found.append(
@@ -324,41 +252,8 @@ class ChannelModel(RemembersArguments):
             )
         if self.integer_dopplers and 0 < self.max_doppler(waveform) < 1:
             found.append("f_max is below one cycle a frame, so every integer Doppler is 0.")
-        return found + self._chirp_concerns(waveform)
-
-    def _chirp_concerns(self, waveform: Waveform) -> list[str]:
-        found = []
-        doppler, guard = self.max_doppler(waveform), waveform.guard
-        needed = 2 * (doppler + guard) * (self.max_delay + 1) + self.max_delay
-        if waveform.chirp_size is not None and needed > waveform.chirp_size:
-            found.append(
-                f"The chirp condition fails: 2({doppler:.3g} + {guard:g})({self.max_delay} + 1) + "
-                f"{self.max_delay} = {needed:.4g} > {waveform.chirp_size}, so paths may overlap. "
-                "Use a larger chirp size, or less delay or Doppler."
-            )
-        return found
+        return found + super().concerns(waveform)
 
 
-def child_generator(rng: np.random.Generator, number: int) -> np.random.Generator:
-    """What `rng.spawn` would give in that place, whichever other children are taken."""
-    parent = rng.bit_generator.seed_seq
-    assert isinstance(parent, np.random.SeedSequence)
-    key = (*parent.spawn_key, number)
-    return np.random.default_rng(np.random.SeedSequence(parent.entropy, spawn_key=key))
-
-
-def _range(name: str, given: T | Sequence[T], check: Callable[[str, T], None]) -> tuple[T, T]:
-    """The ends of a range; one value is both."""
-    ends = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
-    for end in ends:
-        check(name, end)
-    require(
-        len(ends) in (1, 2) and ends[0] <= ends[-1],
-        f"{name} must be one value or [lowest, highest], not {given}.",
-    )
-    return ends[0], ends[-1]
-
-
-def complex_normal(rng: np.random.Generator, size: int) -> np.ndarray:
-    """Samples of CN(0, 1)."""
-    return rng.standard_normal(2 * size).view(np.complex128) * np.sqrt(0.5)
+# What the constructor returns must pass for one of its instances.
+ChannelModel.register(ChannelFile)

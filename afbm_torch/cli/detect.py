@@ -5,6 +5,9 @@ import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
+import numpy as np
+import torch
+
 from afbm_torch.cli.detector_choice import add_detector_options, chosen_detector
 from afbm_torch.cli.options import Parser
 from afbm_torch.detectors.base import Workload
@@ -14,7 +17,6 @@ from afbm_torch.evaluation.plausibility import Findings
 from afbm_torch.evaluation.statistics import ber_interval
 from afbm_torch.evaluation.training_range import warn_frames_outside_training
 from afbm_torch.experiments.detect import Conventions, detect_file
-from afbm_torch.experiments.receive import receive_file, require_same_code, require_same_pilot
 from afbm_torch.io.array_writer import require_array_file, write_batches
 from afbm_torch.io.arrays import find_variable, open_arrays, required_variable
 from afbm_torch.io.frames import AXES, FORMAT_VERSION, FrameFile, frame_file, sample_file
@@ -24,10 +26,10 @@ from afbm_torch.io.versions import require_version
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import BITS_PER_SYMBOL
 from afbm_torch.receivers.base import Receiver
-from afbm_torch.receivers.knowledge import require_pilot
+from afbm_torch.receivers.known_channel import as_receiver
 from afbm_torch.resources import require_memory
-from afbm_torch.settings.budget import detector_bytes, require_fit
-from afbm_torch.settings.config import build_config
+from afbm_torch.settings.budget import require_fit
+from afbm_torch.settings.config import links_of, over_defaults
 from afbm_torch.settings.layers import Layer, over_stored
 from afbm_torch.storage.detector_file import read_detector_file
 
@@ -39,8 +41,9 @@ def run(arguments: list[str]) -> None:
     with claimed_file(options.out, options.overwrite), open_arrays(options.frames) as arrays:
         marks = _marks(options.frames, arrays)
         by_bits = {bits: name for name, bits in BITS_PER_SYMBOL.items()}
-        detector = chosen_detector(options, by_bits.get(marks.get("bits_per_symbol", 2), "qpsk"))
-        link = _receivers_link(options, layers, detector)
+        modulation = by_bits.get(marks.get("bits_per_symbol", 2), "qpsk")
+        receiver = as_receiver(chosen_detector(options, modulation))
+        link = _receivers_link(options, layers, receiver)
         file = _frames(options, arrays, options.frames_axis or ("first" if marks else None), link)
         batch = min(options.batch_size, file.frames)
         conventions = Conventions(
@@ -50,16 +53,10 @@ def run(arguments: list[str]) -> None:
             sent_symbols=options.symbols_name is not None,
         )
         findings = Findings(options.labels)
-        if isinstance(detector, Receiver) and link:
-            require_fit(link, detector, batch)
-            if marks and "pilot" in arrays:
-                require_same_pilot(arrays["pilot"], link, options.detector)
-            if marks and "information" in arrays:
-                require_same_code(arrays["information"], link)
-            batches = receive_file(detector, link, file, conventions, batch, findings)
-        else:
-            _require_room(detector, file, batch)
-            batches = detect_file(detector, file, conventions, batch, findings)
+        _require_room(receiver, link, file, batch)
+        if link and marks:
+            _require_same_transmitter(arrays, link, options.detector)
+        batches = detect_file(receiver, link, file, conventions, batch, findings)
         write_batches(options.out, file.frames, batches, {"afbm_torch_format": FORMAT_VERSION})
     written = "llr, bits, taps, lags and noise_var" if link else "llr and bits"
     print(f"Wrote {written} for {file.frames} frames of {file.columns} symbols to {options.out}")
@@ -76,26 +73,46 @@ def run(arguments: list[str]) -> None:
         stage = " before decoding" if link and link.code else ""
         print(f"BER{stage} {ber:.4e} (95 % interval over frames: {low:.2e} to {high:.2e})")
     used = (file.rows, file.columns), findings.snr_db, file.frames
-    warn_frames_outside_training(options.detector, detector, *used, options.allow_class)
+    warn_frames_outside_training(options.detector, receiver, *used, options.allow_class)
     for concern in findings.concerns():
         warnings.warn(concern, stacklevel=1)
 
 
-def _require_room(detector: object, file: FrameFile, batch: int) -> None:
+def _require_room(receiver: Receiver, link: Link | None, file: FrameFile, batch: int) -> None:
+    if link:
+        require_fit(link, receiver, batch)
+        return
     edges = file.rows * file.columns
     require_memory(
-        56 * batch * edges
-        + detector_bytes(detector, Workload(batch, file.rows, file.columns, edges)),
+        56 * batch * edges + receiver.memory(link, Workload(batch, file.rows, file.columns, edges)),  # type: ignore[arg-type]
         f"Detecting {batch} frames of {file.rows} x {file.columns}",
         "Reduce --batch-size.",
     )
 
 
+def _require_same_transmitter(arrays: Mapping[str, StoredArray], link: Link, name: str) -> None:
+    """`afbm generate` writes √ρ·p for each frame, and the information bits [frames, k]."""
+    if link.pilot and "pilot" in arrays:
+        own = link.pilot(torch.zeros(1, link.waveform.size, dtype=torch.complex64)).numpy()
+        sent = arrays["pilot"].read((0, 0, 1))
+        require(
+            sent.shape == own.shape and np.allclose(sent, own, atol=1e-4),
+            f"{arrays['pilot'].path} was sent with another pilot than that of {name}. Make the "
+            f"frames with `afbm generate {name}`, or pass the link's settings that made them.",
+        )
+    if link.code and (information := arrays.get("information")):
+        require(
+            information.shape[-1] == link.information_bits,
+            f"The frames in {information.path} carry {information.shape[-1]} information bits, and "
+            f"this link's code {link.information_bits}. Give the code_rate that made them.",
+        )
+
+
 def _receivers_link(
-    options: argparse.Namespace, layers: list[Layer], detector: object
+    options: argparse.Namespace, layers: list[Layer], receiver: Receiver
 ) -> Link | None:
     """Its stored link under any config and flags. A detector has none."""
-    if not isinstance(detector, Receiver):
+    if receiver.is_given_channel:
         require(
             not any(layers) and not options.estimate_noise,
             "--config, --link.* and --estimate-noise apply only to a receiver. Remove them.",
@@ -103,8 +120,8 @@ def _receivers_link(
         return None
     require(not options.h_name, f"{options.detector} estimates the channel. Remove --h-name.")
     stored = read_detector_file(options.detector).links
-    link = build_config(over_stored(stored, layers), options.allow_class).links[0]
-    require_pilot(options.detector, link)
+    link, *_ = links_of(over_defaults(over_stored(stored, layers)), options.allow_class).values()
+    receiver.require_link(options.detector, link)
     print(link.describe())
     return link
 

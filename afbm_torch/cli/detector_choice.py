@@ -1,19 +1,20 @@
 """The DETECTOR argument of `detect` and `export`: a stored detector, or a baseline by name."""
 
 import argparse
-from typing import TypeVar
 
 from torch import nn
 
+from afbm_torch.arguments import all_parameters
 from afbm_torch.cli.options import DETECTOR_HELP, Parser
 from afbm_torch.detectors.gabp.scheduled import ScheduledGaBP
 from afbm_torch.errors import InputError, require
+from afbm_torch.evaluation.baselines import BASELINES
 from afbm_torch.modulation import constellation
-from afbm_torch.settings.components import build_detector
+from afbm_torch.settings.components import DETECTORS, build_detector
 from afbm_torch.storage.detector_file import read_detector_file
 
-T = TypeVar("T")
-_BASELINES = ("gabp", "lmmse", "ep", "oamp", "mrc")
+_BASELINES = [name for name in BASELINES if name in DETECTORS]
+_ITERATIVE = [name for name in _BASELINES if "iterations" in all_parameters(DETECTORS[name])]
 
 
 def add_detector_options(parser: Parser, allow_class: bool = True) -> None:
@@ -33,31 +34,30 @@ def add_strong_edges(parser: Parser) -> None:
     )
 
 
-def with_strong_edges(detector: T, name: str, count: int | None) -> T:
-    if count is not None:
-        if not isinstance(detector, ScheduledGaBP):
-            raise InputError(
-                f"--strong-edges applies only to GaBP, which {name} is not. Remove it."
-            )
-        detector.strong_edges = count
-    return detector
+def set_strong_edges(detector: object, name: str, count: int | None) -> None:
+    if count is None:
+        return
+    if not isinstance(detector, ScheduledGaBP):
+        raise InputError(f"--strong-edges applies only to GaBP, which {name} is not. Remove it.")
+    detector.strong_edges = count
 
 
 def chosen_detector(options: argparse.Namespace, default_modulation: str = "qpsk") -> nn.Module:
     given = {k: v for k in ("iterations", "damping") if (v := getattr(options, k)) is not None}
     modulation = constellation(options.modulation or default_modulation).name
-    iterative = options.detector.lower() in ("gabp", "ep", "oamp", "mrc")
+    iterative = options.detector.lower() in _ITERATIVE
     require(
         iterative or not given,
-        "--iterations and --damping apply only to gabp, ep, oamp and mrc. Remove them.",
+        f"--iterations and --damping apply only to {', '.join(_ITERATIVE)}. Remove them.",
     )
     if options.detector.lower() in _BASELINES:
         detector = build_detector({"type": options.detector} | given, modulation, ())
-        return with_strong_edges(detector, options.detector, options.strong_edges)
-    detector = read_detector_file(options.detector).build(options.allow_class)
+    else:
+        detector = read_detector_file(options.detector).build(options.allow_class)
     own = getattr(detector, "modulation", modulation)
     require(
         options.modulation is None or own == modulation,
         f"{options.detector} detects {own}, not {modulation}. Remove --modulation.",
     )
-    return with_strong_edges(detector, options.detector, options.strong_edges)
+    set_strong_edges(detector, options.detector, options.strong_edges)
+    return detector

@@ -1,36 +1,80 @@
 """afbm evaluate"""
 
+import argparse
 from pathlib import Path
-from typing import Any
-
-from torch import nn
 
 from afbm_torch import processes
-from afbm_torch.cli.detector_choice import add_strong_edges, with_strong_edges
+from afbm_torch.cli.detector_choice import add_strong_edges, set_strong_edges
 from afbm_torch.cli.launch import launched
 from afbm_torch.cli.options import DETECTOR_HELP, LINK_FLAGS, SWEEP_FLAGS, Parser
 from afbm_torch.detectors.base import Detector
-from afbm_torch.detectors.calling import approximation
-from afbm_torch.errors import InputError, require, when_interrupted
-from afbm_torch.experiments.evaluate import (
-    load_detectors,
-    output_folder,
-    own_links,
-    rivals,
-    run_sweep,
-)
-from afbm_torch.experiments.over import swept_cases
+from afbm_torch.errors import require, when_interrupted
+from afbm_torch.evaluation.settings import evaluation_section
+from afbm_torch.experiments.evaluate import evaluate, load_receivers, output_folder, own_links
+from afbm_torch.experiments.variation import ConfiguredLinks
 from afbm_torch.io.text import shell_line
-from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
-from afbm_torch.receivers.calling import is_receiver
-from afbm_torch.settings.config import build_config, without_over
-from afbm_torch.settings.grid import as_layer, with_change
-from afbm_torch.settings.layers import Layer, lookup, over_stored, stacked
+from afbm_torch.receivers.known_channel import unwrapped
+from afbm_torch.settings import config
+from afbm_torch.settings.building import build
+from afbm_torch.settings.grid import as_layer
+from afbm_torch.settings.layers import Layer, lookup, over_stored
+from afbm_torch.settings.trainer import Trainer
 from afbm_torch.storage import record
 
 
 def run(arguments: list[str]) -> None:
+    options, layers = _parse(arguments)
+    layers, over = config.without_over(layers)
+    allowed = options.allow_class
+    receivers, stored_links = load_receivers(options.stored, allowed)
+    first = as_layer({key: values[0] for key, values in over.items() if key.startswith("link.")})
+    base = over_stored(own_links(receivers, stored_links), [*layers, first])[0]
+    links = ConfiguredLinks([base, *layers], allowed, first)
+    settings = links.settings
+    receivers |= _configured_detector(settings, layers, receivers, allowed)
+    require(
+        receivers or options.strong_edges is None,
+        "--strong-edges leaves the baselines exact. Name a detector, or add --detector gabp.",
+    )
+    for name, receiver in receivers.items():
+        set_strong_edges(unwrapped(receiver), name, options.strong_edges)
+    evaluation = evaluation_section(settings.get("evaluation"), receivers.values())
+    trainer = build(Trainer, settings.get("trainer"), "trainer")
+    with launched(trainer, ["evaluate", *arguments]):
+        for part in (*links.values(), *receivers.values()):
+            part.to(processes.device(trainer.accelerator))
+        folder = output_folder(options.out, "evaluate")
+        again = ["afbm", "evaluate", *arguments, *([] if options.out else ["--out", str(folder)])]
+        with when_interrupted(f"Resume with: {shell_line(again)}"):
+            results = evaluate(
+                receivers,
+                links,
+                out=folder,
+                seed=config.seed_of(settings),
+                classes=allowed,
+                over=over,
+                evaluation=evaluation,
+            )
+        processes.say(f"\n{results}\n\nThe tables and figures are in {folder}")
+
+
+def _configured_detector(
+    settings: Layer, layers: list[Layer], named: dict[str, Receiver], allowed: list[str]
+) -> dict[str, Receiver]:
+    """The flags' detector; or a config's, if it has no weights and no other is named."""
+    has_type = any(lookup(layer, "detector", "type") for layer in layers)
+    if "detector" not in layers[-1] and (named or not has_type):
+        return {}
+    _, detector = config.links_and_detector(settings, allowed)
+    if not isinstance(detector, Detector | Receiver) or not list(detector.parameters()):
+        return load_receivers(detector, (), taken=named)[0]
+    # A training config's detector is only a starting point, and must not pass for a trained one.
+    untrained = {f"{detector.label}_untrained": detector} if "detector" in layers[-1] else {}
+    return load_receivers(untrained, (), taken=named)[0]
+
+
+def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
     parser = Parser("evaluate")
     parser.add_argument(
         "stored",
@@ -57,57 +101,4 @@ def run(arguments: list[str]) -> None:
         not options.resume or (options.out / record.FILE_NAME).is_file(),
         f"{options.out} holds no sweep to resume. Check the path, or start one without --resume.",
     )
-    layers, over = without_over(layers)
-    taken = rivals(lookup(stacked(layers), "evaluation", "baselines"))
-    detectors, stored_links = load_detectors(options.stored, options.allow_class, taken)
-    first = as_layer({key: values[0] for key, values in over.items() if key.startswith("link.")})
-    base = over_stored(own_links(detectors, stored_links), [*layers, first])[0]
-    given = list(layers)
-
-    def links_alone(change: Layer) -> dict[str, Link]:
-        flags = with_change(given[-1], {"link": change})
-        return build_config([base, *given[:-1], flags], options.allow_class).named_links
-
-    for_receiver = any(map(is_receiver, detectors.values()))
-    try:
-        config = build_config([base, *layers], options.allow_class, for_receiver)
-    except InputError:  # The flags may need a swept key, as doppler_unit needs max_doppler.
-        layers[-1] = with_change(layers[-1], first)
-        config = build_config([base, *layers], options.allow_class, for_receiver)
-    # A training config's detector is only a starting point, and must not pass for a trained one.
-    untrained = isinstance(config.detector, Detector | Receiver) and any(
-        True for _ in config.detector.parameters()
-    )
-    asked = not untrained and any(lookup(layer, "detector", "type") for layer in layers)
-    if "detector" in layers[-1] or (asked and not detectors):
-        extra: Any = (
-            {f"{config.detector.label}_untrained": config.detector}
-            if untrained
-            else config.detector
-        )
-        detectors |= load_detectors(extra, (), taken=[*detectors, *taken])[0]
-    require(
-        detectors or options.strong_edges is None,
-        "--strong-edges leaves the baselines exact. Name a detector, or add --detector gabp.",
-    )
-    detectors = {n: with_strong_edges(d, n, options.strong_edges) for n, d in detectors.items()}
-    links = config.named_links
-    cases = swept_cases(
-        links, detectors, config.evaluation, over, options.out, options.allow_class, links_alone
-    )
-    with launched(config.trainer, ["evaluate", *arguments]):
-        for part in (one for case in cases for one in (case.link, *case.detectors.values())):
-            if isinstance(part, nn.Module):
-                part.to(processes.device(config.trainer.accelerator))
-        for description in dict.fromkeys(case.link.describe() for case in cases):
-            processes.say(description)
-        for name, detector in detectors.items():
-            if note := approximation(detector):
-                processes.say(f"{name} runs{note}")
-        folder = output_folder(options.out, "evaluate")
-        again = shell_line(
-            ["afbm", "evaluate", *arguments, *([] if options.out else ["--out", str(folder)])]
-        )
-        with when_interrupted(f"Resume with: {again}"):
-            results = run_sweep(cases, config.seed, folder, unswept=links)
-        processes.say(f"\n{results}\n\nThe tables and figures are in {folder}")
+    return options, layers

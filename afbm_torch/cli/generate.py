@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from afbm_torch.channels.recording import STREAMS
 from afbm_torch.cli.options import LINK_FLAGS, Parser
 from afbm_torch.errors import require, require_integer, require_number
 from afbm_torch.io.array_writer import require_array_file, write_batches
 from afbm_torch.io.frames import FORMAT_VERSION
 from afbm_torch.io.locks import claimed_file
-from afbm_torch.link.effective import observation_count
-from afbm_torch.link.frames import STREAMS, Frames
+from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.resources import require_memory
-from afbm_torch.settings.config import build_config
+from afbm_torch.settings.config import links_of, over_defaults, seed_of
 from afbm_torch.settings.layers import lookup, over_stored
 from afbm_torch.storage.detector_file import read_detector_file
 
@@ -41,16 +41,16 @@ def run(arguments: list[str]) -> None:
     require_number("--snr", options.snr, -100, 200)
     if options.stored:
         layers = over_stored(read_detector_file(options.stored).links, layers)
-    config = build_config(layers, options.allow_class)
+    settings = over_defaults(layers)
+    link, *others = links_of(settings, options.allow_class).values()
     chosen = any(
         lookup(layer, "link", "waveform", "prototype") or layer.get("links") for layer in layers
     )
     require(
-        len(config.links) == 1 or not chosen,
+        not others or not chosen,
         "A file holds one link. Choose a --prototype, and give no `links`.",
     )
-    link = config.links[0]
-    entries = observation_count(link.waveform, link.domain) * link.waveform.size
+    entries = link.front_end.size * link.waveform.size
     if not link.pilot:
         require_memory(32 * _BATCH * entries, "Making dense matrices", "Use a smaller waveform.")
     require_array_file(options.out)
@@ -60,7 +60,7 @@ def run(arguments: list[str]) -> None:
     def batches() -> Iterator[dict[str, np.ndarray]]:
         for start in tqdm(range(0, options.frames, _BATCH), unit="batch", delay=2, leave=False):
             indices = range(start, min(start + _BATCH, options.frames))
-            frames = link.frames(indices, seed=config.seed, stream=options.stream)
+            frames = link.frames(indices, seed=seed_of(settings), stream=options.stream)
             tensors = _contents(link, frames, options.snr) | {"bits": frames.bits}
             if frames.information is not None:
                 tensors["information"] = frames.information

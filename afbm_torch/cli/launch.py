@@ -14,7 +14,7 @@ import torch.distributed as dist
 
 from afbm_torch import processes
 from afbm_torch.errors import require
-from afbm_torch.settings.sections import Trainer
+from afbm_torch.settings.trainer import Trainer
 
 _STORE = "AFBM_TORCH_STORE"
 _GRACE_SECONDS = 20
@@ -62,16 +62,16 @@ def _place_in_job() -> tuple[int, int] | None:
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ:
         return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
     if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        from lightning.fabric.plugins.environments import SLURMEnvironment as Slurm
+        from lightning.fabric.plugins.environments import SLURMEnvironment
 
         tasks, nodes = (
             int(os.environ.get(name, 1)) for name in ("SLURM_STEP_NUM_TASKS", "SLURM_NNODES")
         )
-        # Only its addresses: its constructor refuses `srun -n` without --ntasks-per-node.
-        slurm = Slurm.__new__(Slurm)
+        # Not an instance, whose constructor refuses `srun -n` without --ntasks-per-node.
+        hosts, job = os.environ.get("SLURM_NODELIST", "127.0.0.1"), os.environ.get("SLURM_JOB_ID")
+        os.environ.setdefault("MASTER_ADDR", SLURMEnvironment.resolve_root_node_address(hosts))
+        os.environ.setdefault("MASTER_PORT", str(15_000 + int(job or 0) % 10_000))
         os.environ.update(
-            MASTER_ADDR=slurm.main_address,
-            MASTER_PORT=str(slurm.main_port),
             LOCAL_RANK=os.environ.get("SLURM_LOCALID", "0"),
             LOCAL_WORLD_SIZE=str(-(-tasks // nodes)),
         )

@@ -16,7 +16,8 @@ def run(arguments: list[str]) -> None:
     )
     parser.add_output_file("a .pdf, .png, .svg or .tex (pgfplots) file")
     parser.add_argument(
-        "--figure", help=f"{', '.join(FIGURES)} (default: the sweep's metric, or spectrum)"
+        "--figure",
+        help=f"{', '.join(FIGURES)}, or your own metric (default: the sweep's, or spectrum)",
     )
     for flag, metavar, text in (
         ("--detectors", "NAME", "draw only these, in this order"),

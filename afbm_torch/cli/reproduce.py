@@ -10,11 +10,11 @@ from afbm_torch.experiments.evaluate import output_folder
 from afbm_torch.experiments.net_gain.run import net_gain
 from afbm_torch.experiments.paper import FIGURES
 from afbm_torch.io.locks import locked_folder
-from afbm_torch.settings.sections import Trainer
+from afbm_torch.settings.trainer import Trainer
 
 _NUMBERS = {"1": "ber", "2": "chirp-size", "3": "waveforms"}
 # It needs an extra, so `all` leaves it out.
-_STUDIES = FIGURES | {"net-gain": net_gain}
+STUDIES = FIGURES | {"net-gain": net_gain}
 
 
 def run(arguments: list[str]) -> None:
@@ -38,7 +38,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--trainer.devices", dest="devices", type=int, default=1, help="processes")
     options = parser.parse_intermixed_args(arguments)
     names = [
-        choose("figure", _NUMBERS.get(name, name), [*_STUDIES, "all"]) for name in options.figures
+        choose("figure", _NUMBERS.get(name, name), [*STUDIES, "all"]) for name in options.figures
     ]
     names = [one for name in names or ["all"] for one in (FIGURES if name == "all" else [name])]
     with launched(Trainer(devices=options.devices), ["reproduce", *arguments]):
@@ -47,5 +47,5 @@ def run(arguments: list[str]) -> None:
         with processes.held_by_first(locked_folder(folder)), when_interrupted(advice):
             for name in dict.fromkeys(names):
                 target = folder / (name if options.full else f"{name}-quick")
-                _STUDIES[name](target, options.full)
+                STUDIES[name](target, options.full)
                 processes.say(f"Wrote {target}")

@@ -2,34 +2,30 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+
+from torch import nn
 
 from afbm_torch import processes
 from afbm_torch.cli.launch import launched
 from afbm_torch.cli.options import LINK_FLAGS, SWEEP_FLAGS, Parser
 from afbm_torch.errors import require, when_interrupted
-from afbm_torch.evaluation.results import Results
+from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.experiments.evaluate import output_folder
 from afbm_torch.experiments.over import with_earlier
 from afbm_torch.io.text import shell_line
-from afbm_torch.resources import shipped_files
+from afbm_torch.link.link import Link
+from afbm_torch.reports.results import Results
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.config import (
-    FILE_NAME,
-    OVER_FLAGS,
-    Config,
-    build_config,
-    read_config,
-    without_over,
-)
-from afbm_torch.settings.grid import Over, alone_or_over, as_layer, with_change
-from afbm_torch.settings.layers import Layer, lookup, stacked
-from afbm_torch.settings.sections import Evaluation, Trainer
+from afbm_torch.settings.config import FILE_NAME, OVER_FLAGS, read_config, without_over
+from afbm_torch.settings.grid import Over, alone_or_over, with_change
+from afbm_torch.settings.layers import Layer, stacked
+from afbm_torch.settings.trainer import Trainer
 from afbm_torch.training.folder import require_run
-from afbm_torch.training.start import layers_over_start
+from afbm_torch.training.settings import RunSettings
+from afbm_torch.training.start import configured_run
 
 _FLAGS = {
     "--from": "training.start_from",
@@ -42,19 +38,6 @@ _FLAGS = {
     "--loss": "training.loss",
     "--optimizer": "training.optimizer.type",
 }
-
-
-def _suits_first_run(flags: Layer) -> bool:
-    """Its settings are made for unfolded GaBP on the paper's link, at any depth and filter."""
-    link, detector = flags.get("link") or {}, flags.get("detector") or {}
-    waveform = link.get("waveform") or {}
-    return (
-        set(link) <= {"waveform"}
-        and set(waveform) <= {"prototype"}
-        and set(detector) <= {"layers", "strong_edges"}
-        and not lookup(flags, "training", "learn_prototype")
-        and not lookup(flags, "training", "start_from")
-    )
 
 
 def run(arguments: list[str]) -> None:
@@ -71,7 +54,6 @@ def run(arguments: list[str]) -> None:
     require(options.out or not options.resume, "--resume needs the run's folder. Add --out DIR.")
     flags = _flags(layers[:-1], without_over(layers)[0][-1])
     layers, over = without_over(layers)
-    swept = as_layer({key: values[0] for key, values in over.items()})
     if options.resume:
         require_run(options.out)
         if (options.out / FILE_NAME).is_file():
@@ -81,11 +63,8 @@ def run(arguments: list[str]) -> None:
             layers, over = [stored, *layers], over or earlier
             if earlier:
                 layers.append(_earlier_tests(layers, options.out))
-    elif len(layers) == 1 and _suits_first_run(with_change(layers[0], swept)):
-        layers.insert(0, read_config(shipped_files("configs", ".yaml")["first-run"]))
-        processes.say("Settings: the config first-run. --config default gives the plain defaults.")
     allowed = options.allow_class
-    config = None if over else _config(layers, allowed)
+    single = None if over else configured_run(layers, allowed)
     trainer = build(Trainer, stacked(layers).get("trainer"), "trainer")
     with launched(trainer, ["train", *arguments]):
         folder = output_folder(options.out, "train")
@@ -93,36 +72,25 @@ def run(arguments: list[str]) -> None:
         own = dict.fromkeys(name for name in allowed if "." in name)
         again = [*program, "--out", str(folder), "--resume", *(f"--allow-class={n}" for n in own)]
         with when_interrupted(f"Resume with: {shell_line(again)}"):
-            if config:
-                results = _train(config, allowed, folder, options.resume)
+            if single:
+                results = _train(*single, allowed, folder, options.resume)
             else:
                 results = _train_each(stacked(layers), flags, over, allowed, folder, options.resume)
         what = "runs" if over else "detector"
         processes.say(f"\n{results}\n\nThe {what}, tables and figures are in {folder}")
 
 
-def _config(layers: list[Layer], allowed: Allowed) -> Config:
-    if source := lookup(stacked(layers), "training", "start_from"):
-        layers = layers_over_start(str(source), layers, allowed)
-    return build_config(layers, allowed)
-
-
-def _train(config: Config, allowed: Allowed, folder: Path, resume: bool) -> Results:
+def _train(
+    detector: nn.Module,
+    links: dict[str, Link],
+    settings: RunSettings,
+    allowed: Allowed,
+    folder: Path,
+    resume: bool,
+) -> Results:
     from afbm_torch.training.api import train  # Lightning takes seconds to load.
 
-    settings = asdict(config.training)
-    return train(
-        config.detector,
-        config.named_links,
-        out=folder,
-        resume=resume,
-        seed=config.seed,
-        training_seed=settings.pop("seed"),
-        evaluation=asdict(config.evaluation),
-        trainer=asdict(config.trainer),
-        classes=allowed,
-        **settings,
-    )
+    return train(detector, links, out=folder, resume=resume, classes=allowed, **vars(settings))
 
 
 def _train_each(
@@ -132,8 +100,8 @@ def _train_each(
 
     def prepare(change: Layer) -> Callable[[Path, bool], Results]:
         alone, laid_over = ([settings, top] for top in (with_change(flags, change), change))
-        config = alone_or_over(lambda: _config(alone, allowed), lambda: _config(laid_over, allowed))
-        return partial(_train, config, allowed)
+        ways = (partial(configured_run, layers, allowed) for layers in (alone, laid_over))
+        return partial(_train, *alone_or_over(*ways), allowed)
 
     stored: Layer = {"training": {}} | settings | {OVER_FLAGS: flags}
     return train_each(prepare, stored, over, folder, resume)

@@ -9,7 +9,7 @@ from afbm_torch.io.atomic import is_unused
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.link.linearity import EDGE_WINDOW, guard_lengths
 from afbm_torch.reports.waveforms import report_waveforms
-from afbm_torch.settings.config import build_config
+from afbm_torch.settings.config import links_of, over_defaults
 from afbm_torch.settings.layers import over_stored
 from afbm_torch.storage.detector_file import read_detector_file
 
@@ -33,13 +33,13 @@ def run(arguments: list[str]) -> None:
     options, layers = parser.parse_with_settings(arguments, LINK_FLAGS, ("link",))
     require_integer("--frames", options.frames)
     stored = read_detector_file(options.stored).links if options.stored else {}
-    config = build_config(over_stored(stored, layers), options.allow_class)
-    for link in config.named_links.values():
+    links = links_of(over_defaults(over_stored(stored, layers)), options.allow_class)
+    for link in links.values():
         guard_lengths(link, options.edge_window)  # Refuses before the folder is made.
     folder = output_folder(options.out, "waveform")
     with locked_folder(folder):
         require(is_unused(folder), f"{folder} is not empty. Name a new folder with --out.")
-        rows = report_waveforms(config.named_links, folder, options.frames, options.edge_window)
+        rows = report_waveforms(links, folder, options.frames, options.edge_window)
     for row in rows:
         name = row.pop("waveform")
         figures = (f"{key} {'none' if x is None else format(x, '.2f')}" for key, x in row.items())

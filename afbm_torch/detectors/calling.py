@@ -1,4 +1,4 @@
-"""Calling any detector: one of ours, a user's module, or a plain function."""
+"""What can be asked of any detector: one of ours, a user's module, or a plain function."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -7,11 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from afbm_torch.detectors.base import Detector, overrides
-from afbm_torch.errors import require
-from afbm_torch.link.frames import Frames
 from afbm_torch.modulation import constellation
-from afbm_torch.operators.base import Operator
 
 AnyDetector = Callable[..., Tensor]
 
@@ -39,58 +35,6 @@ def listed_schedule(detector: object) -> dict[str, list[float]]:
     given = schedule() if callable(schedule) else {}
     listed = {name: torch.as_tensor(values).flatten().tolist() for name, values in given.items()}
     return {name: values for name, values in listed.items() if values}
-
-
-def call(detector: Any, y: Tensor, H: Tensor | Operator, noise_var: Tensor) -> Tensor:
-    """A user's own code gets its own copy of `H`, as a tensor, unless it asks for the operator."""
-    return detector(y, _as_taken(detector, H), noise_var.clone())
-
-
-def detect(detector: AnyDetector, frames: Frames, snr_db: float | Tensor, name: str) -> Tensor:
-    """The LLRs, [B, m, bits a symbol]."""
-    y, noise_var = frames.observe(snr_db)
-    llr = call(detector, y, frames.H, noise_var)
-    require(
-        isinstance(llr, Tensor) and llr.shape == frames.bits.shape and llr.is_floating_point(),
-        f"{name} must return real LLRs of shape {list(frames.bits.shape)} for this link.",
-    )
-    return llr
-
-
-def detect_layers(detector: Any, frames: Frames, snr_db: float | Tensor, name: str) -> Tensor:
-    """The LLRs after each layer that it shows, [layers, B, m, bits a symbol]."""
-    if not shows_layers(detector):
-        return detect(detector, frames, snr_db, name)[None]
-    y, noise_var = frames.observe(snr_db)
-    llrs = detector.layer_llrs(y, _as_taken(detector, frames.H), noise_var.clone())
-    llrs = torch.stack(list(llrs)) if isinstance(llrs, list | tuple) and llrs else llrs
-    require(
-        isinstance(llrs, Tensor) and llrs.shape[1:] == frames.bits.shape and len(llrs),
-        f"{name}.layer_llrs must return LLRs of shape {['layers', *frames.bits.shape]}.",
-    )
-    if _has_our_forward(detector) and not uncompiled(detector)._forward_hooks:
-        return llrs
-    # Nothing ties its `forward` to its layers, and the BER must be that of what it outputs.
-    return torch.cat([llrs[:-1], detect(detector, frames, snr_db, name)[None]])
-
-
-def shows_layers(detector: object) -> bool:
-    detector = uncompiled(detector)
-    if isinstance(detector, Detector):
-        return _has_our_forward(detector) or overrides(detector, Detector, "layer_llrs")
-    return hasattr(detector, "layer_llrs")
-
-
-def _has_our_forward(detector: object) -> bool:
-    detector = uncompiled(detector)
-    return isinstance(detector, Detector) and not overrides(detector, Detector, "forward")
-
-
-def _as_taken(detector: object, H: Tensor | Operator) -> Tensor | Operator:
-    staged = _has_our_forward(detector) and overrides(uncompiled(detector), Detector, "beliefs")
-    if staged or getattr(detector, "accepts_operator", False):
-        return H
-    return (H.dense() if isinstance(H, Operator) else H).clone()
 
 
 @contextmanager

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from afbm_torch.copies import copied_by_kernel
+
 
 class Gaussian(NamedTuple):
     """An estimate: a complex mean and a real variance of the same shape."""
@@ -44,3 +46,6 @@ class Belief(NamedTuple):
             return self
         precision = 1 / (1 / self.precision.clamp(min=1e-30)).mean(-1)
         return Belief(torch.complex(*self.mean.unbind(-1)) * precision, precision)
+
+
+copied_by_kernel(__name__, digest="2c680829")

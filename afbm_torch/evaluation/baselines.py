@@ -1,96 +1,200 @@
-"""The baselines by name, with the settings that were tuned for a point."""
+"""The baselines by name. To add one, enter it in `BASELINES`, and its keys in `BaselineOptions`."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from torch import nn
 
-from afbm_torch.detectors.calling import AnyDetector, uncompiled
 from afbm_torch.detectors.ep.exact import EP
 from afbm_torch.detectors.ep.oamp import OAMP
 from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.detectors.lmmse import LMMSE
 from afbm_torch.detectors.mrc import MRC
-from afbm_torch.errors import require
+from afbm_torch.errors import choose, require, require_integer, require_positive
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.controls import START
 from afbm_torch.receivers.joint import JointReceiver
-from afbm_torch.settings.sections import Evaluation
+from afbm_torch.receivers.known_channel import as_receiver, unwrapped
 from afbm_torch.storage.detector_file import load_detector
 
-BOUND, TRUE_CHANNEL, JOINT_TUNED = "mf_bound", "true_channel", "joint_tuned"
+BOUND = "mf_bound"
+TRUE_CHANNEL = "true_channel"
+JOINT_TUNED = "joint_tuned"
 PILOT_ONLY = "pilot_only"
-"""The constants that `pilot_lmmse` and `pilot_gabp` share."""
+FOR_DETECTORS: tuple[str, ...] = ("gabp_tuned", "gabp", "lmmse", BOUND)
+FOR_RECEIVERS = (TRUE_CHANNEL, JOINT_TUNED, "pilot_lmmse", "pilot_gabp")
 _DEFAULT_DEPTH = 5
 # Enough for one layer of EP to be LMMSE. Unlike that, it is quick to differentiate.
 _LMMSE_STEPS = 16
 
 
+@dataclass(kw_only=True)
+class BaselineOptions:
+    """Keys of the `evaluation` section. Each starts with the name of its baseline."""
+
+    gabp_iterations: int = 20
+    gabp_damping: float = 0.5
+    ep_iterations: int = 10
+    ep_damping: float = 0.2
+    oamp_iterations: int = 10
+    mrc_iterations: int = 10
+    true_channel_detector: str | None = None
+
+    def __post_init__(self) -> None:
+        for key, value in vars(self).items():
+            if key.endswith("_iterations"):
+                require_integer(key, value)
+            elif key.endswith("_damping"):
+                require_positive(key, value, 1)
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a baseline is made from."""
+
+    link: Link
+    options: BaselineOptions
+    compared: Mapping[str, Receiver]
+    """The sweep's own receivers."""
+    name: str = ""
+    tuned: Mapping[str, float] = field(default_factory=dict)
+    """A damping under its baseline's name, and a receiver's constants under `FAMILY.control`."""
+
+    @property
+    def modulation(self) -> str:
+        return self.link.constellation.name
+
+    @property
+    def damping(self) -> float:
+        return self.tuned.get(self.name, 0.5)
+
+
+def _gabp(context: Context) -> GaBP:
+    return GaBP(context.options.gabp_iterations, context.options.gabp_damping, context.modulation)
+
+
+def _tuned_gabp(context: Context) -> GaBP:
+    """As deep as its name says, or else as the first detector."""
+    stated = (getattr(unwrapped(one), "layers", None) for one in context.compared.values())
+    depth = next((layers for layers in stated if isinstance(layers, int)), _DEFAULT_DEPTH)
+    iterations = int(context.name.removeprefix("gabp_tuned").lstrip("_") or depth)
+    return GaBP(iterations, context.damping, context.modulation)
+
+
+def _lmmse(context: Context) -> LMMSE:
+    return LMMSE(context.modulation)
+
+
+def _ep(context: Context) -> EP:
+    return EP(context.options.ep_iterations, context.options.ep_damping, context.modulation)
+
+
+def _oamp(context: Context) -> OAMP:
+    return OAMP(context.options.oamp_iterations, context.damping, context.modulation)
+
+
+def _mrc(context: Context) -> MRC:
+    return MRC(context.options.mrc_iterations, context.damping, context.modulation)
+
+
+def _true_channel(context: Context) -> nn.Module:
+    stored = context.options.true_channel_detector
+    return load_detector(stored).to(context.link.waveform.device) if stored else _ep(context)
+
+
+def with_constants(family: str, context: Context) -> JointReceiver:
+    """The receiver whose constants are tuned under the name `family`."""
+    require(
+        context.link.pilot,
+        "The baselines that estimate the channel need a pilot. Set the link's pilot_share.",
+    )
+    if family == PILOT_ONLY:
+        options = {"steps": _LMMSE_STEPS}
+        receiver = JointReceiver(1, "ep", context.modulation, layers=1, detector_options=options)
+    else:
+        joint = (one for one in context.compared.values() if isinstance(one, JointReceiver))
+        receiver = next(joint, None) or JointReceiver(modulation=context.modulation)
+    constants = {key: context.tuned.get(f"{family}.{key}", start) for key, start in START.items()}
+    return receiver.with_constants(constants).to(context.link.waveform.device)
+
+
+def _pilot_only(context: Context) -> JointReceiver:
+    receiver = with_constants(PILOT_ONLY, context)
+    make = BASELINES[context.name.removeprefix("pilot_")].make
+    receiver.detectors = nn.ModuleList([make(context)])
+    return receiver
+
+
+class Baseline(NamedTuple):
+    title: str
+    make: Callable[[Context], Any]
+    """Gives a detector or a receiver."""
+    tunes_damping: bool = False
+    constants: str | None = None
+    """The family of receivers whose tuned constants it takes."""
+
+
+# The order gives each its look in the figures.
+BASELINES: dict[str, Baseline] = {
+    "gabp_tuned": Baseline("GaBP", _tuned_gabp, tunes_damping=True),
+    "gabp": Baseline("GaBP", _gabp),
+    "lmmse": Baseline("LMMSE", _lmmse),
+    "ep": Baseline("Exact EP", _ep),
+    "oamp": Baseline("OAMP", _oamp, tunes_damping=True),
+    TRUE_CHANNEL: Baseline("True channel, no pilot", _true_channel),
+    "mrc": Baseline("MRC", _mrc, tunes_damping=True),
+    JOINT_TUNED: Baseline(
+        "Joint receiver, tuned constants",
+        lambda context: with_constants(JOINT_TUNED, context),
+        constants=JOINT_TUNED,
+    ),
+    "pilot_gabp": Baseline("Pilot only, GaBP", _pilot_only, constants=PILOT_ONLY),
+    "pilot_lmmse": Baseline("Pilot only, LMMSE", _pilot_only, constants=PILOT_ONLY),
+    BOUND: Baseline("Matched-filter bound", lambda _: None),  # `bound.py` needs no detector.
+}
+
+
+def kind_of(name: str) -> str:
+    """A baseline's key in `BASELINES`."""
+    is_deep = re.fullmatch(r"gabp_tuned_[1-9]\d{0,2}", name)
+    return "gabp_tuned" if is_deep else choose("baseline", name, BASELINES)
+
+
+@dataclass(frozen=True)
 class Baselines:
-    """`tuned` is a point's: a damping by baseline, and constants under `FAMILY.control`."""
+    """Those of one link of a sweep."""
 
-    def __init__(
-        self, link: Link, detectors: Mapping[str, AnyDetector], settings: Evaluation
-    ) -> None:
-        self._link, self._settings, names = link, settings, settings.baselines
-        depths = (getattr(detector, "layers", None) for detector in detectors.values())
-        depth = next((d for d in depths if isinstance(d, int)), _DEFAULT_DEPTH)
-        self.iterations = {
-            name: int(name.removeprefix("gabp_tuned").lstrip("_") or depth)
-            for name in names
-            if name.startswith("gabp_tuned")
-        }
-        """Of each baseline whose damping is tuned."""
-        rivals = {"oamp": settings.oamp_iterations, "mrc": settings.mrc_iterations}
-        self.iterations |= {name: count for name, count in rivals.items() if name in names}
-        modulation = link.constellation.name
-        self.receivers: dict[str, JointReceiver] = {}
-        """By family, the receivers whose constants are tuned."""
-        if any(name.startswith("pilot_") for name in names):
-            options = {"steps": _LMMSE_STEPS}
-            single = JointReceiver(1, "ep", modulation, layers=1, detector_options=options)
-            self.receivers[PILOT_ONLY] = single.to(link.waveform.device)
-        if JOINT_TUNED in names:
-            given = (
-                one for one in map(uncompiled, detectors.values()) if isinstance(one, JointReceiver)
-            )
-            self.receivers[JOINT_TUNED] = next(given, None) or JointReceiver(modulation=modulation)
-        require(
-            link.pilot or not self.receivers,
-            "The baselines that estimate the channel need a pilot. Set the link's pilot_share.",
-        )
-        self.true_channel: AnyDetector = self._classic("ep")
-        if TRUE_CHANNEL in names and settings.true_channel_detector:
-            self.true_channel = load_detector(settings.true_channel_detector)
+    names: list[str]
+    context: Context
 
-    def at(self, tuned: Mapping[str, float]) -> dict[str, AnyDetector]:
-        names = (name for name in self._settings.baselines if name != BOUND)
-        return {name: self._baseline(name, tuned) for name in names}
+    def make(self, name: str, tuned: Mapping[str, float]) -> Receiver:
+        context = replace(self.context, name=name, tuned=tuned)
+        return as_receiver(BASELINES[kind_of(name)].make(context))
 
-    def with_constants(self, family: str, tuned: Mapping[str, float]) -> JointReceiver:
-        constants = {name: tuned.get(f"{family}.{name}", start) for name, start in START.items()}
-        return self.receivers[family].with_constants(constants).to(self._link.waveform.device)
+    def damped(self, name: str, damping: float) -> Receiver:
+        return self.make(name, {name: damping})
 
-    def with_damping(self, name: str, damping: float) -> AnyDetector:
-        cls = {"oamp": OAMP, "mrc": MRC}.get(name, GaBP)
-        return cls(self.iterations[name], damping, self._link.constellation.name)
+    def at(self, tuned: Mapping[str, float]) -> dict[str, Receiver]:
+        """All but the bound, with what has been `tuned` for a point."""
+        fixed = self._fixed
+        return {n: fixed.get(n) or self.make(n, tuned) for n in self.names if n != BOUND}
 
-    def _baseline(self, name: str, tuned: Mapping[str, float]) -> AnyDetector:
-        if name in self.iterations:
-            return self.with_damping(name, tuned.get(name, 0.5))
-        if name == TRUE_CHANNEL:
-            return self.true_channel
-        if name == JOINT_TUNED:
-            return self.with_constants(JOINT_TUNED, tuned)
-        if name.startswith("pilot_"):
-            receiver = self.with_constants(PILOT_ONLY, tuned)
-            receiver.detectors = nn.ModuleList([self._classic(name.removeprefix("pilot_"))])
-            return receiver
-        return self._classic(name)
+    @property
+    def with_damping(self) -> list[str]:
+        """Those whose damping is tuned."""
+        return [name for name in self.names if BASELINES[kind_of(name)].tunes_damping]
 
-    def _classic(self, name: str) -> nn.Module:
-        settings, modulation = self._settings, self._link.constellation.name
-        if name == "gabp":
-            return GaBP(settings.gabp_iterations, settings.gabp_damping, modulation)
-        if name == "ep":
-            return EP(settings.ep_iterations, settings.ep_damping, modulation)
-        return LMMSE(modulation)
+    @property
+    def families(self) -> list[str]:
+        """The families of receivers whose constants are tuned."""
+        found = (BASELINES[kind_of(name)].constants for name in self.names)
+        return list(dict.fromkeys(filter(None, found)))
+
+    @cached_property
+    def _fixed(self) -> dict[str, Receiver]:
+        """It may come from a file, which is read once."""
+        return {name: self.make(name, {}) for name in self.names if name == TRUE_CHANNEL}

@@ -1,4 +1,4 @@
-"""One link of a sweep, with the detectors and baselines that run on it."""
+"""One link of a sweep, with the receivers and baselines that run on it."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -6,87 +6,49 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from afbm_torch.channels.importance import MAX_WEIGHT
-from afbm_torch.detectors.calling import AnyDetector, evaluating, uncompiled
+from afbm_torch.detectors.calling import evaluating
 from afbm_torch.errors import require
-from afbm_torch.evaluation.baselines import BOUND as BOUND
-from afbm_torch.evaluation.baselines import TRUE_CHANNEL, Baselines
-from afbm_torch.evaluation.counting import (
-    bound_errors,
-    column_energies,
-    count_errors,
-    decoded_bound_errors,
-)
-from afbm_torch.evaluation.statistics import Estimate, ber_interval, share_interval
+from afbm_torch.evaluation.baselines import BOUND, TRUE_CHANNEL, Baselines, Context, kind_of
+from afbm_torch.evaluation.bound import bound_errors, column_energies
+from afbm_torch.evaluation.metrics import BIT_ERRORS, Sample, measures, metric
+from afbm_torch.evaluation.settings import Evaluation, Target
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
-from afbm_torch.modulation import constellation
-from afbm_torch.receivers.calling import (
-    Outcome,
-    feedback_iterations,
-    is_receiver,
-    run,
-    shows_layers,
-)
-from afbm_torch.receivers.joint import JointReceiver
-from afbm_torch.receivers.knowledge import require_code, require_pilot
-from afbm_torch.settings.budget import require_fit
+from afbm_torch.receivers.base import Estimate, Receiver
+from afbm_torch.receivers.known_channel import unwrapped
 from afbm_torch.settings.components import DETECTORS
-from afbm_torch.settings.sections import Evaluation, Target
-from afbm_torch.storage.record import Point
+from afbm_torch.storage.record import WEIGHT, Key, Measured, Point
 from afbm_torch.storage.seen_channels import require_unseen
 from afbm_torch.tensors import seeded
-
-
-def require_modulation(name: str, detector: object, link: Link) -> None:
-    sent = link.constellation.name
-    own = getattr(detector, "modulation", sent)
-    require(
-        not isinstance(own, str) or constellation(own).name == sent,
-        f"{name} detects {own}, but the link sends {sent}. Change one of them.",
-    )
 
 
 @dataclass
 class Case:
     label: str
     link: Link
-    detectors: Mapping[str, AnyDetector]
+    receivers: Mapping[str, Receiver]
     settings: Evaluation
     swept: Mapping[str, Any] = field(default_factory=dict)
     """The value of each setting that the sweep varies."""
 
     def __post_init__(self) -> None:
         settings = self.settings
-        for name, detector in self.detectors.items():
-            require_modulation(name, detector, self.link)
-            require_unseen(name, detector, self.link)
+        for name in self.receivers:
             require(name not in settings.baselines, f"{name!r} names a baseline. Use another name.")
-            if is_receiver(detector):
-                require_pilot(name, self.link)
-            if spent := feedback_iterations(detector):
-                require_code(name, self.link.code).left_after(spent)
+        require(self.curves, "There is nothing to evaluate. Name a detector or a baseline.")
         self.target = Target.of(settings, self.link.code is not None)
-        self.baselines = Baselines(self.link, self.detectors, settings)
-        everything = self.detectors_at(Point())
+        self.baselines = Baselines(settings.baselines, Context(self.link, settings, self.receivers))
+        self._require_runnable(self.receivers)
+        baselines = self.baselines.at({})
+        self._require_runnable(baselines)
+        everything = {**self.receivers, **baselines}
         require(
-            any(map(is_receiver, everything.values())) or not settings.estimate_noise,
+            not settings.estimate_noise or not all(r.is_given_channel for r in everything.values()),
             "estimate_noise applies only to receivers. Remove it.",
         )
-        if TRUE_CHANNEL in settings.baselines:
-            require_modulation("true_channel_detector", everything[TRUE_CHANNEL], self.link)
-            require_unseen("true_channel_detector", everything[TRUE_CHANNEL], self.link)
-        layouts = {name: self._layout(name, one) for name, one in everything.items()}
-        self._depths = {name: depth for name, (depth, _) in layouts.items()}
-        if self.link.code:  # Decoding every layer would take many times as long as the rest.
-            self._depths = dict.fromkeys(self._depths, 1)
-        self.layers = {name: depth for name, (depth, _) in layouts.items()}
-        """Of each detector, whether they are counted or not."""
-        self._estimating = [name for name, (_, has_nmse) in layouts.items() if has_nmse]
-        if BOUND in settings.baselines:
-            self._depths[BOUND] = 1
-        require(self._depths, "There is nothing to evaluate. Name a detector or a baseline.")
 
     @property
     def key(self) -> str:
@@ -94,102 +56,56 @@ class Case:
         return ", ".join([self.label, *(f"{key}={value}" for key, value in self.swept.items())])
 
     @property
-    def columns(self) -> dict[str, range]:
-        """Each curve's columns in a point's table, one for each layer."""
-        columns, start = {}, 1
-        for name, depth in self._depths.items():
-            columns[name] = range(start, start := start + depth)
-        return columns
+    def curves(self) -> list[str]:
+        """The receivers, then the baselines, with the bound last."""
+        return [*self.receivers, *sorted(self.settings.baselines, key=lambda name: name == BOUND)]
 
     @property
-    def nmse_columns(self) -> dict[str, range]:
-        """Those of each receiver's NMSE, which follow."""
-        columns, start = {}, 1 + sum(self._depths.values())
-        for name in self._estimating:
-            columns[name] = range(start, start := start + self._depths[name])
-        return columns
-
-    def places(self, names: Sequence[str]) -> list[int]:
-        """Where the columns of a table of only these curves lie in the whole one."""
-        kinds = self.columns, self.nmse_columns
-        return [0, *(column for kind in kinds for name in names for column in kind.get(name, ()))]
+    def targeted(self) -> list[str]:
+        """The curves that have the target's metric."""
+        return [name for name in self.curves if self._can_have(name, self.target.metric)]
 
     def is_bound(self, name: str) -> bool:
-        return name == BOUND and name not in self.detectors
-
-    def has_bler(self, name: str) -> bool:
-        """Without a code, the bound is a mean of bit errors, and has no wrong frames."""
-        return self.link.code is not None or not self.is_bound(name)
-
-    @property
-    def measured(self) -> dict[str, int]:
-        """The curves that have the target's metric, each with its last column."""
-        names = (n for n in self._depths if self.target.metric == "ber" or self.has_bler(n))
-        return {name: self.columns[name][-1] for name in names}
+        return name == BOUND and name not in self.receivers
 
     def kind(self, name: str) -> str | None:
         """What a curve is, whatever its name: a baseline's family, or the type of one of ours."""
-        if name not in self.detectors:
-            return "gabp_tuned" if name.startswith("gabp_tuned") else name
+        if name not in self.receivers:
+            return kind_of(name)
         ours = {cls: label for label, cls in DETECTORS.items()}
-        return ours.get(type(uncompiled(self.detectors[name])))
+        return ours.get(type(unwrapped(self.receivers[name])))
 
-    @property
-    def width(self) -> int:
-        return 1 + sum(map(len, [*self.columns.values(), *self.nmse_columns.values()]))
+    def receivers_at(self, point: Point) -> dict[str, Receiver]:
+        """With the baselines, as they are tuned for `point`."""
+        return {**self.receivers, **self.baselines.at(point.tuned)}
 
-    def count_only_last_layer(self, name: str) -> None:
-        self._depths[name] = 1
+    def record_keys(self, name: str) -> list[Key]:
+        """What the record keeps of a curve."""
+        kept = [BIT_ERRORS] if self.is_bound(name) else measures(0, self.settings.metrics)
+        return [Key(name, measure) for measure in kept]
 
-    @property
-    def frame_bits(self) -> int:
-        return self.link.information_bits
+    def sample(self, point: Point, name: str, of: str, layer: int = -1) -> Sample | None:
+        """The frames behind the metric `of`, if the curve has it."""
+        values = point.values(Key(name, metric(of).measure))
+        if not values.size or not self._can_have(name, of):
+            return None
+        max_weight = MAX_WEIGHT if self.settings.importance_sampling else 1.0
+        return Sample(values[:, layer], point.values(WEIGHT)[:, 0], max_weight, self.link)
 
-    @property
-    def max_weight(self) -> float:
-        return MAX_WEIGHT if self.settings.importance_sampling else 1.0
+    def errors(self, point: Point, name: str) -> Sample:
+        """A curve's bit errors after its last layer."""
+        sample = self.sample(point, name, "ber")
+        assert sample is not None
+        return sample
 
-    def repeats_channels(self, frames: int) -> bool:
-        return frames > self.link.channel.distinct_frames("test")
-
-    def by_channel(self, values: np.ndarray) -> np.ndarray:
-        """Figures [frames, ...] as independent samples with the same mean.
-
-        Frames that share one of a file's channels are not independent, and count as one sample.
-        """
-        if not self.repeats_channels(len(values)):
-            return values
-        count = int(self.link.channel.distinct_frames("test"))
-        sums = np.zeros((count, *values.shape[1:]))
-        np.add.at(sums, np.arange(len(values)) % count, values)
-        return sums * (count / len(values))
-
-    def rates(self, point: Point, columns: list[int], first: int = 0) -> np.ndarray:
-        """The weighted errors in the target's metric from frame `first` on, [samples, columns]."""
-        weight, errors = point.table()[first:, :1], point.table()[first:, columns]
-        rates = errors > 0 if self.target.metric == "bler" else errors / self.frame_bits
-        return self.by_channel(weight * rates)
-
-    def ber(self, point: Point, column: int) -> Estimate:
-        table = point.table()
-        rates = table[:, 0] * table[:, column] / self.frame_bits
-        return ber_interval(self.by_channel(rates), self.max_weight)
-
-    def bler(self, point: Point, column: int) -> Estimate:
-        return self.share(point, point.table()[:, column] > 0)
-
-    def share(self, point: Point, hits: np.ndarray) -> Estimate:
-        """That of the point's frames which are `hits`."""
-        weight = point.table()[:, 0]
-        hit, missed = (self.by_channel(weight * frames) for frames in (hits, ~hits))
-        return share_interval(hit, missed, self.max_weight)
-
-    def detectors_at(self, point: Point) -> dict[str, AnyDetector]:
-        return {**self.detectors} | self.baselines.at(point.dampings)
+    def target_rates(self, point: Point) -> np.ndarray:
+        """The weighted errors in the target's metric, [samples, `targeted` curves]."""
+        samples = (self.errors(point, name) for name in self.targeted)
+        return np.stack([sample.error_rates(self.target.metric) for sample in samples], 1)
 
     def frames(self, indices: Sequence[int], **options: Any) -> dict[str, Frames]:
         """Each curve's frames. They are the same, but the true channel has no pilot or error."""
-        found = dict.fromkeys(self._depths, self.link.frames(indices, **options))
+        found = dict.fromkeys(self.curves, self.link.frames(indices, **options))
         if TRUE_CHANNEL in self.settings.baselines:
             link = self.link.without_pilot() if self.link.pilot else self.link
             plain = link.frames(indices, **options)
@@ -197,67 +113,72 @@ class Case:
         return found
 
     def run(
-        self, name: str, detector: AnyDetector, frames: Frames, snr_db: Any, layers: bool = False
-    ) -> Outcome:
+        self, receiver: Receiver, frames: Frames, snr_db: float | Tensor, every_round: bool = False
+    ) -> list[Estimate]:
         blind = self.settings.estimate_noise
-        with evaluating([detector]):
-            return run(detector, frames, snr_db, name, layers=layers, estimate_noise=blind)
+        with evaluating([receiver]):
+            return receiver.on_frames(
+                self.link, frames, snr_db, every_round=every_round, estimate_noise=blind
+            )
 
     @torch.no_grad()
     def count(
         self,
         indices: range,
-        points: dict[int, Point],
+        points: Mapping[int, Point],
         seed: int,
         names: Collection[str] | None = None,
-    ) -> dict[int, np.ndarray]:
-        """The rows that the test frames `indices` add to `points`, which are keyed by SNR index.
+    ) -> dict[int, Measured]:
+        """What the test frames `indices` add to `points`, which are keyed by their SNR's index.
 
-        With `names`, the other curves' columns are NaN.
+        With `names`, only those curves run.
         """
-        sampling, tables = self.settings.importance_sampling, {}
-        wanted = [name for name in self._depths if names is None or name in names]
+        wanted = [name for name in self.curves if names is None or name in names]
+        sampling = self.settings.importance_sampling
         frames = self.frames(indices, seed=seed, importance_sampling=sampling)
-        energies = None
-        if any(map(self.is_bound, wanted)):
-            energies = column_energies(self.link, frames[BOUND])
+        has_bound = any(map(self.is_bound, wanted))
+        energies = column_energies(self.link, frames[BOUND]) if has_bound else None
+        found = {}
         for index, point in points.items():
-            snr_db, nmses, detectors = self.settings.snr_db[index], [], self.detectors_at(point)
-            columns = [next(iter(frames.values())).weight[:, None]]
-            for name in (name for name in wanted if name in detectors):
-                depth, detector = self._depths[name], detectors[name]
+            snr_db, receivers = self.settings.snr_db[index], self.receivers_at(point)
+            measured = {WEIGHT: frames[self.curves[0]].weight[:, None]}
+            for name in (name for name in wanted if name in receivers):
                 # A detector that draws from torch's generator gets the same numbers on a resume.
                 with seeded(indices.start):
-                    llrs, nmse = self.run(name, detector, frames[name], snr_db, layers=depth > 1)
-                require(
-                    len(llrs) == depth,
-                    f"{name} showed {depth} layers, then {len(llrs)}. Repeat the last layer's LLRs "
-                    "where it stops early.",
-                )
-                columns.append(count_errors(llrs, frames[name], snr_db, name, detector))
-                nmses += [] if nmse is None else [nmse.T]
-            if energies is not None and self.link.code:
-                columns.append(decoded_bound_errors(self.link, energies, snr_db, frames[BOUND]))
-            elif energies is not None:
-                columns.append(bound_errors(self.link, energies, snr_db))
-            tables[index] = np.full((len(indices), self.width), np.nan)
-            tables[index][:, self.places(wanted)] = torch.cat(columns + nmses, 1).cpu().numpy()
-        return tables
+                    measured |= self.measure(name, receivers[name], frames[name], snr_db)
+            if energies is not None:
+                errors = bound_errors(self.link, energies, snr_db, frames[BOUND])
+                measured[Key(BOUND, BIT_ERRORS)] = errors[:, None]
+            found[index] = {key: values.double().cpu().numpy() for key, values in measured.items()}
+        return found
 
-    @torch.no_grad()
-    def _layout(self, name: str, detector: AnyDetector) -> tuple[int, bool]:
-        """The layers that it shows, and whether it has an NMSE."""
-        if type(detector) is JointReceiver:
-            return detector.rounds, True
-        if type(detector) in DETECTORS.values():
-            return getattr(detector, "layers", getattr(detector, "iterations", 1)), False
-        if not shows_layers(detector):
-            return 1, False
-        require_fit(self.link, detector, 1)
-        frames = self.link.frames([0], stream="validation")
-        with seeded(0):
-            llrs, nmse = self.run(name, detector, frames, self.settings.snr_db[0], layers=True)
-        return len(llrs), nmse is not None
+    def measure(
+        self, name: str, receiver: Receiver, frames: Frames, snr_db: float
+    ) -> dict[Key, Tensor]:
+        """Each measure as [B, layers]. One that does not apply has no layers."""
+        # Decoding every layer would take many times as long as the rest.
+        estimates = self.run(receiver, frames, snr_db, every_round=self.link.code is None)
+        require(
+            not any(estimate.llr.isnan().any() for estimate in estimates),
+            f"{name} gave NaN LLRs at {snr_db:g} dB, so it has no BER. Fix the detector.",
+        )
+        found = {}
+        for key, measure in measures(receiver.decoder_iterations, self.settings.metrics).items():
+            layers = [measure(estimate, frames) for estimate in estimates]
+            given = [values for values in layers if values is not None]
+            applies = len(given) == len(layers)
+            found[Key(name, key)] = torch.stack(given, 1) if applies else frames.bits[:, :0, 0]
+        return found
+
+    def _require_runnable(self, receivers: Mapping[str, Receiver]) -> None:
+        for name, receiver in receivers.items():
+            name = "true_channel_detector" if name == TRUE_CHANNEL else name
+            receiver.require_link(name, self.link)
+            require_unseen(name, unwrapped(receiver), self.link)
+
+    def _can_have(self, name: str, of: str) -> bool:
+        """Without a code, the bound is a mean of bit errors, and has no wrong frames."""
+        return not (metric(of).counts_frames and self.is_bound(name) and self.link.code is None)
 
 
 def share_target(cases: Sequence[Case]) -> None:
@@ -265,4 +186,4 @@ def share_target(cases: Sequence[Case]) -> None:
     is_coded = any(case.link.code for case in cases)
     for case in cases:
         case.target = Target.of(case.settings, is_coded)
-        require(case.measured, f"Without a code, {BOUND} has no BLER. Name a detector too.")
+        require(case.targeted, f"Without a code, {BOUND} has no BLER. Name a detector too.")

@@ -13,13 +13,12 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from afbm_torch.detectors.calling import call, evaluating, uncompiled
+from afbm_torch.detectors.calling import evaluating
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.operation_costs import COSTS
-from afbm_torch.link.effective import EffectiveChannel
-from afbm_torch.link.frames import Frames
 from afbm_torch.operations import Count, open_count
-from afbm_torch.receivers.calling import is_receiver
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.known_channel import as_receiver, unwrapped
 from afbm_torch.storage.record import Point
 from afbm_torch.tensors import seeded
 
@@ -107,28 +106,20 @@ def costs(case: Case, points: list[Point], seed: int) -> dict[str, Cost]:
     """Each detector's, at the middle SNR. Its time is the best of two batches, nothing reused."""
     middle, size = len(points) // 2, min(case.settings.batch_size, case.settings.frames)
     snr_db, frames, found = case.settings.snr_db[middle], case.frames(range(size), seed=seed), {}
-    for name, detector in case.detectors_at(points[middle]).items():
+    for name, receiver in case.receivers_at(points[middle]).items():
         runs = []
         for _ in range(2):
             fresh = replace(frames[name], H=case.link.effective_channel(frames[name].paths))
             start = time.perf_counter()
-            _llrs_alone(case, name, detector, fresh, snr_db).cpu()
+            case.run(receiver, fresh, snr_db)[-1].llr.cpu()
             runs.append(time.perf_counter() - start)
-        operations = operations_a_frame(case, name, detector, snr_db, seed)
-        found[name] = Cost(1e3 * min(runs) / size, operations, parameter_count(detector))
+        operations = operations_a_frame(case, name, receiver, snr_db, seed)
+        found[name] = Cost(1e3 * min(runs) / size, operations, parameter_count(unwrapped(receiver)))
     return found
 
 
-def _llrs_alone(case: Case, name: str, detector: Any, frames: Frames, snr_db: float) -> Tensor:
-    if not is_receiver(detector):
-        return case.run(name, detector, frames, snr_db).llrs
-    r, noise_var = frames.receive(snr_db)  # Its NMSE is no part of a receiver's work.
-    with evaluating([detector]):
-        return detector(r, None if case.settings.estimate_noise else noise_var, link=case.link).llr
-
-
 def operations_a_frame(
-    case: Case, name: str, detector: Any, snr_db: float, seed: int
+    case: Case, name: str, receiver: Receiver, snr_db: float, seed: int
 ) -> int | None:
     """From the paths, or for a receiver the samples, to the LLRs; None if that cannot be seen.
 
@@ -136,12 +127,10 @@ def operations_a_frame(
     frames of a link share is left out.
     """
     indices = list(range(min(_FRAMES, max(case.settings.batch_size // 2, 1))))
-    once, twice = (
-        _work(case, name, uncompiled(detector), indices * repeats, snr_db, seed)
-        for repeats in (1, 2)
-    )
+    own = as_receiver(unwrapped(receiver))  # Compiled code would hide its operations.
+    once, twice = (_work(case, name, own, indices * n, snr_db, seed) for n in (1, 2))
     counts = []
-    with evaluating([detector]), seeded(0), torch.no_grad():
+    with evaluating([own]), seeded(0), torch.no_grad():
         with open_count():
             once()  # What only a first call computes would spoil the difference.
         for work in (once, twice):
@@ -157,19 +146,17 @@ def operations_a_frame(
 
 
 def _work(
-    case: Case, name: str, detector: Any, indices: list[int], snr_db: float, seed: int
+    case: Case, name: str, receiver: Receiver, indices: list[int], snr_db: float, seed: int
 ) -> Callable[[], object]:
-    frames = case.frames(indices, seed=seed)[name]
-    y, noise_var = frames.observe(snr_db)
-    if is_receiver(detector):
-        r, told = frames.receive(snr_db)[0], None if case.settings.estimate_noise else noise_var
-        return lambda: detector(r, told, link=case.link)
+    link, frames = case.link, case.frames(indices, seed=seed)[name]
+    given = receiver.observation(link, frames, snr_db, case.settings.estimate_noise)
 
-    def work() -> Tensor:
-        H = case.link.effective_channel(frames.paths)
-        if isinstance(H, EffectiveChannel) and frames.air:
-            H.observe(frames.air.samples)  # The front end, which gave y.
-        return call(detector, y, H, noise_var)
+    def work() -> object:
+        if given.H is None:
+            return receiver.estimates_from(given)
+        if frames.air:
+            link.front_end(frames.air.samples)  # Which gave y.
+        return receiver.estimates_from(given._replace(H=link.effective_channel(frames.paths)))
 
     return work
 

@@ -8,10 +8,10 @@ from typing import Any
 from torch import nn
 
 from afbm_torch.channels.from_file import ChannelFile
-from afbm_torch.detectors.calling import uncompiled
 from afbm_torch.detectors.ep.exact import EP
 from afbm_torch.detectors.mrc import MRC
 from afbm_torch.evaluation.case import Case
+from afbm_torch.receivers.known_channel import unwrapped
 from afbm_torch.settings.layers import differences
 from afbm_torch.storage.detector_file import origin
 from afbm_torch.storage.record import Point, Record
@@ -41,8 +41,8 @@ def other_curves(case: Case, stored: Record, fingerprints: dict[str, Any]) -> li
     if stored.version >= CORRECTED_IN:
         return []
     earlier, found = stored.identity["links"][case.key]["detectors"], []
-    for name, detector in case.detectors_at(Point()).items():
-        module, file = uncompiled(detector), origin(detector)
+    for name, receiver in case.receivers_at(Point()).items():
+        module, file = unwrapped(receiver), origin(unwrapped(receiver))
         parts = module.modules() if isinstance(module, nn.Module) else ()
         is_corrected = any(isinstance(p, MRC) or (isinstance(p, EP) and p.by_axis) for p in parts)
         is_retrained = file is not None and file.shipped_name in _RETRAINED

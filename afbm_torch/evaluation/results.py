@@ -1,52 +1,34 @@
-"""A sweep's results as tables."""
+"""A sweep's record as tables."""
 
 import itertools
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from afbm_torch.evaluation.baselines import BOUND, TRUE_CHANNEL
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.complexity import Cost
-from afbm_torch.evaluation.printing import averages_text, sweep_text
-from afbm_torch.evaluation.rows import Row as Row
-from afbm_torch.evaluation.rows import cells
-from afbm_torch.evaluation.statistics import (
-    interval_cells,
-    mean_interval,
-    resampled_means,
-    snr_at,
-)
+from afbm_torch.evaluation.metrics import BIT_ERRORS, METRICS, metric
+from afbm_torch.evaluation.rows import Row, cells
+from afbm_torch.evaluation.settings import Target
+from afbm_torch.evaluation.statistics import interval_cells, resampled_means, snr_at
 from afbm_torch.evaluation.sweep import StoppingRule
-from afbm_torch.settings.sections import Target
-from afbm_torch.storage.record import Point, Record
-
-UNLOCKED_NMSE = 0.1
+from afbm_torch.receivers.known_channel import depth, unwrapped
+from afbm_torch.storage.record import Key, Point, Record
 
 
 @dataclass
-class Results:
-    """What `evaluate` and `train` return. `print` gives the table of error rates.
-
-    Each table is a list of rows, as in the CSV file of its name. A missing figure is None.
-
-    >>> link = at.Link(at.AFDM(64), at.ChannelModel("awgn"))
-    >>> results = at.evaluate(link=link, snr_db=[4], frames=99, baselines=["lmmse"], progress=False)
-    >>> row = results.rows[0]
-    >>> row["detector"], row["frames"], row["ber_low"] < 0.0565 < row["ber_high"]
-    ('lmmse', 99, True)
-    """
+class Tables:
+    """Each is a list of rows, as in the CSV file of its name. A missing figure is None."""
 
     rows: list[Row] = field(default_factory=list)
-    """results.csv: the BER and BLER of each waveform, detector and SNR."""
+    """results.csv: the metrics of each waveform, detector and SNR."""
     layers: list[Row] = field(default_factory=list)
-    """The BER after each layer."""
+    """The metrics after each layer."""
     summary: list[Row] = field(default_factory=list)
     """Each detector's SNR at the target, and its cost."""
     gains: list[Row] = field(default_factory=list)
@@ -65,108 +47,117 @@ class Results:
         """The `metric` and the `rate` that the summary, gains and ratios go by."""
         return Target.in_row(self.summary[0] if self.summary else {})
 
-    def __str__(self) -> str:
-        if self.averages:
-            return averages_text(self.averages, self.target)
-        return sweep_text(self.rows, self.summary, self.gains)
 
-    def plot(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Any:
-        """Draw these results, and return matplotlib's figure. The options are those of `plot`."""
-        # By name, as nothing else in this folder may depend on matplotlib.
-        return import_module("afbm_torch.reports.plotting").plot(self, out=out, **options)
+class _Crossing(NamedTuple):
+    """Where a curve falls through the target."""
+
+    case: Case
+    name: str
+    snr_db: np.ndarray
+    """The value, then its resamples."""
 
 
-def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, Cost]]) -> Results:
+def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, Cost]]) -> Tables:
     """`costs` are by the cases' keys."""
-    results, crossings = Results(), []
+    tables, crossings, metrics = Tables(), [], _columns(cases, record)
     for case in cases:
-        points, settings, swept = record.points[case.key], case.settings, cells(case.swept)
-        _add_points(results, case, points, any(case.nmse_columns for case in cases))
-        finals = case.measured
-        means = resampled_means([case.rates(point, list(finals.values())) for point in points])
-        curves = dict(zip(finals, np.moveaxis(means, 2, 0), strict=True))
+        points = record.points[case.key]
+        for snr_db, point in zip(case.settings.snr_db, points, strict=True):
+            _add_point(tables, case, snr_db, point, metrics)
+        means = resampled_means([case.target_rates(point) for point in points])
+        curves = dict(zip(case.targeted, np.moveaxis(means, 2, 0), strict=True))
         for name, curve in curves.items():
-            crossing = snr_at(np.array(settings.snr_db), curve, case.target.rate)
-            crossings += [(case, name, crossing)] * bool(np.isfinite(crossing[0]))
-            results.summary.append(
+            crossing = snr_at(np.array(case.settings.snr_db), curve, case.target.rate)
+            if np.isfinite(crossing[0]):
+                crossings.append(_Crossing(case, name, crossing))
+            tables.summary.append(
                 {"waveform": case.label, "detector": name}
                 | case.target.cells()
                 | interval_cells(crossing, "snr_db", "snr")
                 | costs[case.key].get(name, Cost())._asdict()
-                | swept
-            )
-        for name, reference in itertools.permutations(curves, 2):
-            head = {"waveform": case.label, "detector": name, "reference": reference}
-            for index, snr_db in enumerate(settings.snr_db):
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    ratio = curves[name][:, index] / curves[reference][:, index]
-                if 0 < ratio[0] < math.inf:
-                    figures = interval_cells(ratio, "ratio", "ratio")
-                    results.ratios.append(head | {"snr_db": snr_db} | figures | swept)
-    for (case, name, own), (other, reference, theirs) in itertools.permutations(crossings, 2):
-        # Comparing every swept point with every other would take their number squared.
-        is_paired = case.swept == other.swept or cases[0].swept in (case.swept, other.swept)
-        if case is other or (name == reference and is_paired):
-            results.gains.append(
-                {"waveform": case.label, "detector": name}
-                | {"reference_waveform": other.label, "reference": reference}
-                | case.target.cells()
-                | interval_cells(theirs - own, "gain_db", "gain")
                 | cells(case.swept)
-                | cells(other.swept, "reference_")
             )
-    return results
+        tables.ratios += _ratios(case, curves)
+    tables.gains = _gains(crossings, cases[0])
+    return tables
 
 
-def _add_points(results: Results, case: Case, points: list[Point], has_receivers: bool) -> None:
-    swept, bits_db = cells(case.swept), 10 * math.log10(case.frame_bits / case.link.waveform.size)
-    for snr_db, point in zip(case.settings.snr_db, points, strict=True):
-        detectors, reason = case.detectors_at(point), StoppingRule(case, point).reason()
-        for name, columns in case.columns.items():
-            head = {"waveform": case.label, "detector": name, "snr_db": snr_db}
-            for layer, column in enumerate(columns, start=1):
-                ber, low, high = case.ber(point, column)
-                figures = {"ber": ber, "ber_low": low, "ber_high": high}
-                channel = _channel_figures(case, point, name, layer) if has_receivers else {}
-                if len(columns) > 1:
-                    results.layers.append(head | {"layer": layer} | figures | channel | swept)
-            counts = {
-                "frames": point.frames,
-                "bits": point.frames * case.frame_bits,
-                "bit_errors": round(point.table()[:, columns[-1]].sum()),
-            }
-            depth = case.layers.get(name, 1) if case.link.code else len(columns)
-            classic = name in case.settings.baselines and name not in (BOUND, TRUE_CHANNEL)
-            details = {
-                "stopped_by": reason,
-                "importance_sampling": int(case.settings.importance_sampling),
-                "layers": depth if depth > 1 else None,
-                "damping": getattr(detectors[name], "damping", None) if classic else None,
-            }
-            more = {"kind": case.kind(name), "ebn0_db": snr_db - bits_db}
-            more |= _block_figures(case, point, name)
-            results.rows.append(head | counts | figures | details | channel | more | swept)
+def metric_cells(case: Case, point: Point, curve: str, name: str, layer: int = -1) -> Row:
+    """The columns NAME, NAME_low and NAME_high, which are empty if the curve has no such metric."""
+    sample = case.sample(point, curve, name, layer)
+    figures = metric(name).interval(sample) if sample else (None, None, None)
+    return dict(zip((name, f"{name}_low", f"{name}_high"), figures, strict=True))
 
 
-def _block_figures(case: Case, point: Point, name: str) -> Row:
-    """The throughput is in bit/s/Hz, and counts only frames without an error."""
-    keys = ("bler", "bler_low", "bler_high", "throughput", "throughput_low", "throughput_high")
-    if not case.has_bler(name):
-        return dict.fromkeys(keys)
-    bler, low, high = case.bler(point, case.columns[name][-1])
-    throughputs = (case.link.spectral_efficiency * (1 - lost) for lost in (bler, high, low))
-    return dict(zip(keys, (bler, low, high, *throughputs), strict=True))
+def _columns(cases: Sequence[Case], record: Record) -> list[str]:
+    """The metrics of the sweep. One of ours is left out if no curve has its measure."""
+    points = (point for points in record.points.values() for point in points)
+    measured = {key.measure for point in points for key in point.series if point.values(key).size}
+    ours = [name for name, one in METRICS.items() if one.measure in measured]
+    return [*ours, *cases[0].settings.metrics]
 
 
-def _channel_figures(case: Case, point: Point, name: str, layer: int) -> Row:
-    """The mean of the frames' NMSE, and the share of them that have not locked."""
-    figures: dict[str, Any] = {"nmse": (None,) * 3, "unlocked": (None,) * 3}
-    if name in case.nmse_columns:
-        weight, nmse = point.table()[:, 0], point.table()[:, case.nmse_columns[name][layer - 1]]
-        figures["nmse"] = mean_interval(case.by_channel(weight * nmse))
-        figures["unlocked"] = case.share(point, nmse > UNLOCKED_NMSE)
-    return {
-        key + suffix: value
-        for key, values in figures.items()
-        for suffix, value in zip(("", "_low", "_high"), values, strict=True)
-    }
+def _add_point(tables: Tables, case: Case, snr_db: float, point: Point, metrics: list[str]) -> None:
+    link, settings, swept = case.link, case.settings, cells(case.swept)
+    receivers, reason = case.receivers_at(point), StoppingRule(case, point).reason()
+    for name in case.curves:
+        head: Row = {"waveform": case.label, "detector": name, "snr_db": snr_db}
+        errors = point.values(Key(name, BIT_ERRORS))
+        layers = errors.shape[1]
+        for layer in range(layers) if layers > 1 else ():
+            row = head | {"layer": layer + 1}
+            for one in (one for one in metrics if not metric(one).counts_frames):
+                row |= metric_cells(case, point, name, one, layer)
+            tables.layers.append(row | swept)
+
+        if link.code and name in receivers:  # Only its last layer has been counted.
+            layers = depth(receivers[name]) or 1
+        is_classic = name in settings.baselines and name not in (BOUND, TRUE_CHANNEL)
+        row = {
+            **head,
+            "frames": point.frames,
+            "bits": point.frames * link.information_bits,
+            "bit_errors": round(errors[:, -1].sum()),
+            **metric_cells(case, point, name, "ber"),
+            "stopped_by": reason,
+            "importance_sampling": int(settings.importance_sampling),
+            "layers": layers if layers > 1 else None,
+            "damping": getattr(unwrapped(receivers[name]), "damping", None) if is_classic else None,
+            "kind": case.kind(name),
+            "ebn0_db": snr_db - 10 * math.log10(link.information_bits / link.waveform.size),
+        }
+        for one in (one for one in metrics if one not in row):
+            row |= metric_cells(case, point, name, one)
+        tables.rows.append(row | swept)
+
+
+def _ratios(case: Case, curves: dict[str, np.ndarray]) -> list[Row]:
+    """`curves` are [1 + resamples, SNRs]."""
+    rows = []
+    for name, reference in itertools.permutations(curves, 2):
+        head = {"waveform": case.label, "detector": name, "reference": reference}
+        for index, snr_db in enumerate(case.settings.snr_db):
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratio = curves[name][:, index] / curves[reference][:, index]
+            if 0 < ratio[0] < math.inf:
+                figures = interval_cells(ratio, "ratio", "ratio")
+                rows.append(head | {"snr_db": snr_db} | figures | cells(case.swept))
+    return rows
+
+
+def _gains(crossings: list[_Crossing], first: Case) -> list[Row]:
+    rows = []
+    for own, other in itertools.permutations(crossings, 2):
+        # Comparing every swept point with every other would take their number squared.
+        swept = own.case.swept, other.case.swept
+        is_paired = own.case.swept == other.case.swept or first.swept in swept
+        if own.case is other.case or (own.name == other.name and is_paired):
+            rows.append(
+                {"waveform": own.case.label, "detector": own.name}
+                | {"reference_waveform": other.case.label, "reference": other.name}
+                | own.case.target.cells()
+                | interval_cells(other.snr_db - own.snr_db, "gain_db", "gain")
+                | cells(own.case.swept)
+                | cells(other.case.swept, "reference_")
+            )
+    return rows

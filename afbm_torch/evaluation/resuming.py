@@ -4,111 +4,76 @@ Descriptions cannot be complete, so behaviour is compared too: the signatures th
 started with, and the counts of some of its frames, made again.
 """
 
-import hashlib
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import asdict
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch import nn
 
-from afbm_torch.detectors.base import Detector, overrides
-from afbm_torch.detectors.calling import AnyDetector, evaluating, uncompiled
-from afbm_torch.errors import InputError, require
-from afbm_torch.evaluation.case import BOUND, Case
+from afbm_torch.errors import require
+from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.corrections import has_other_frames, other_curves, set_aside, shared
-from afbm_torch.settings.components import DETECTORS, describe
+from afbm_torch.evaluation.identity import FREE_KEYS, fingerprint, signatures, signed_record
+from afbm_torch.evaluation.metrics import BIT_ERRORS, MEASURES
+from afbm_torch.evaluation.migration import name_columns, rename_version_1
+from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.settings.layers import differences
-from afbm_torch.settings.links import describe_link, without_idle_keys
-from afbm_torch.settings.sections import Evaluation
-from afbm_torch.storage.fidelity import link_signature, plain_attributes, scalars
-from afbm_torch.storage.record import Point, Record
-from afbm_torch.tensors import seeded
+from afbm_torch.settings.links import without_idle_keys
+from afbm_torch.storage.record import NAMED_SINCE, UNNAMED, WEIGHT, Key, Point, Record
 
-# These change no count that is already made.
-_FREE = ("frames", "target_ber", "target_bler", "metric")
 # What another machine's rounding may change: a signature, and the counts of a few frames.
 _SIGNATURE_TOLERANCE = 1e-4
 _ROUNDED_SHARE = 0.125
 
 
-def swept_values(cases: Sequence[Case]) -> dict[str, list[Any]]:
-    found: dict[str, list[Any]] = {key: [] for key in cases[0].swept}
-    for key, value in (pair for case in cases for pair in case.swept.items()):
-        found[key] += [value] * (value not in found[key])
-    return found
-
-
-def new_record(cases: Sequence[Case], seed: int) -> Record:
-    settings, over = cases[0].settings, swept_values(cases)
-    own = [key.removeprefix("evaluation.") for key in over]
-    identity = {
-        "seed": seed,
-        "evaluation": {k: v for k, v in asdict(settings).items() if k not in (*_FREE, *own)},
-        "over": over,
-        "links": {case.key: _identity(case) for case in cases},
-    }
-    return Record(identity, {case.key: [Point() for _ in settings.snr_db] for case in cases})
-
-
-@torch.no_grad()
-def signed_record(cases: Sequence[Case], seed: int) -> Record:
-    record = new_record(cases, seed)
-    record.signatures = {case.key: _signatures(case, case.settings.snr_db) for case in cases}
-    return record
-
-
-@torch.no_grad()
 def resumed_record(cases: Sequence[Case], seed: int, path: Path) -> Record:
     """A record for `cases` with the counts at `path`, which must be of a part of this sweep."""
     if not path.exists():
         return signed_record(cases, seed)
     stored = Record.load(path)
-    for case in cases:
-        _adopt_layout(case, stored)
+    begun = [case for case in cases if case.key in stored.points]
+    for case in begun:
+        if stored.version == 1:
+            rename_version_1(case, stored)
+        _follow_names(case, stored)
     _require_all_named(path, cases, stored)
+
     record, snrs = signed_record(cases, seed), stored.identity["evaluation"]["snr_db"]
-    recounted: dict[str, list[str]] = {}
-    signatures, corrected = {}, []
-    for case in (case for case in cases if case.key in stored.points):
+    present, obsolete, corrected = {}, {}, []
+    for case in begun:
         is_same = snrs == case.settings.snr_db
-        signatures[case.key] = record.signatures[case.key] if is_same else _signatures(case, snrs)
-        if _forget_other_frames(case, stored, record, signatures[case.key]):
+        present[case.key] = record.signatures[case.key] if is_same else signatures(case, snrs)
+        if _forget_other_frames(case, stored, record, present[case.key]):
             corrected.append(f"the frames of {case.key}")
         else:
-            recounted[case.key] = _forget_other_curves(case, stored, record)
+            obsolete[case.key] = _forget_other_curves(case, stored, record)
     _refuse(path, _changed_settings(cases, stored, record))
-    for case in (case for case in cases if case.key in recounted):
-        old, new = stored.signatures.get(case.key, {}), signatures[case.key]
+
+    for case in (case for case in begun if case.key in obsolete):
+        old, new = stored.signatures.get(case.key, {}), present[case.key]
         _refuse(path, [f"{name} behaves differently" for name in _apart(old, new)])
-        points, places = record.points[case.key], case.places(_curves(stored, case.key))
-        for snr_db, earlier in zip(snrs, stored.points[case.key], strict=True):
-            if earlier.frames and earlier.table().shape[1] != len(places):
-                _refuse(path, [f"the detectors on {case.key} have other depths"])
-            point = earlier.rearranged(case.width, places)
-            for name in recounted[case.key]:
-                point.table()[:, case.places([name])[1:]] = np.nan
-                point.dampings.pop(name, None)
+        if stored.version < NAMED_SINCE and not name_columns(case, stored):
+            _refuse(path, [f"the detectors on {case.key} have other depths"])
+        points = record.points[case.key]
+        for snr_db, point in zip(snrs, stored.points[case.key], strict=True):
+            for name in obsolete[case.key]:
+                point.forget(name)
             points[case.settings.snr_db.index(snr_db)] = point
         exactly = bool(old) and all(new.get(name) == values for name, values in old.items())
         _refuse(path, _recounted(case, points, seed, exactly))
-    corrected += dict.fromkeys(name for names in recounted.values() for name in names)
+    corrected += dict.fromkeys(name for names in obsolete.values() for name in names)
     if corrected:
         set_aside(path, stored.version, corrected)
     return record
 
 
 def _forget_other_frames(
-    case: Case, stored: Record, record: Record, signatures: Mapping[str, list[float]]
+    case: Case, stored: Record, record: Record, present: Mapping[str, list[float]]
 ) -> bool:
     """Take the link out of `stored` if a release has corrected its frames, and say if it has."""
     earlier, now = stored.identity["links"][case.key], record.identity["links"][case.key]
     earlier["link"] = without_idle_keys(earlier["link"])
-    is_apart = f"the link {case.key}" in _apart(stored.signatures.get(case.key, {}), signatures)
+    is_apart = f"the link {case.key}" in _apart(stored.signatures.get(case.key, {}), present)
     if is_other := has_other_frames(case, stored, now["link"], is_apart):
         del stored.identity["links"][case.key]
     return is_other
@@ -124,23 +89,20 @@ def _forget_other_curves(case: Case, stored: Record, record: Record) -> list[str
     return names
 
 
-def _curves(stored: Record, key: str) -> list[str]:
-    """In the order of their columns."""
-    baselines = sorted(stored.identity["evaluation"]["baselines"], key=lambda name: name == BOUND)
-    return [*stored.identity["links"][key]["detectors"], *baselines]
-
-
 def _require_all_named(path: Path, cases: Sequence[Case], stored: Record) -> None:
-    """Every curve keeps the same frames, so none can sit out."""
+    """Every curve and metric keeps the same frames, so none can sit out."""
     links, named = stored.identity["links"], {case.key: case for case in cases}
     absent = [key for key in links if key not in named]
     for key in links.keys() & named.keys():
-        absent += [name for name in links[key]["detectors"] if name not in named[key].detectors]
+        absent += [name for name in links[key]["detectors"] if name not in named[key].receivers]
+    known = {BIT_ERRORS, *MEASURES, *cases[0].settings.metrics}
+    kept = {key for points in stored.points.values() for point in points for key in point.series}
+    absent += sorted(f"the metric {k.measure}" for k in kept if k.curve and k.measure not in known)
     require(
         not absent,
         f"{path.parent} holds a sweep with other settings: it has "
-        f"{'; '.join(list(dict.fromkeys(absent))[:4])}. To add to it, name its links and detectors "
-        "again beside the new ones. Otherwise use another --out.",
+        f"{'; '.join(list(dict.fromkeys(absent))[:4])}. To add to it, name its links, detectors "
+        "and metrics again beside the new ones. Otherwise use another --out.",
     )
 
 
@@ -150,59 +112,6 @@ def _refuse(path: Path, changed: list[str]) -> None:
         f"{path.parent} holds a sweep with other settings: {'; '.join(changed[:4])}. "
         "Use another --out.",
     )
-
-
-def _identity(case: Case) -> dict[str, Any]:
-    link = {}
-    with suppress(InputError):  # Its signature stands for it.
-        link = describe_link(case.link)
-    return {
-        "link": link,
-        "attributes": {
-            name: scalars(part)
-            for name, part in (("channel", case.link.channel), ("waveform", case.link.waveform))
-            if not type(part).__module__.startswith("afbm_torch.")
-        },
-        "detectors": {name: _fingerprint(one) for name, one in case.detectors.items()},
-        "layers": {name: len(columns) for name, columns in case.columns.items()},
-    }
-
-
-def _fingerprint(detector: AnyDetector) -> dict[str, Any]:
-    detector = uncompiled(detector)
-    settings: dict[str, Any] = {
-        "type": getattr(detector, "__qualname__", type(detector).__qualname__)
-    }
-    if isinstance(detector, partial):
-        bound = {str(i): value for i, value in enumerate(detector.args)} | detector.keywords
-        settings |= {k: repr(v) for k, v in bound.items() if isinstance(v, int | float | str)}
-    if isinstance(detector, nn.Module):
-        with suppress(InputError):  # Its signature stands for it.
-            settings = describe(detector, DETECTORS)
-        digest = hashlib.sha256()
-        for value in detector.state_dict().values():
-            digest.update(value.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().tobytes())
-        # Whole numbers and lists are left to the signature, as they may only count the calls.
-        held = plain_attributes(detector).items()
-        settings["attributes"] = {k: repr(v) for k, v in held if isinstance(v, float)}
-        settings["weights"] = digest.hexdigest()[:16]
-    return settings
-
-
-def _signatures(case: Case, snrs: Sequence[float]) -> dict[str, list[float]]:
-    """Soft outputs, which show a change even where it flips no decision of these few frames."""
-    found = {f"the link {case.key}": link_signature(case.link).tolist()}
-    frames = case.link.frames(range(min(4, case.settings.batch_size)), stream="validation")
-    snr_db = np.linspace(snrs[0], snrs[-1], len(frames.bits))
-    with evaluating(case.detectors.values()), seeded(0):
-        for name, detector in case.detectors.items():
-            llr = (
-                case.run(name, detector, frames, torch.tensor(snr_db)).llrs[0].double().nan_to_num()
-            )
-            found[f"the detector {name}"] = (
-                (llr * (2.0 * frames.bits - 1)).asinh().mean((1, 2)).tolist()
-            )
-    return found
 
 
 def _apart(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> list[str]:
@@ -217,33 +126,14 @@ def _apart(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> li
     return [name for name, count in misses.items() if count > min(1, len(new[name]) - 1)]
 
 
-def _adopt_layout(case: Case, stored: Record) -> None:
-    """Version 1 named a subclass after its base, and counted only our own detectors by layer."""
-    earlier = stored.identity["links"].get(case.key)
-    if earlier is None:
-        return
-    if stored.version == 1 and len(earlier["detectors"]) == len(case.detectors):
-        pairs = zip(earlier["detectors"].items(), case.detectors.items(), strict=True)
-        earlier["detectors"] = {
-            name if name.startswith(type(detector).__name__) else old: fingerprint
-            for (old, fingerprint), (name, detector) in pairs
-        }
-    _follow_names(case, stored)
-    for name in earlier["detectors"].keys() & case.detectors.keys():
-        detector = case.detectors[name]
-        ours = isinstance(detector, Detector) and not overrides(detector, Detector, "forward")
-        if earlier.get("layers", {}).get(name, 0 if ours else 1) == 1:
-            case.count_only_last_layer(name)
-
-
 def _follow_names(case: Case, stored: Record) -> None:
     """A detector that was alone went by its type, and beside others goes by its file's name."""
-    earlier, signatures = stored.identity["links"][case.key], stored.signatures.get(case.key, {})
-    unknown = {n: one for n, one in case.detectors.items() if n not in earlier["detectors"]}
+    earlier, signed = stored.identity["links"][case.key], stored.signatures.get(case.key, {})
+    unknown = {n: one for n, one in case.receivers.items() if n not in earlier["detectors"]}
     names = {}
     for old, was in earlier["detectors"].items():
-        for new in list(unknown) if old not in case.detectors else ():
-            now = _fingerprint(unknown[new])
+        for new in list(unknown) if old not in case.receivers else ():
+            now = fingerprint(unknown[new])
             if shared(was, now) == shared(now, was):
                 names[old] = new
                 del unknown[new]
@@ -251,14 +141,17 @@ def _follow_names(case: Case, stored: Record) -> None:
     for part in {"detectors", "layers"} & earlier.keys():
         earlier[part] = {names.get(name, name): value for name, value in earlier[part].items()}
     for old, new in names.items():
-        if f"the detector {old}" in signatures:
-            signatures[f"the detector {new}"] = signatures.pop(f"the detector {old}")
+        if f"the detector {old}" in signed:
+            signed[f"the detector {new}"] = signed.pop(f"the detector {old}")
+    for point in stored.points[case.key]:
+        pairs = point.series.items()
+        point.series = {Key(names.get(k.curve, k.curve), k.measure): one for k, one in pairs}
 
 
 def _changed_settings(cases: Sequence[Case], stored: Record, record: Record) -> list[str]:
     old, new = stored.identity, record.identity
     # A key that the record's release did not have had the effect of its default.
-    defaults = {k: v for k, v in asdict(Evaluation()).items() if k not in _FREE}
+    defaults = {k: v for k, v in Evaluation().stored().items() if k not in FREE_KEYS}
     changed = differences(old.get("seed"), new["seed"], "seed")
     now = new["evaluation"]
     was = {key: value for key, value in (defaults | old["evaluation"]).items() if key in now}
@@ -266,43 +159,69 @@ def _changed_settings(cases: Sequence[Case], stored: Record, record: Record) -> 
     for label in old["links"]:
         was, now = old["links"][label], new["links"][label]
         changed |= differences(shared(was, now), shared(now, was), label)
-    done = max(point.frames for points in stored.points.values() for point in points)
+    key = WEIGHT if stored.version >= NAMED_SINCE else UNNAMED
+    done = max(point.counted([key]) for points in stored.points.values() for point in points)
     if done > cases[0].settings.frames:
         changed["frames"] = f"evaluation.frames ({done} are already run)"
     return list(changed.values())
 
 
 def without_additions(was: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
-    """The evaluation settings `now`, with their further SNRs and baselines taken back."""
+    """The evaluation settings `now`, with their further SNRs, baselines and metrics taken back."""
     added = [name for name in now["baselines"] if name not in was["baselines"]]
     own_keys = [key for key in now if key.startswith(tuple(f"{name}_" for name in added))]
-    grown = [key for key in ("snr_db", "baselines") if set(was[key]) <= set(now[key])]
+    lists = was.keys() & {"snr_db", "baselines", "metrics"}
+    grown = [key for key in lists if set(was[key]) <= set(now[key])]
     return {**now} | {key: was[key] for key in own_keys + grown}
 
 
 def _recounted(case: Case, points: list[Point], seed: int, exactly: bool) -> list[str]:
-    """Count each point's first batch and its worst again, and name the curves that differ.
+    """Count each point's first batch and its worst again, and name what differs.
 
     `exactly` says that the signatures came out the same to the last digit.
     """
     size, changed = case.settings.batch_size, {}
-    finals = [columns[-1] for columns in case.columns.values()]
     wanted: dict[range, dict[int, Point]] = {}
     for index, point in enumerate(points):
         if point.frames:
-            worst = int(np.nansum(point.table()[:, finals], 1).argmax()) // size * size
-            for first in {0, worst}:
+            for first in {0, _worst_frame(case, point) // size * size}:
                 wanted.setdefault(range(first, min(first + size, point.frames)), {})[index] = point
     for indices, some in wanted.items():
-        firsts = np.array([point.table()[indices.start] for point in some.values()])
-        counted = [n for n, c in case.columns.items() if not np.isnan(firsts[:, c[-1]]).all()]
-        for index, table in case.count(indices, some, seed, counted).items():
-            apart = np.abs(table - points[index].table()[indices.start : indices.stop])
-            few = int(_ROUNDED_SHARE * len(indices))
-            for name, columns in case.columns.items():
-                # Rounding flips a bit here and there, and moves a diverging frame's count a lot.
-                some_bits, many_bits = (np.sum(apart[:, columns[-1]] > x) for x in (0.01, 1))
-                strict = exactly and name in case.detectors
-                if some_bits > max(few, 1) or many_bits > (0 if strict else few):
-                    changed[name] = f"{name} now makes other errors on {case.key}'s frames"
+        counted = {key.curve for point in some.values() for key in point.series}
+        for index, measured in case.count(indices, some, seed, counted).items():
+            for key, new in measured.items():
+                old = points[index].values(key)[indices.start : indices.stop]
+                is_strict = exactly and key.curve in case.receivers
+                if not old.size or key == WEIGHT or key.measure in MEASURES:
+                    continue
+                if key.measure == BIT_ERRORS and _has_other_errors(old, new, is_strict):
+                    changed[key.curve] = (
+                        f"{key.curve} now makes other errors on {case.key}'s frames"
+                    )
+                elif key.measure != BIT_ERRORS and _has_other_values(old, new):
+                    changed[key.measure] = f"the metric {key.measure} now gives other values"
     return list(changed.values())
+
+
+def _worst_frame(case: Case, point: Point) -> int:
+    total = np.zeros(point.frames)
+    for errors in (point.values(Key(name, BIT_ERRORS)) for name in case.curves):
+        total[: len(errors)] += errors[:, -1] if errors.size else 0
+    return int(total.argmax())
+
+
+def _has_other_errors(old: np.ndarray, new: np.ndarray, is_strict: bool) -> bool:
+    """Rounding flips a bit here and there, and moves a diverging frame's count a lot."""
+    apart, few = np.abs(new[: len(old), -1] - old[:, -1]), int(_ROUNDED_SHARE * len(new))
+    some_bits, many_bits = np.sum(apart > 0.01), np.sum(apart > 1)
+    has_other_depth = old.shape[1] not in (1, new.shape[1])
+    return bool(has_other_depth or some_bits > max(few, 1) or many_bits > (0 if is_strict else few))
+
+
+def _has_other_values(old: np.ndarray, new: np.ndarray) -> bool:
+    if not new.size:
+        return True
+    apart = ~np.isclose(new[: len(old), -1], old[:, -1], rtol=1e-2, atol=0)
+    # Where most frames have the value 0, only the others can show a change.
+    telling = np.count_nonzero(np.abs(old[:, -1]) + np.abs(new[: len(old), -1]))
+    return bool(apart.sum() > telling / 2)

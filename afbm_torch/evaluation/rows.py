@@ -14,6 +14,12 @@ def swept_keys(rows: Sequence[Row]) -> list[str]:
     return [key for key in _keys(rows) if "." in key or key in SEEDS]
 
 
+def metric_names(rows: Sequence[Row]) -> list[str]:
+    """The columns that have an interval, and a value in some row."""
+    keys = _keys(rows)
+    return [k for k in keys if f"{k}_low" in keys and any(row.get(k) is not None for row in rows)]
+
+
 def cells(swept: Mapping[str, Any], prefix: str = "") -> Row:
     """Settings as columns. What is not a number is text."""
     return {
@@ -50,14 +56,16 @@ def filled(rows: Sequence[Row]) -> list[Row]:
 def averages(rows: Sequence[Row], summary: Sequence[Row]) -> list[Row]:
     """The mean and spread of runs that differ only in their seed."""
     curve = ["waveform", "detector", *(key for key in swept_keys(rows) if key not in SEEDS)]
-    crossings, found = grouped(summary, curve), []
+    crossings, metrics, found = grouped(summary, curve), metric_names(rows), []
     for (*name, snr_db), runs in grouped(rows, [*curve, "snr_db"]).items():
         row = dict(zip(curve, name, strict=True)) | {"snr_db": snr_db, "runs": len(runs)}
         row |= _spread("ber", [run["ber"] for run in runs])
         row |= _spread(
             "target_snr", [run["snr_db"] for run in crossings.get((*name,), [])] or [None]
         )
-        found.append(row | _spread("bler", [run.get("bler") for run in runs]))
+        for metric in dict.fromkeys(["bler", *metrics]):
+            row |= _spread(metric, [run.get(metric) for run in runs])
+        found.append(row)
     return found
 
 

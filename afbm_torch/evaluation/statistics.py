@@ -4,13 +4,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import gammaincinv, stdtrit
+
+from afbm_torch.errors import require
 
 _TAIL = 0.025
 _RESAMPLES = 1000
 
 
-class Estimate(NamedTuple):
+class Interval(NamedTuple):
     value: float
     low: float
     high: float
@@ -36,7 +38,7 @@ class Tally:
         self.frames, self.hit = self.frames + len(rates), self.hit + int(np.count_nonzero(rates))
         self.total, self.largest = self.total + float(rates.sum()), max(self.largest, rates.max())
 
-    def interval(self, max_weight: float, most: float = 1.0) -> Estimate:
+    def interval(self, max_weight: float, most: float = 1.0) -> Interval:
         frames, total = self.frames, self.total
         spread = frames * self.squared_deviations / (frames - 1) if frames > 1 else total**2
         burst = max(2 * float(self.largest), 0.5 * max_weight / (1 + self.hit))
@@ -47,12 +49,12 @@ class Tally:
             return float(gammaincinv(mean**2 / variance, probability)) * variance / mean / frames
 
         high = quantile(1 - _TAIL, total + burst, spread + burst**2)
-        return Estimate(
+        return Interval(
             total / frames, quantile(_TAIL, total, spread), min(high, max(most, total / frames))
         )
 
 
-def ber_interval(rates: np.ndarray, max_weight: float = 1.0) -> Estimate:
+def ber_interval(rates: np.ndarray, max_weight: float = 1.0, most: float = 1.0) -> Interval:
     """The mean of the frames' (weighted) error rates, with a gamma interval.
 
     The upper limit allows for one more burst than was seen, after Fay and Feuer. That burst is
@@ -61,22 +63,28 @@ def ber_interval(rates: np.ndarray, max_weight: float = 1.0) -> Estimate:
     """
     tally = Tally()
     tally.add(rates)
-    return tally.interval(max_weight)
+    return tally.interval(max_weight, most)
 
 
-def mean_interval(values: np.ndarray) -> Estimate:
+def mean_interval(values: np.ndarray) -> Interval:
     """The same for any positive figure of each frame, such as its NMSE."""
-    tally = Tally()
-    tally.add(values)
-    return tally.interval(max_weight=0, most=np.inf)
+    return ber_interval(values, max_weight=0, most=np.inf)
 
 
-def share_interval(hits: np.ndarray, misses: np.ndarray, max_weight: float) -> Estimate:
+def student_interval(values: np.ndarray) -> Interval:
+    """The mean of figures of either sign, with Student's interval."""
+    mean, count = float(values.mean()), len(values)
+    require(count > 1, "The interval of your metric needs at least 2 frames. Raise frames.")
+    margin = float(stdtrit(count - 1, 1 - _TAIL) * values.std(ddof=1) / np.sqrt(count))
+    return Interval(mean, mean - margin, mean + margin)
+
+
+def share_interval(hits: np.ndarray, misses: np.ndarray, max_weight: float) -> Interval:
     """The same for the (weighted) share of `hits`. Each counts in full, not as a half."""
     if hits.mean() <= 0.5:
         return ber_interval(hits, 2 * max_weight)
     value, low, high = ber_interval(misses, 2 * max_weight)
-    return Estimate(1 - value, 1 - high, 1 - low)
+    return Interval(1 - value, 1 - high, 1 - low)
 
 
 def resampled_means(points: list[np.ndarray]) -> np.ndarray:
@@ -116,14 +124,14 @@ def snr_at(snr_db: np.ndarray, ber: np.ndarray, target: float) -> np.ndarray:
     return np.asarray(snr_db[after - 1] + share * (snr_db[after] - snr_db[after - 1]))
 
 
-def percentile_interval(values: np.ndarray) -> Estimate:
+def percentile_interval(values: np.ndarray) -> Interval:
     """Row 0 with the resamples' interval. A resample without a value counts against both limits."""
     if not np.isfinite(values[0]):
-        return Estimate(np.nan, np.nan, np.nan)
+        return Interval(np.nan, np.nan, np.nan)
     rest, cut = values[1:], int(_TAIL * (len(values) - 1))
     low = np.sort(np.where(np.isnan(rest), -np.inf, rest))[cut]
     high = np.sort(np.where(np.isnan(rest), np.inf, rest))[-1 - cut]
-    return Estimate(
+    return Interval(
         float(values[0]), *(float(x) if np.isfinite(x) else np.nan for x in (low, high))
     )
 

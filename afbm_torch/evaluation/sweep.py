@@ -1,22 +1,26 @@
 """The Monte Carlo loop. Its counts depend on neither interruptions nor the number of processes."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 import torch
 from tqdm import tqdm
 
 from afbm_torch import processes
-from afbm_torch.evaluation.case import BOUND as BOUND  # Version 0.1.0 had it here.
+from afbm_torch.evaluation.baselines import with_constants
 from afbm_torch.evaluation.case import Case
-from afbm_torch.evaluation.statistics import Estimate, Tally
+from afbm_torch.evaluation.metrics import metric
+from afbm_torch.evaluation.statistics import Interval, Tally
 from afbm_torch.evaluation.tuning import best_constants, best_damping
+from afbm_torch.receivers.known_channel import depth, unwrapped
 from afbm_torch.resources import require_memory
 from afbm_torch.settings.budget import require_fit
+from afbm_torch.settings.components import DETECTORS
 from afbm_torch.storage.record import Point, Record
+from afbm_torch.tensors import seeded
 
 _SAVE_EVERY_SECONDS = 5.0
 # However large the record grows, saving takes at most this share of the time.
@@ -26,38 +30,52 @@ _FIRST_DAMPING = 0.7
 
 def require_room(cases: Sequence[Case]) -> None:
     for case in cases:
-        settings = case.settings
-        for detector in case.detectors_at(Point()).values():
-            require_fit(case.link, detector, min(settings.batch_size, settings.frames))
+        settings, receivers = case.settings, case.receivers_at(Point()).values()
+        for receiver in receivers:
+            require_fit(case.link, receiver, min(settings.batch_size, settings.frames))
         if settings.precision is None:
-            cells = settings.frames * len(settings.snr_db) * case.width
+            layers = 2 + sum(depth(receiver) or 1 for receiver in receivers)
+            cells = settings.frames * len(settings.snr_db) * layers * (1 + len(settings.metrics))
             require_memory(24 * cells, "Keeping every frame's counts", "Reduce evaluation.frames.")
 
 
+@torch.no_grad()
+def try_own_code(cases: Sequence[Case]) -> None:
+    """Run a user's receivers and metrics on two frames, so that a slip shows before any tuning."""
+    for case in cases:
+        for name, receiver in case.receivers_at(Point()).items():
+            if case.settings.metrics or type(unwrapped(receiver)) not in DETECTORS.values():
+                frames = case.frames(range(2), stream="validation")[name]
+                with seeded(0):
+                    case.measure(name, receiver, frames, case.settings.snr_db[0])
+
+
 class StoppingRule:
-    """Whether a point has frames enough. Each call reads only the frames that are new."""
+    """Whether a point has frames enough. For the BER, each call reads only the new frames."""
 
     def __init__(self, case: Case, point: Point) -> None:
-        self._case, self._point, finals = case, point, case.measured
-        simulated = [name for name in finals if not case.is_bound(name)]
-        self._tallies = {finals[name]: Tally() for name in simulated or finals}
+        self._case, self._point = case, point
+        simulated = [name for name in case.targeted if not case.is_bound(name)]
+        self._tallies = {name: Tally() for name in simulated or case.targeted}
 
     def reason(self) -> str | None:
         settings, frames = self._case.settings, self._point.frames
         if settings.precision is not None and frames >= settings.min_frames:
-            estimates = map(self._estimate, self._tallies)
-            if all(high - low <= 2 * settings.precision * rate for rate, low, high in estimates):
+            intervals = map(self._interval, self._tallies)
+            if all(high - low <= 2 * settings.precision * rate for rate, low, high in intervals):
                 return "precision"
         return "frame_limit" if frames >= settings.frames else None
 
-    def _estimate(self, column: int) -> Estimate:
-        case, point, tally = self._case, self._point, self._tallies[column]
-        if case.target.metric == "bler":
-            return case.bler(point, column)
-        if case.repeats_channels(point.frames):
-            return case.ber(point, column)
-        tally.add(case.rates(point, [column], tally.frames)[:, 0])
-        return tally.interval(case.max_weight)
+    def _interval(self, name: str) -> Interval:
+        case, tally = self._case, self._tallies[name]
+        errors = case.errors(self._point, name)
+        repeats_channels = self._point.frames > case.link.channel.distinct_frames("test")
+        if case.target.metric != "ber" or repeats_channels:
+            return metric(case.target.metric).interval(errors)
+        new = slice(tally.frames, None)
+        added = replace(errors, values=errors.values[new], weights=errors.weights[new])
+        tally.add(added.error_rates("ber"))
+        return tally.interval(errors.max_weight)
 
 
 class Sweep:
@@ -79,54 +97,44 @@ class Sweep:
             self._save()
 
     def _tune(self, case: Case) -> None:
-        settings = case.settings
-        points = list(zip(settings.snr_db, self._record.points[case.key], strict=True))
-        for name, iterations in case.baselines.iterations.items():
+        """Each SNR starts from the damping of the one below."""
+        for name in case.baselines.with_damping:
             damping = _FIRST_DAMPING
-            title = f"{case.key}: tuning {name}"
-            for snr_db, point in tqdm(
-                points, title, unit="point", disable=self._quiet, leave=False
-            ):
-                if name not in point.dampings:
-                    point.dampings[name] = best_damping(
-                        case.link,
-                        iterations,
-                        snr_db,
-                        frames=settings.tuning_frames,
-                        batch=settings.batch_size,
-                        seed=self._seed,
-                        start=damping,
-                        make=partial(case.baselines.with_damping, name),
-                    )
+            for snr_db, point in self._points_to_tune(case, name):
+                if name not in point.tuned:
+                    make = partial(case.baselines.damped, name)
+                    inputs = case.link, snr_db, case.settings, self._seed
+                    point.tuned[name] = best_damping(make, *inputs, start=damping)
                     self._save()
-                damping = point.dampings[name]
+                damping = point.tuned[name]
 
     def _tune_receivers(self, case: Case) -> None:
         """Each SNR starts from the constants of the one below."""
-        points = list(zip(case.settings.snr_db, self._record.points[case.key], strict=True))
-        for family in case.baselines.receivers:
-            title, before = f"{case.key}: tuning {family}", Point()
-            for snr_db, point in tqdm(
-                points, title, unit="point", disable=self._quiet, leave=False
-            ):
-                if not any(key.startswith(f"{family}.") for key in point.dampings):
-                    start = case.baselines.with_constants(family, before.dampings)
-                    tune = partial(
-                        best_constants, start, case.link, snr_db, case.settings, self._seed
-                    )
+        for family in case.baselines.families:
+            before = Point()
+            for snr_db, point in self._points_to_tune(case, family):
+                if not any(key.startswith(f"{family}.") for key in point.tuned):
+                    context = replace(case.baselines.context, tuned=before.tuned)
+                    inputs = case.link, snr_db, case.settings, self._seed
+                    tune = partial(best_constants, with_constants(family, context), *inputs)
                     found = processes.from_first(tune)
-                    point.dampings |= {f"{family}.{name}": value for name, value in found.items()}
+                    point.tuned |= {f"{family}.{name}": value for name, value in found.items()}
                     self._save()
                 before = point
 
+    def _points_to_tune(self, case: Case, name: str) -> Iterable[tuple[float, Point]]:
+        points = list(zip(case.settings.snr_db, self._record.points[case.key], strict=True))
+        title = f"{case.key}: tuning {name}"
+        return tqdm(points, title, unit="point", disable=self._quiet, leave=False)
+
     def _catch_up(self, case: Case) -> None:
-        """Run the curves that are new to a point on the frames that it already has."""
+        """Run the curves that are new to a point, or lack a metric, on the frames that it has."""
         points, size = self._record.points[case.key], case.settings.batch_size
         lacking = {
-            (index, name): first
+            (index, name): counted
             for index, point in enumerate(points)
-            for name, columns in case.columns.items()
-            if (first := point.lacks(columns[-1])) is not None
+            for name in case.curves
+            if (counted := point.counted(case.record_keys(name))) < point.frames
         }
         if not lacking:
             return
@@ -138,15 +146,15 @@ class Sweep:
             indices = range(start, min(start + size, end))
             due = [
                 (index, name)
-                for (index, name), lacks in lacking.items()
-                if lacks < indices.stop and start < points[index].frames
+                for (index, name), counted in lacking.items()
+                if counted < indices.stop and start < points[index].frames
             ]
             some, names = {index: points[index] for index, _ in due}, {name for _, name in due}
             own = case.count(indices, some, self._seed, names) if due else {}
-            for start, tables in processes.gather((indices.start, own)):
-                for index, table in tables.items():
-                    rows = points[index].table()[start : start + size]
-                    np.copyto(rows, table[: len(rows)], where=np.isnan(rows))
+            for start, batch in processes.gather((indices.start, own)):
+                for index, measured in batch.items():
+                    room = points[index].frames - start
+                    points[index].extend(start, {k: v[:room] for k, v in measured.items()})
             if time.monotonic() > self._next_save:
                 self._save()
 
@@ -170,11 +178,10 @@ class Sweep:
                 due = {i: point for i, point in active.items() if point.frames < indices.stop}
                 own = case.count(indices, due, self._seed) if indices and due else {}
                 # Batches are taken in order, and those beyond a point's stop are dropped.
-                for tables in processes.gather(own):
+                for batch in processes.gather(own):
                     start = done // size * size
-                    for index in tables.keys() & active.keys():
-                        point = active[index]
-                        point.append(tables[index][max(point.frames - start, 0) :])
+                    for index in batch.keys() & active.keys():
+                        active[index].extend(start, batch[index])
                         if rules[index].reason():
                             del active[index]
                     done = min(start + size, case.settings.frames)

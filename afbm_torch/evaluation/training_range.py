@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from afbm_torch.errors import InputError
+from afbm_torch.evaluation.baselines import TRUE_CHANNEL
 from afbm_torch.evaluation.case import Case
-from afbm_torch.link.effective import observation_count
 from afbm_torch.link.link import Link
-from afbm_torch.receivers.calling import is_receiver
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.known_channel import unwrapped
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.layers import differences, lookup
 from afbm_torch.settings.links import (
@@ -35,8 +36,8 @@ class TrainingRangeWarning(UserWarning):
 
 
 def warn_outside_training(cases: Sequence[Case]) -> None:
-    for name, detector in cases[0].detectors.items():
-        if stored := _trained(detector):
+    for name, receiver in cases[0].receivers.items():
+        if stored := _trained(receiver):
             found = [
                 f"on {case.key}, where {change}"
                 for case in cases
@@ -49,8 +50,8 @@ def warn_outside_training(cases: Sequence[Case]) -> None:
 
 def warn_reference_outside_training(cases: Sequence[Case]) -> None:
     """A stored detector that fails as the baseline `true_channel` would flatter every receiver."""
-    for case in cases:
-        stored = _trained(case.baselines.true_channel)
+    for case in (case for case in cases if TRUE_CHANNEL in case.settings.baselines):
+        stored = _trained(case.baselines.make(TRUE_CHANNEL, {}))
         link = case.link.without_pilot() if case.link.pilot else case.link
         if stored and stored.links and (change := _change(stored, link)):
             warnings.warn(
@@ -64,18 +65,18 @@ def warn_reference_outside_training(cases: Sequence[Case]) -> None:
 
 def warn_frames_outside_training(
     name: str,
-    detector: object,
+    receiver: Receiver,
     shape: tuple[int, int],
     snr_db: float,
     frames: int,
     allowed: Allowed,
 ) -> None:
     """Of a user's frames only the size and the mean SNR are known, the latter up to the fading."""
-    if not (stored := _trained(detector)):
+    if not (stored := _trained(receiver)):
         return
     links = [_built(section, allowed) for section in _sections(stored)]
-    shapes = {(observation_count(k.waveform, k.domain), k.waveform.size) for k in links if k}
-    links = [] if is_receiver(detector) else links  # It refuses any other size.
+    shapes = {(k.front_end.size, k.waveform.size) for k in links if k}
+    links = links if receiver.is_given_channel else []  # Another refuses any other size.
     found = _other_snrs(stored, [round(snr_db, 1)], margin=1 + 6 / frames**0.5)
     if links and all(links) and shape not in shapes:
         sizes = ", ".join(f"{rows} x {columns}" for rows, columns in sorted(shapes))
@@ -83,8 +84,8 @@ def warn_frames_outside_training(
     _warn(name, found)
 
 
-def _trained(detector: object) -> DetectorFile | None:
-    stored = origin(detector)
+def _trained(receiver: Receiver) -> DetectorFile | None:
+    stored = origin(unwrapped(receiver))
     return stored if stored and stored.weights else None
 
 

@@ -8,43 +8,38 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import AnyDetector, detect
-from afbm_torch.detectors.gabp.classic import GaBP
+from afbm_torch.evaluation.metrics import nmse
+from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.link.link import Link
-from afbm_torch.receivers.calling import run
+from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.joint import JointReceiver
-from afbm_torch.settings.sections import Evaluation
 
 _TWENTIETHS = 20
 _BATCH, _FIRST_RATE, _LAST_RATE, _CLIP = 8, 0.15, 0.03, 0.02
 
 
 def best_damping(
+    make: Callable[[float], Receiver],
     link: Link,
-    iterations: int,
     snr_db: float,
-    *,
-    frames: int,
-    batch: int,
+    settings: Evaluation,
     seed: int,
     start: float,
-    make: Callable[[float], AnyDetector] | None = None,
 ) -> float:
-    """Walk downhill from `start` in steps of 0.1, then of 0.05.
+    """Walk downhill from `start` in steps of 0.1, then of 0.05. `make` takes a damping.
 
-    The score is the importance-sampled count of errors; the cross-entropy breaks ties. `make` gives
-    the detector for a damping, and by default GaBP of `iterations`.
+    The score is the importance-sampled count of errors; the cross-entropy breaks ties.
     """
+    frames, batch = settings.tuning_frames, settings.batch_size
 
     @cache
     def score(twentieths: int) -> tuple[float, float]:
-        damping = twentieths / _TWENTIETHS
-        detector = make(damping) if make else GaBP(iterations, damping, link.constellation.name)
-        parts = {}
+        receiver, parts = make(twentieths / _TWENTIETHS), {}
         for first in range(0, frames, batch)[processes.rank() :: processes.count()]:
             indices = range(first, min(first + batch, frames))
             drawn = link.frames(indices, seed=seed, stream="validation", importance_sampling=True)
-            wrongness = detect(detector, drawn, snr_db, "A baseline") * (1 - 2.0 * drawn.bits)
+            (estimate,) = receiver.on_frames(link, drawn, snr_db)
+            wrongness = estimate.llr * (1 - 2.0 * drawn.bits)
             both = torch.stack([wrongness > 0, softplus(wrongness)])
             parts[first] = (both.double().sum((2, 3)) @ drawn.weight).cpu()
         parts = {first: part for some in processes.gather(parts) for first, part in some.items()}
@@ -72,10 +67,11 @@ def best_constants(
     def scores(indices: range) -> tuple[Tensor, Tensor]:
         """The weighted errors, and the loss."""
         drawn = link.frames(indices, seed=seed, stream="validation", importance_sampling=sampling)
-        llrs, nmse = run(receiver, drawn, snr_db, "joint", estimate_noise=settings.estimate_noise)
-        assert nmse is not None
-        wrongness = llrs[0] * (1 - 2.0 * drawn.bits)
-        loss = (softplus(wrongness).mean((1, 2)) + 1e-4).sqrt() + 0.01 * (nmse[0] + 1e-4).log()
+        (estimate,) = receiver.on_frames(
+            link, drawn, snr_db, estimate_noise=settings.estimate_noise
+        )
+        wrongness, error = estimate.llr * (1 - 2.0 * drawn.bits), nmse(estimate.channel, drawn)
+        loss = (softplus(wrongness).mean((1, 2)) + 1e-4).sqrt() + 0.01 * (error + 1e-4).log()
         return (wrongness > 0).double().sum((1, 2)) @ drawn.weight, (loss * drawn.weight).mean()
 
     @torch.no_grad()

@@ -1,21 +1,26 @@
-"""Running a detector on a user's frames."""
+"""Running a receiver on a user's frames."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor
 from tqdm import tqdm
 
 from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.conventions import nearest_llrs, relabelled
 from afbm_torch.evaluation.plausibility import Findings, require_complex_model
 from afbm_torch.io.frames import FrameFile
+from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.link.link import Link
 from afbm_torch.modulation import BITS_PER_SYMBOL, constellation
 from afbm_torch.operators.base import DenseOperator
+from afbm_torch.receivers.base import Estimate, Observation, Receiver
 
 _BY_BITS = {bits: constellation(name) for name, bits in BITS_PER_SYMBOL.items()}
+Outputs = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -30,52 +35,106 @@ class Conventions:
     """Whether it holds the sent symbols in place of their bits."""
 
 
+class _Batch(NamedTuple):
+    start: int
+    stop: int
+    given: Observation
+    scale: np.ndarray
+    """[B] or [1]: the factor by which the file's amplitudes have been multiplied."""
+
+
 @torch.no_grad()
 def detect_file(
-    detector: nn.Module, file: FrameFile, conventions: Conventions, batch: int, findings: Findings
-) -> Iterator[dict[str, np.ndarray]]:
-    """Each batch's LLRs and decisions. What they show of the data goes to `findings`."""
-    noise, amplitude = stated_noise(file, conventions), np.sqrt(conventions.symbol_energy)
-    for start in tqdm(range(0, file.frames, batch), unit="batch", delay=2, leave=False):
-        stop = min(start + batch, file.frames)
-        observations = file.observations(start, stop)
-        if start == 0 or not file.has_one_channel:
-            channels = file.channels(start, stop)
-            # A power of two brings doubles of any scale into float32's range, and rounds nothing.
-            exponent = np.frexp(np.abs(channels).max((1, 2)).astype(float))[1]
-            scale = np.ldexp(1.0, -exponent * (np.abs(exponent) > 20))
-            factor = (scale * amplitude)[:, None, None]
-            H = _single(channels * factor if (factor != 1).any() else channels)
-        if start == 0:
-            require_complex_model(observations, channels, str(file.y.path))
-        y = _single(observations * scale[:, None])
-        noise_var = torch.tensor(noise[start:stop] * scale * scale).float()
+    receiver: Receiver,
+    link: Link | None,
+    file: FrameFile,
+    conventions: Conventions,
+    size: int,
+    findings: Findings,
+) -> Iterator[Outputs]:
+    """What is written of each batch of `size` frames. What they show goes to `findings`.
+
+    A file of samples needs its `link`, and a file with H has none.
+    """
+    for batch in _batches(link, file, conventions, size):
         try:
-            llr = detector(y, H.expand(stop - start, -1, -1), noise_var)
-            require(not llr.isnan().any(), "The detector gave NaN LLRs.")
-            require(llr.shape[2] in _BY_BITS, "The detector must give 2, 4 or 6 LLRs a symbol.")
+            (estimate,) = receiver.estimates_from(batch.given)
+            _require_usable(estimate, batch.given)
         except InputError as error:
-            raise InputError(f"{file.y.path}, frames {start + 1} to {stop}: {error}") from error
-        energy = DenseOperator(H).column_energy.mean(1).numpy() / scale / scale
-        findings.add_energies(np.broadcast_to(energy, stop - start), noise[start:stop])
-        findings.add_fit(y, (H @ _BY_BITS[llr.shape[2]].map(llr > 0)[..., None])[..., 0], noise_var)
-        yield labelled_outputs(llr, file, range(start, stop), conventions, findings)
+            where = f"{file.y.path}, frames {batch.start + 1} to {batch.stop}"
+            raise InputError(f"{where}: {error}") from error
+        _note_fit(estimate, batch, findings)
+        outputs = _decisions(estimate.llr, file, batch, conventions, findings)
+        if link and link.code:
+            decoded = link.code.decode_and_check(estimate.llr, receiver.decoder_iterations)
+            outputs["information"] = (decoded.llr > 0).numpy()
+            outputs["parity_ok"] = decoded.parity_ok.numpy()
+            findings.parity_ok += decoded.parity_ok.tolist()
+        yield outputs | _channel_outputs(estimate, batch.scale, conventions)
 
 
-def stated_noise(file: FrameFile, conventions: Conventions) -> np.ndarray:
-    """Each frame's σ²."""
-    noise = file.noise()
-    if not conventions.noise_is_snr:
+def _batches(
+    link: Link | None, file: FrameFile, conventions: Conventions, size: int
+) -> Iterator[_Batch]:
+    """A power of two brings doubles of any scale into float32's range, and rounds nothing."""
+    noise, matrices = _stated_noise(file, conventions), None
+    for start in tqdm(range(0, file.frames, size), unit="batch", delay=2, leave=False):
+        stop = min(start + size, file.frames)
+        signal = file.observations(start, stop)
+        if file.H is None:
+            scale = np.ldexp(1.0, -_exponents(signal))
+        elif start == 0 or not file.has_one_channel:
+            channels = file.channels(start, stop)
+            exponents = _exponents(channels)
+            scale = np.ldexp(1.0, -exponents * (np.abs(exponents) > 20))
+            factor = (scale * np.sqrt(conventions.symbol_energy))[:, None, None]
+            matrices = _single(channels * factor if (factor != 1).any() else channels)
+            if start == 0:
+                require_complex_model(signal, channels, str(file.y.path))
+        H = None if matrices is None else matrices.expand(stop - start, -1, -1)
+        noise_var = (
+            None if noise is None else torch.tensor(noise[start:stop] * scale * scale).float()
+        )
+        given = Observation(_single(signal * scale[:, None]), noise_var, link, H)
+        yield _Batch(start, stop, given, scale)
+
+
+def _stated_noise(file: FrameFile, conventions: Conventions) -> np.ndarray | None:
+    """Each frame's σ², unless it is to be estimated."""
+    noise = None if file.noise_var is None else file.noise()
+    if noise is None or not conventions.noise_is_snr:
         return noise
     require((np.abs(noise) < 1000).all(), "An SNR must be a finite number of dB. Check it.")
     return conventions.symbol_energy * 10 ** (-noise / 10)
 
 
-def labelled_outputs(
-    llr: torch.Tensor, file: FrameFile, frames: range, conventions: Conventions, findings: Findings
-) -> dict[str, np.ndarray]:
-    """The LLRs and decisions in the file's labels. Any errors go to `findings`."""
-    points, start, stop = _BY_BITS[llr.shape[2]], frames.start, frames.stop
+def _require_usable(estimate: Estimate, given: Observation) -> None:
+    require(not estimate.llr.isnan().any(), "The detector gave NaN LLRs.")
+    require(estimate.llr.shape[2] in _BY_BITS, "The detector must give 2, 4 or 6 LLRs a symbol.")
+    require(
+        given.H is not None or isinstance(estimate.channel, EffectiveChannel),
+        "`detect` writes taps, so the receiver must make its channel with known.channel.",
+    )
+
+
+def _note_fit(estimate: Estimate, batch: _Batch, findings: Findings) -> None:
+    """How well the decisions, sent through the channel, explain the signal."""
+    given, scale = batch.given, batch.scale
+    H = DenseOperator(given.H) if isinstance(given.H, Tensor) else estimate.channel
+    sent = _BY_BITS[estimate.llr.shape[2]].map(estimate.llr > 0)
+    if given.link and given.link.pilot:
+        sent = given.link.pilot(sent)
+        findings.add_doubt(estimate.llr)
+    energies = H.column_energy.mean(1), estimate.noise_var
+    findings.add_energies(*(values.numpy() / scale / scale for values in energies))
+    findings.add_fit(given.signal, H.apply(sent), estimate.noise_var)
+
+
+def _decisions(
+    llr: Tensor, file: FrameFile, batch: _Batch, conventions: Conventions, findings: Findings
+) -> Outputs:
+    """The LLRs and bits in the file's labels. Any errors go to `findings`."""
+    points, start, stop = _BY_BITS[llr.shape[2]], batch.start, batch.stop
     if file.bits is not None and conventions.sent_symbols:
         symbols = file.sent_symbols(start, stop) / np.sqrt(conventions.symbol_energy)
         ideal = nearest_llrs(symbols, points, file.bits.name)
@@ -86,5 +145,22 @@ def labelled_outputs(
     return {"llr": labelled, "bits": labelled > 0}
 
 
-def _single(values: np.ndarray) -> torch.Tensor:
+def _channel_outputs(estimate: Estimate, scale: np.ndarray, conventions: Conventions) -> Outputs:
+    """What has been estimated, on the file's scale."""
+    if estimate.channel is None:
+        return {}
+    taps, factor = estimate.channel.taps, scale * conventions.symbol_energy**0.5
+    return {
+        "taps": (taps.gains.numpy() / factor[:, None, None]).astype(np.complex64),
+        "lags": taps.lags.double().numpy(),
+        "noise_var": estimate.noise_var.numpy() / scale / scale,
+    }
+
+
+def _exponents(frames: np.ndarray) -> np.ndarray:
+    """Of each frame's largest magnitude, to the base 2."""
+    return np.asarray(np.frexp(np.abs(frames).reshape(len(frames), -1).max(1).astype(float))[1])
+
+
+def _single(values: np.ndarray) -> Tensor:
     return torch.from_numpy(np.array(values, np.complex64, order="C"))

@@ -4,45 +4,46 @@ import os
 import secrets
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import AnyDetector, detector_name
+from afbm_torch.detectors.calling import AnyDetector, approximation
 from afbm_torch.errors import InputError, require, require_integer
+from afbm_torch.evaluation.baselines import BASELINES
 from afbm_torch.evaluation.case import Case, share_target
 from afbm_torch.evaluation.complexity import costs
-from afbm_torch.evaluation.results import Results, tabulate
-from afbm_torch.evaluation.resuming import new_record, resumed_record, swept_values
-from afbm_torch.evaluation.sweep import Sweep, require_room
+from afbm_torch.evaluation.identity import new_record, swept_values
+from afbm_torch.evaluation.metrics import Measure
+from afbm_torch.evaluation.results import tabulate
+from afbm_torch.evaluation.resuming import resumed_record
+from afbm_torch.evaluation.settings import Evaluation, evaluation_section
+from afbm_torch.evaluation.sweep import Sweep, require_room, try_own_code
 from afbm_torch.evaluation.training_range import (
     warn_outside_training,
     warn_reference_outside_training,
 )
 from afbm_torch.experiments.over import require_effects, swept_cases
+from afbm_torch.experiments.variation import ConfiguredLinks
 from afbm_torch.io.atomic import is_unused
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.io.yaml_files import write_yaml
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
-from afbm_torch.receivers.calling import is_receiver
+from afbm_torch.receivers.known_channel import as_receiver, unwrapped
+from afbm_torch.reports.results import Results
 from afbm_torch.settings import config
-from afbm_torch.settings.building import build, plain_values
+from afbm_torch.settings.building import plain_settings, section
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.grid import checked_over
 from afbm_torch.settings.layers import Layer
 from afbm_torch.settings.links import Links, labelled, links_layer, unused_name
-from afbm_torch.settings.sections import BASELINES, MAX_SNRS, Evaluation, with_default_baselines
 from afbm_torch.storage import checkpoint
 from afbm_torch.storage.detector_file import Source, read_detector_file
 from afbm_torch.storage.fidelity import require_same_links
 from afbm_torch.storage.record import FILE_NAME, Record
 
 Given = AnyDetector | Source
-# A detector may have had these names before the baselines did, and keeps them where it can.
-_UNRESERVED = ("oamp", "mrc")
-_RESERVED = [name for name in BASELINES if name not in _UNRESERVED]
 
 
 def evaluate(
@@ -54,6 +55,8 @@ def evaluate(
     progress: bool = True,
     classes: Allowed = (),
     over: Mapping[str, Any] | None = None,
+    metrics: Mapping[str, Measure] | None = None,
+    evaluation: Mapping[str, Any] | Evaluation | None = None,
     **settings: Any,
 ) -> Results:
     """Compare detectors with the baselines on the same test frames.
@@ -66,25 +69,45 @@ def evaluate(
         out: A folder for the tables and figures. A sweep in it is resumed, or added to.
         classes: Your own classes that a detector file may name.
         over: One or two settings to sweep, as in `{"link.channel.max_doppler": [0, 1, 2]}`.
+        metrics: Your own, by name. Each is a function `(estimate, frames)` of an `Estimate` and its
+            `Frames`, which returns one value for each frame, [B]. The mean over the frames gets
+            a column with its interval, and a figure.
         settings: The keys of a config's `evaluation` section, such as `snr_db` and `frames`.
+        evaluation: The same keys as a dict, as `train` takes them.
+
+    >>> def ser(estimate, frames):
+    ...     return ((estimate.llr > 0) != frames.bits).any(2).float().mean(1)
+    >>> link = at.Link(at.AFDM(64), at.ChannelModel("awgn"))
+    >>> settings = {"snr_db": [4], "frames": 99, "baselines": ["lmmse"], "progress": False}
+    >>> row = at.evaluate(link=link, metrics={"ser": ser}, **settings).rows[0]
+    >>> row["ser_low"] < 0.11 < row["ser_high"]
+    True
     """
     require_integer("seed", seed, 0)
-    detectors, stored_links = load_detectors(detector, classes, rivals(settings.get("baselines")))
-    for_receiver = any(map(is_receiver, detectors.values()))
-    given = with_default_baselines(plain_settings(settings), for_receiver)
-    evaluation = build(Evaluation, given, "evaluation")
-    link = link or next((d.link for d in detectors.values() if isinstance(d, Receiver)), link)
-    if link is None:
-        link = config.build_config([own_links(detectors, stored_links)], classes).named_links
-    links, folder = labelled(link), None if out is None else Path(out)
-    cases = swept_cases(links, detectors, evaluation, checked_over(over), folder, classes)
+    receivers, stored_links = load_receivers(detector, classes)
+    if not isinstance(evaluation, Evaluation):
+        keys = (
+            section(evaluation, "evaluation") | settings | ({"metrics": metrics} if metrics else {})
+        )
+        evaluation = evaluation_section(plain_settings(keys), receivers.values())
+    links = (
+        link
+        if isinstance(link, ConfiguredLinks)
+        else links_for(receivers, link, stored_links, classes)
+    )
+    folder, evaluation = None if out is None else Path(out), evaluation.with_functions(classes)
+    cases = swept_cases(links, receivers, evaluation, checked_over(over), folder, classes)
+    if progress:
+        _announce(cases)
     return run_sweep(cases, seed, folder, progress=progress, unswept=links)
 
 
-def rivals(baselines: object) -> list[str]:
-    """Those of the names `_UNRESERVED` that `baselines` takes."""
-    named = baselines if isinstance(baselines, list | tuple) else [baselines]
-    return [name for name in _UNRESERVED if name in (str(one).lower() for one in named)]
+def _announce(cases: Sequence[Case]) -> None:
+    for description in dict.fromkeys(case.link.describe() for case in cases):
+        processes.say(description)
+    for name, receiver in cases[0].receivers.items():
+        if note := approximation(unwrapped(receiver)):
+            processes.say(f"{name} runs{note}")
 
 
 def output_folder(chosen: Path | None, command: str) -> Path:
@@ -93,31 +116,33 @@ def output_folder(chosen: Path | None, command: str) -> Path:
     return chosen or processes.gather(Path("runs", name))[0]
 
 
-def plain_settings(settings: Mapping[str, Any]) -> Layer:
-    """Keyword arguments as a config would hold them."""
-    # One value too many is enough for a refusal, and a huge range is never listed.
-    listed = {
-        k: list(v[: MAX_SNRS + 1]) if isinstance(v, range) else v for k, v in settings.items()
-    }
-    return plain_values(listed, "A setting")
-
-
-def own_links(detectors: Mapping[str, AnyDetector], stored_links: Layer) -> Layer:
-    """The stored links, or else the paper's with the first detector's modulation."""
-    modulation = getattr(next(iter(detectors.values()), None), "modulation", "qpsk")
+def own_links(receivers: Mapping[str, Receiver], stored_links: Layer) -> Layer:
+    """The stored links, or else the paper's with the first receiver's modulation."""
+    modulation = next((receiver.modulation for receiver in receivers.values()), "qpsk")
     return stored_links or {"link": {"modulation": modulation}}
 
 
-def load_detectors(
+def links_for(
+    receivers: Mapping[str, Receiver], given: Links | None, stored_links: Layer, allowed: Allowed
+) -> dict[str, Link]:
+    """Those `given`, or else a receiver's own, or else its `own_links`."""
+    if given is None:
+        given = next((receiver.link for receiver in receivers.values() if receiver.link), None)
+    if given is None:
+        return config.links_of(config.over_defaults([own_links(receivers, stored_links)]), allowed)
+    return labelled(given)
+
+
+def load_receivers(
     given: Any, allowed: Allowed, taken: Iterable[str] = ()
-) -> tuple[dict[str, AnyDetector], Layer]:
-    """The detectors by name, and the links of the first one that was stored with any."""
+) -> tuple[dict[str, Receiver], Layer]:
+    """Each as a receiver by its name, and the links of the first one that was stored with any."""
     if isinstance(given, Mapping):
         items = list(given.items())
     else:
         several = given if isinstance(given, list | tuple) else [given]
         items = [(None, one) for one in several if one is not None]
-    detectors: dict[str, AnyDetector] = {}
+    receivers: dict[str, Receiver] = {}
     links: Layer = {}
     for name, one in items:
         if isinstance(one, str | os.PathLike):
@@ -126,9 +151,10 @@ def load_detectors(
                 name = name or Path(one).resolve().name.removesuffix(".safetensors")
             one, links = stored.build(allowed), links or stored.links
         require(callable(one), f"{one!r} is not a detector. Pass a module, a function or a path.")
-        name = name or unused_name(detector_name(one), [*taken, *detectors, *_RESERVED])
-        detectors[unused_name(str(name), detectors)] = one
-    return detectors, links
+        receiver = as_receiver(one)
+        name = name or unused_name(receiver.label, [*taken, *receivers, *BASELINES])
+        receivers[unused_name(str(name), receivers)] = receiver
+    return receivers, links
 
 
 def run_sweep(
@@ -142,6 +168,7 @@ def run_sweep(
     """Run or resume a sweep that has `folder` to itself. `unswept` is what its cases vary."""
     require_room(cases)
     require_effects(cases)
+    try_own_code(cases)
     if processes.rank() == 0:
         warn_outside_training(cases)
     if folder is None:
@@ -163,7 +190,7 @@ def _claim(
     record.save(folder / FILE_NAME)
     settings: Layer = {"format_version": config.FORMAT_VERSION, "seed": seed}
     links = unswept or {case.label: case.link for case in cases}
-    settings |= {"evaluation": asdict(cases[0].settings)} | _links_if_describable(links)
+    settings |= {"evaluation": cases[0].settings.stored()} | _links_if_describable(links)
     if over := swept_values(cases):
         settings["over"] = over
     write_yaml(folder / config.FILE_NAME, settings)
@@ -189,13 +216,9 @@ def finish_sweep(
         warn_reference_outside_training(cases)
     sweep = Sweep(record, seed, folder / FILE_NAME if folder else None, progress)
     for case in cases:
-        for name, depth in record.identity["links"][case.key]["layers"].items():
-            if depth == 1:  # As the first process may have found in an older record.
-                case.count_only_last_layer(name)
         sweep.run(case)
         found[case.key] = costs(case, record.points[case.key], seed)
-    results = tabulate(cases, record, found)
-    results.folder = folder
+    results = Results.of(tabulate(cases, record, found), folder)
     if folder and processes.rank() == 0:
         from afbm_torch.reports.tables import write_results  # Loads matplotlib.
 

@@ -1,52 +1,36 @@
 """The cases of a sweep over settings, with all that its folder holds already."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
-from functools import partial
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from afbm_torch.detectors.calling import AnyDetector
 from afbm_torch.errors import InputError, require, suggest
+from afbm_torch.evaluation.baselines import BASELINES, BaselineOptions
 from afbm_torch.evaluation.case import Case
-from afbm_torch.experiments.variation import varied_detectors, varied_links
+from afbm_torch.evaluation.settings import Evaluation
+from afbm_torch.experiments.variation import varied_links, varied_receivers
 from afbm_torch.link.link import Link, LinkWarning
+from afbm_torch.receivers.base import Receiver
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.grid import Over, alone_or_over, as_layer, grid_points, joined
+from afbm_torch.settings.grid import Over, as_layer, grid_points, joined
 from afbm_torch.settings.layers import Layer
-from afbm_torch.settings.sections import Evaluation
 from afbm_torch.storage.fidelity import link_signature
 from afbm_torch.storage.record import FILE_NAME, stored_identity
 
-# The others say which frames are run, and must be the same at every point.
-_BASELINE_KEYS = {
-    "evaluation.gabp_iterations": "gabp",
-    "evaluation.gabp_damping": "gabp",
-    "evaluation.ep_iterations": "ep",
-    "evaluation.ep_damping": "ep",
-    "evaluation.oamp_iterations": "oamp",
-    "evaluation.mrc_iterations": "mrc",
-    "evaluation.true_channel_detector": "true_channel",
-    "evaluation.estimate_noise": None,
-}
 _MOST_KEYS = 2
 
 
 def swept_cases(
     links: Mapping[str, Link],
-    detectors: Mapping[str, AnyDetector],
+    receivers: Mapping[str, Receiver],
     settings: Evaluation,
     over: Over,
     folder: Path | None,
     allowed: Allowed,
-    links_alone: Callable[[Layer], dict[str, Link]] | None = None,
 ) -> list[Case]:
-    """One for each link at each point of the grid.
-
-    A command has the settings from which it built `links`. Its `links_alone` builds them again,
-    with a change to the section `link` among its flags.
-    """
+    """One for each link at each point of the grid."""
     if folder and (folder / FILE_NAME).is_file():
         stored = stored_identity(folder / FILE_NAME)
         over = joined(stored.get("over", {}), over)
@@ -57,14 +41,10 @@ def swept_cases(
     for point in grid_points(over, _MOST_KEYS):
         change = as_layer(point)
         try:
-            own = build(Evaluation, asdict(settings) | change.get("evaluation", {}), "evaluation")
-            varied = varied_detectors(detectors, change.get("detector", {}))
-            changed = partial(varied_links, links, change.get("link", {}), allowed)
-            if links_alone and "link" in change:
-                own_links = alone_or_over(partial(links_alone, change["link"]), changed)
-            else:
-                own_links = changed()
-            for label, link in own_links.items():
+            keys = vars(settings) | change.get("evaluation", {})
+            own = build(Evaluation, keys, "evaluation") if "evaluation" in change else settings
+            varied = varied_receivers(receivers, change.get("detector", {}))
+            for label, link in varied_links(links, change.get("link", {}), allowed).items():
                 cases.append(Case(label, link, varied, own, point))
         except InputError as error:
             where = ", ".join(f"{key} = {value}" for key, value in point.items())
@@ -116,13 +96,15 @@ def _require_sweepable(key: str, settings: Evaluation) -> None:
     require(
         not key.startswith("training."), f"{key} is a setting of training. Use `afbm train --over`."
     )
+    # The other keys say which frames are run, and must be the same at every point.
+    keys = [f"evaluation.{name}" for name in (*vars(BaselineOptions()), "estimate_noise")]
     require(
-        key in _BASELINE_KEYS,
+        key in keys,
         f"{key} cannot be swept. Name a key under link or detector, such as "
-        f"link.channel.max_doppler, or a baseline's. {suggest(key, _BASELINE_KEYS)}",
+        f"link.channel.max_doppler, or a baseline's. {suggest(key, keys)}",
     )
-    baseline = _BASELINE_KEYS[key]
+    baseline = key.removeprefix("evaluation.").rpartition("_")[0]
     require(
-        baseline in (None, *settings.baselines),
+        baseline in settings.baselines or baseline not in BASELINES,
         f"{key} steers the baseline {baseline}, which this sweep lacks. Add it to the baselines.",
     )

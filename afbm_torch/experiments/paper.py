@@ -8,13 +8,14 @@ from afbm_torch import processes
 from afbm_torch.channels.model import ChannelModel
 from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.evaluation.case import Case
-from afbm_torch.evaluation.results import Results
+from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.experiments.evaluate import run_sweep
 from afbm_torch.experiments.interference import sir_table
 from afbm_torch.link.link import Link
-from afbm_torch.reports.figures import ber_figure, save_figure
+from afbm_torch.receivers.known_channel import as_receiver
+from afbm_torch.reports.figures import metric_figure, save_figure
+from afbm_torch.reports.results import Results
 from afbm_torch.reports.waveforms import report_waveforms
-from afbm_torch.settings.sections import Evaluation
 from afbm_torch.storage.detector_file import load_detector
 from afbm_torch.waveforms.afbm import AFBM
 from afbm_torch.waveforms.afdm import AFDM
@@ -31,7 +32,7 @@ def _settings(full: bool, snr_db: list[float], baselines: list[str]) -> Evaluati
 def _sweep(cases: list[Case], folder: Path, panel: str) -> Results:
     results = run_sweep(cases, 0, folder)
     if processes.rank() == 0:
-        save_figure(ber_figure(results.rows, panel=panel), folder / "figure")
+        save_figure(metric_figure(results.rows, "ber", panel), folder / "figure")
     processes.say(f"{results}\n")
     return results
 
@@ -41,8 +42,8 @@ def ber(folder: Path, full: bool) -> None:
     settings = _settings(full, [0, 4, 8, 12, 14, 16, 18, 20], ["gabp", "lmmse", "mf_bound"])
     cases = [Case("afdm", Link(AFDM()), {}, settings)]
     for name in _FILTERS:
-        detectors = {"unfolded_gabp": load_detector(f"{name}-qpsk")}
-        cases.append(Case(f"afbm-{name}", Link(AFBM(prototype=name)), detectors, settings))
+        receivers = {"unfolded_gabp": as_receiver(load_detector(f"{name}-qpsk"))}
+        cases.append(Case(f"afbm-{name}", Link(AFBM(prototype=name)), receivers, settings))
     _sweep(cases, folder, "waveform")
 
 
@@ -70,8 +71,8 @@ def claim(folder: Path, full: bool) -> None:
     hertz = 2 * hermite.channel.sample_rate_hz / hermite.waveform.samples
     slower = ChannelModel(max_doppler=hertz, doppler_unit="hz")
     links = {"afbm-hermite": hermite, "afdm": Link(AFDM()), "AFDM, equal Hz": Link(AFDM(), slower)}
-    detectors = {"GaBP, 40 it., β = 0.3": GaBP(40, 0.3)}
-    cases = [Case(label, link, detectors, settings) for label, link in links.items()]
+    receivers = {"GaBP, 40 it., β = 0.3": as_receiver(GaBP(40, 0.3))}
+    cases = [Case(label, link, receivers, settings) for label, link in links.items()]
     for gain in _sweep(cases, folder, "detector").gains:
         if gain["waveform"] == "afbm-hermite" != gain["reference_waveform"]:
             processes.say(

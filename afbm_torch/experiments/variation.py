@@ -1,4 +1,4 @@
-"""Links and detectors that exist already, under changed settings."""
+"""Links and receivers that exist already, under changed settings."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -8,9 +8,11 @@ from typing import Any
 from torch import nn
 
 from afbm_torch.arguments import all_parameters
-from afbm_torch.detectors.calling import AnyDetector, uncompiled
 from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.known_channel import as_receiver, unwrapped
+from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed, listed
 from afbm_torch.settings.components import DETECTORS, build_detector, describe, own_class
 from afbm_torch.settings.grid import alone_or_over, with_change
@@ -27,10 +29,41 @@ from afbm_torch.storage.detector_file import inherit_origin
 from afbm_torch.tensors import seeded
 
 
+class ConfiguredLinks(dict[str, Link]):
+    """A command's links, with the layers of settings that they were built from."""
+
+    def __init__(self, layers: list[Layer], allowed: Allowed, swept: Layer) -> None:
+        """The last layer holds the flags. They may need a `swept` key to make sense."""
+        self._layers, self._allowed = layers, allowed
+        try:
+            self.settings = config.over_defaults(layers)
+            links = config.links_of(self.settings, allowed)
+        except InputError:  # As doppler_unit needs max_doppler.
+            self.settings = self._with_flags(swept)
+            links = config.links_of(self.settings, allowed)
+        super().__init__(links)
+
+    def with_change(self, change: Layer) -> dict[str, Link]:
+        """The links that the command would have with `change` to `link` among its flags."""
+        return config.links_of(self._with_flags({"link": change}), self._allowed)
+
+    def _with_flags(self, change: Layer) -> Layer:
+        *lower, flags = self._layers
+        return config.over_defaults([*lower, with_change(flags, change)])
+
+
 def varied_links(links: Mapping[str, Link], change: Layer, allowed: Allowed) -> dict[str, Link]:
     """`change` is laid over each, as a config's `link` section would be."""
     if not change:
         return dict(links)
+    build = partial(_described_again, links, change, allowed)
+    if isinstance(links, ConfiguredLinks):
+        build = partial(alone_or_over, partial(links.with_change, change), build)
+    device = next(iter(links.values())).waveform.device
+    return {name: link.to(device) for name, link in build().items()}
+
+
+def _described_again(links: Mapping[str, Link], change: Layer, allowed: Allowed) -> dict[str, Link]:
     fidelity.require_same_links(links, links_layer(links))
     has_own_names = list(links) != list(labelled(list(links.values())))
     waveform = change.get("waveform") or {}
@@ -53,13 +86,12 @@ def varied_links(links: Mapping[str, Link], change: Layer, allowed: Allowed) -> 
 
     # A link's description holds its waveform's defaults, which must not pass to another type.
     alone = partial(built, merged if "type" in waveform else with_change)
-    device = next(iter(links.values())).waveform.device
-    found = alone_or_over(alone, partial(built, merged))
-    return {name: link.to(device) for name, link in found.items()}
+    return alone_or_over(alone, partial(built, merged))
 
 
-def varied_detectors(detectors: Mapping[str, AnyDetector], change: Layer) -> dict[str, AnyDetector]:
+def varied_receivers(receivers: Mapping[str, Receiver], change: Layer) -> dict[str, Receiver]:
     """Each takes the keys of `change` that are its arguments, and keeps its weights."""
+    detectors = {name: unwrapped(receiver) for name, receiver in receivers.items()}
     arguments = {
         name: all_parameters(own_class(one)) if isinstance(one, nn.Module) else {}
         for name, one in detectors.items()
@@ -72,10 +104,10 @@ def varied_detectors(detectors: Mapping[str, AnyDetector], change: Layer) -> dic
             f"No detector of this sweep has the setting {key}. "
             + (suggest(key, known) if known else "Name one, or add --detector gabp."),
         )
-    found = {}
+    found = dict(receivers)
     for name, detector in detectors.items():
-        own = {key: value for key, value in change.items() if key in arguments[name]}
-        found[name] = _with_weights(name, uncompiled(detector), own) if own else detector
+        if own := {key: value for key, value in change.items() if key in arguments[name]}:
+            found[name] = as_receiver(_with_weights(name, detector, own))
     return found
 
 

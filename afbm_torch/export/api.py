@@ -10,7 +10,7 @@ from afbm_torch.errors import require
 from afbm_torch.export.onnx_graph import write_onnx
 from afbm_torch.export.schedule import write_json, write_matlab
 from afbm_torch.io.locks import claimed_file
-from afbm_torch.receivers.calling import is_receiver
+from afbm_torch.receivers.base import Receiver
 
 _WRITERS = {".onnx": write_onnx, ".mat": write_matlab, ".json": write_json}
 
@@ -24,7 +24,7 @@ def export_detector(
     require(suffix in _WRITERS, f"The file must end in {' or '.join(_WRITERS)}, not {path}.")
     require(isinstance(detector, nn.Module), "Pass a detector, as at.load_detector gives it.")
     require(
-        suffix != ".onnx" or not is_receiver(detector),
+        suffix != ".onnx" or not isinstance(uncompiled(detector), Receiver),
         "A receiver has no ONNX form. Export its parameters as .mat or .json.",
     )
     with claimed_file(path, overwrite), evaluating([detector]):

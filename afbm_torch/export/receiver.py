@@ -10,9 +10,9 @@ from torch import nn
 from afbm_torch.errors import InputError, require
 from afbm_torch.receivers.alignment import ANGLES
 from afbm_torch.receivers.controls import Control
+from afbm_torch.receivers.detection import FEATURES
 from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.receivers.knowledge import Knowledge
-from afbm_torch.receivers.rounds import FEATURES
 
 FORMAT_VERSION = 3
 """One more than a detector's, so that no reader of those takes it for one."""

@@ -1,13 +1,13 @@
 """A detector's schedule and a test vector, for MATLAB or as JSON."""
 
-import hashlib
 import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from afbm_torch.detectors.calling import example_frames
 from afbm_torch.detectors.ep.unfolded import UnfoldedEP
@@ -20,11 +20,9 @@ from afbm_torch.io.atomic import write_bytes, write_text
 from afbm_torch.receivers.base import Receiver
 
 FORMAT_VERSION = 2
-# What version 2 added, with the values that version 1 implies.
+# Each is a field unless it has this value, which turns it off.
 _OPTIONS = {"strong_edges": None, "noise_floor": 0, "safeguards": False, "exact_up_to": 0}
 _FUNCTION = Path(__file__).with_name("afbm_detect.m")
-# Earlier releases' copies, which may be replaced.
-_EARLIER_FUNCTIONS = ("c47c04b1b2bfefcb",)
 
 
 def write_json(detector: nn.Module, path: Path) -> str:
@@ -43,7 +41,7 @@ def write_matlab(detector: nn.Module, path: Path) -> str:
         write_mat(path, contents)
         return f"Wrote {path}: the receiver's parameters. No MATLAB function runs them."
     require(
-        not function.exists() or _digest(function) in (_digest(_FUNCTION), *_EARLIER_FUNCTIONS),
+        not function.exists() or function.read_bytes() == _FUNCTION.read_bytes(),
         f"{function} exists and differs from ours. Move it, or export to another folder.",
     )
     write_bytes(function, _FUNCTION.read_bytes())
@@ -63,8 +61,13 @@ def _for_matlab(value: Any) -> Any:
     return float(value) if isinstance(value, int) else value
 
 
-def _digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+def _coefficients(detector: UnfoldedGaBP) -> Tensor:
+    """Its `logits` as [layers, 3 controls, 5]: the offset, three slopes and the swing."""
+    rows = []
+    for logit in detector.logits(detector.weights["alpha"].double()).values():
+        slopes = pad(logit.feature_slopes, (0, 3 - detector.feature_count))
+        rows.append(torch.cat([logit.offset[:, None], slopes, logit.misfit_swing[:, None]], 1))
+    return torch.stack(rows, 1)
 
 
 @torch.no_grad()
@@ -87,8 +90,7 @@ def _contents(detector: nn.Module) -> dict[str, Any]:
         if (value := getattr(detector, name, off)) != off
     }
     contents: dict[str, Any] = {
-        # Programs that read version 1 go on working with the detectors that it can hold.
-        "format_version": FORMAT_VERSION if options else 1,
+        "format_version": FORMAT_VERSION,
         "algorithm": "ep" if isinstance(detector, UnfoldedEP) else "gabp",
         "modulation": detector.modulation,
         "levels": np.array(detector.constellation.levels),
@@ -100,7 +102,7 @@ def _contents(detector: nn.Module) -> dict[str, Any]:
         contents |= {"steps": detector.steps, "group_size": detector.group_size}
     elif isinstance(detector, UnfoldedGaBP) and detector.is_adaptive:
         contents["mean_damping_limit"] = detector.mean_damping_limit
-        tensors["coefficients"] = detector.coefficients()
+        tensors["coefficients"] = _coefficients(detector)
     y, H, noise_var = example_frames(detector, 1, 32, 16)
     tensors |= {"test_noise_var": noise_var[0], "test_llr": detector(y, H, noise_var)[0]}
     contents |= {name: values.double().numpy() for name, values in tensors.items()}

@@ -1,6 +1,5 @@
 """Text and numbers as editors and spreadsheets spell them."""
 
-import codecs
 import os
 import re
 import shlex
@@ -8,15 +7,13 @@ import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
+import charset_normalizer
+
 from afbm_torch.errors import InputError, require
 
 MAX_TEXT_BYTES = 8 * 10**6
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# Among all code pages, the µ of a short table would pass for Chinese.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
 _PLAIN = str.maketrans(
     dict.fromkeys("\u2212\u2010\u2011\u2012\u2013", "-")
     | dict.fromkeys("\u00a0\u2009\u202f", " ")
@@ -38,13 +35,10 @@ def read_text(path: Path, most_bytes: int = MAX_TEXT_BYTES) -> str:
         f"{path} is larger than the {most_bytes // 10**6} MB that a table or config may be. "
         "Check the path, or keep a long filter in a .npy file.",
     )
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and raw[:2].count(0) == 1:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    readings = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=1)
+    # Its own ranking can put Windows-1252 before valid UTF-8.
+    best = min(readings, key=lambda one: one.encoding != "utf_8" or b"\0" in raw, default="\0")
+    text = str(best)
     require("\0" not in text, f"{path} is not a text file. Save it as UTF-8 text.")
     return re.sub(r"\r+\n?", "\n", text).removesuffix("\x1a")
 

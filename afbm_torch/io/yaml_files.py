@@ -1,10 +1,14 @@
 """YAML as people type it. Only mappings, lists and plain values are ever constructed."""
 
+import io
 import re
 from pathlib import Path
 from typing import Any
 
-import yaml
+from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.comments import CommentedMap, CommentedSeq
+from ruamel.yaml.representer import RoundTripRepresenter, SafeRepresenter
+from ruamel.yaml.scalarstring import DoubleQuotedScalarString, ScalarString
 
 from afbm_torch.errors import InputError, require
 from afbm_torch.io.atomic import write_text
@@ -15,7 +19,7 @@ _NOTHING = ("", "~", "null", "none")
 _DECIMAL_COMMA = re.compile(r"(?![+-]?[1-9]\d{0,2},\d{3}$)[+-]?\d+,\d+([eE][+-]?\d+)?")
 _MOST_VALUES = 10**6
 # Under these keys, 10,14 could be two values as well as one.
-_LIST_KEYS = ("snr_db",)
+_SNR_LISTS = ("snr_db", "other_snr_db")
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -25,51 +29,52 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def parse_yaml(text: str, origin: str) -> Any:
-    """Keys come back in lower case, and a repeated key is refused."""
+    """Keys come back in lower case, and what is not in quotes goes through `parse_scalar`."""
     values = characters = 0
 
-    def convert(node: yaml.Node) -> Any:
+    def plain_form(value: Any) -> Any:
         nonlocal values, characters
-        place = f"{origin}, line {node.start_mark.line + 1}"
-        values += 1
-        characters += len(node.value) if isinstance(node, yaml.ScalarNode) else 0
+        # Aliases can make a short file huge.
+        values, characters = values + 1, characters + (len(value) if isinstance(value, str) else 0)
         require(
             values <= _MOST_VALUES and characters <= MAX_TEXT_BYTES,
             f"{origin} holds more than {_MOST_VALUES:,} values or too much text. Use fewer.",
         )
-        require(
-            re.fullmatch(r"tag:yaml.org,2002:\w+", node.tag),
-            f"{place}: the tag {node.tag} is not supported. Use plain values.",
-        )
-        if isinstance(node, yaml.SequenceNode):
-            return [convert(item) for item in node.value]
-        if isinstance(node, yaml.ScalarNode):
-            return node.value if node.style else parse_scalar(node.value)
+        tag = getattr(getattr(value, "tag", None), "value", None)
+        require(not tag, f"{origin}: the tag {tag} is not supported. Use plain values.")
+        if isinstance(value, list):
+            return [plain_form(item) for item in value]
+        if not isinstance(value, CommentedMap):
+            return str(value) if isinstance(value, ScalarString) else parse_scalar(str(value))
         mapping = {}
-        for key_node, value in node.value:
-            place = f"{origin}, line {key_node.start_mark.line + 1}"
-            require(isinstance(key_node, yaml.ScalarNode), f"{place}: a key must be a plain word.")
-            characters += len(key_node.value)
-            key = plain(key_node.value).lower().replace("-", "_")
+        for written, item in value.items():
+            # A key that `<<` has merged in has no line of its own.
+            place = f"{origin}, line {(value.lc.data or {}).get(written, [value.lc.line])[0] + 1}"
+            require(isinstance(written, str | int), f"{place}: a key must be a plain word.")
+            characters += len(str(written))
+            key = plain(str(written)).lower().replace("-", "_")
             require(key not in mapping, f"{place}: {key!r} is given twice. Keep one.")
-            if key.rpartition(".")[2] in _LIST_KEYS and isinstance(value, yaml.ScalarNode):
-                require(
-                    "," not in value.value,
-                    f"{place}: {value.value!r:.40} may be one number or a list. Write a decimal "
-                    "point, or a list in brackets such as [10, 14].",
+            if key.rpartition(".")[2] in _SNR_LISTS and isinstance(item, str) and "," in item:
+                raise InputError(
+                    f"{place}: {item!r:.40} may be one number or a list. Write a decimal "
+                    "point, or a list in brackets such as [10, 14]."
                 )
-            mapping[key] = convert(value)
+            mapping[key] = plain_form(item)
         return mapping
 
+    reader = YAML()
+    reader.preserve_quotes = True
     try:
-        root = yaml.compose(text, Loader=yaml.BaseLoader)
-        return None if root is None else convert(root)
-    except (yaml.YAMLError, RecursionError) as error:
+        return plain_form(reader.load(text))
+    except InputError:
+        raise
+    except (YAMLError, RecursionError, TypeError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or "it cannot be parsed"
         raise InputError(
             f"{origin}{f', line {mark.line + 1}' if mark else ''} is not valid YAML: "
-            f"{getattr(error, 'problem', 'it cannot be parsed')}. Check the colons, and indent "
-            "with spaces."
+            f"{problem.partition(' with value')[0]}. Give each key once, check the colons, and "
+            "indent with spaces."
         ) from error
 
 
@@ -86,18 +91,27 @@ def parse_scalar(text: str) -> Any:
     return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
+class _Representer(RoundTripRepresenter):
+    """Writes `null`, where ruamel.yaml would leave a gap."""
+
+
+_Representer.add_representer(type(None), SafeRepresenter.represent_none)
+
+
 def write_yaml(path: Path, content: dict[str, Any]) -> None:
-    write_text(path, yaml.dump(content, Dumper=_Dumper, sort_keys=False, allow_unicode=True))
+    text, writer = io.StringIO(), YAML()
+    writer.Representer = _Representer
+    writer.dump(_styled(content), text)
+    write_text(path, text.getvalue())
 
 
-class _Dumper(yaml.SafeDumper):
-    def represent_list(self, data: Any) -> yaml.SequenceNode:
-        return self.represent_sequence("tag:yaml.org,2002:seq", data, flow_style=True)
-
-    def represent_str(self, data: str) -> yaml.ScalarNode:
-        style = None if parse_scalar(data) == data else '"'
-        return self.represent_scalar("tag:yaml.org,2002:str", data, style)
-
-
-_Dumper.add_representer(list, _Dumper.represent_list)
-_Dumper.add_representer(str, _Dumper.represent_str)
+def _styled(value: Any) -> Any:
+    """Lists go in brackets, and text in quotes where it would be read as something else."""
+    if isinstance(value, dict):
+        return {key: _styled(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        listed = CommentedSeq(map(_styled, value))
+        listed.fa.set_flow_style()
+        return listed
+    is_ambiguous = isinstance(value, str) and parse_scalar(value) != value
+    return DoubleQuotedScalarString(value) if is_ambiguous else value

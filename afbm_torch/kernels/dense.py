@@ -10,12 +10,24 @@ from afbm_torch.kernels.runtime import Workspace, for_each_frame
 from afbm_torch.kernels.simd import LANES
 
 
-def dense_edges(matrix: Tensor, gain: float, workspace: Workspace) -> Edges:
-    """The non-zero entries of one matrix [n, m], times `gain`."""
-    chunked = _chunked(matrix)
-    edges = empty_edges(len(chunked), len(chunked) * chunked.shape[1], workspace)
-    pack_dense(chunked, np.float32(gain), edges)
-    return edges._replace(column=edges.column[: edges.row_start[-1]])
+class DenseMatrices:
+    """A tensor [B, n, m], with the members of `StructuredMatrices` that GaBP's kernel reads."""
+
+    blocks, edge_operations = 1, 0
+
+    def __init__(self, matrices: Tensor) -> None:
+        self.tensor = matrices
+
+    def edges(self, frame: int, gain: float, workspace: Workspace) -> Edges:
+        """The non-zero entries of one matrix, times `gain`."""
+        chunked = _chunked(self.tensor[frame])
+        edges = empty_edges(len(chunked), len(chunked) * chunked.shape[1], workspace)
+        pack_dense(chunked, np.float32(gain), edges)
+        return edges._replace(column=edges.column[: edges.row_start[-1]])
+
+    @property
+    def edge_count(self) -> int:
+        return int(self.tensor.count_nonzero())
 
 
 def dense_column_energy(matrices: Tensor) -> Tensor:

@@ -17,8 +17,8 @@ from afbm_torch.kernels.simd import LANES
 
 @dataclass(frozen=True)
 class GaBPBatch:
-    edges: Callable[[int, float, Workspace], Edges]
-    """A frame's edges, times a gain."""
+    edges: Callable[[int, Workspace], Edges]
+    """A frame's edges."""
     blocks: int
     width: int
     """The columns come in `blocks` runs of `width`, each padded to whole chunks."""
@@ -68,7 +68,7 @@ class GaBPBatch:
         return self.blocks * chunks_for(self.width) * TRIPLE
 
     def _run(self, frame: int, kept_layers: int, workspace: Workspace) -> tuple[Edges, Trace]:
-        edges, layers = self.edges(frame, 1.0, workspace), self.schedule.shape[1]
+        edges, layers = self.edges(frame, workspace), self.schedule.shape[1]
         state = workspace.array("state", kept_layers * len(edges.column) * TRIPLE)
         trace = Trace(
             state.reshape(kept_layers, len(edges.column) * TRIPLE),

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from afbm_torch.kernels.conjugate_gradients import conjugate_gradients
 from afbm_torch.kernels.factors import Factors
-from afbm_torch.kernels.round_trip import Hardware, Transceiver, round_trip
+from afbm_torch.kernels.round_trip import Hardware, Transceiver, normal_product
 from afbm_torch.kernels.runtime import Workspace, aligned_copy, for_each_frame
 from afbm_torch.kernels.simd import LANES
 from afbm_torch.tensors import never_compiled
@@ -40,7 +40,7 @@ class NormalOperator:
 
         def work(frame: int, workspace: Workspace) -> None:
             channel = self._channel(frame, rows, workspace)
-            round_trip(floats[frame], self._link, *channel, result[frame])
+            normal_product(floats[frame], self._link, channel, result[frame])
 
         for_each_frame(len(x), work)
         return torch.from_numpy(result[..., :width].view(np.complex64).reshape(x.shape))

@@ -165,7 +165,7 @@ def one_way(parts: Hardware, given: np.ndarray, result: np.ndarray, adjoint: boo
             observe(parts, given[vector], result[vector])
 
 
-@kernel
+@called
 def round_trip(
     x: np.ndarray,
     link: Transceiver,
@@ -194,3 +194,12 @@ def round_trip(
             _propagate(gains[path], source[path], link.one_prefix, sent, received, True)
         _fold(sent, link, u[first:])
     _multiply(u, link.analysis, result)
+
+
+@kernel
+def normal_product(
+    x: np.ndarray, link: Transceiver, channel: tuple[np.ndarray, ...], result: np.ndarray
+) -> None:
+    """`round_trip`, called from Python. `channel` is its middle arguments."""
+    gains, source, u, signals = channel
+    round_trip(x, link, gains, source, u, signals, result)

@@ -3,19 +3,18 @@
 import ctypes
 import hashlib
 import math
+import pickle
 import queue
+import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 import torch
-
-from afbm_torch.kernels.disk_cache import RepairingCache
 
 # Numba's cache notices changes only in a kernel's own file, not in the helpers that it inlines.
 _SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
@@ -26,13 +25,32 @@ _CACHE_LINE = 64
 _LARGEST_IDLE_WORKSPACE = 2**29
 
 
+def suits_kernels(matrices: Any) -> bool:
+    """Whether a tensor or an operator is complex64 on the CPU, and no gradient is wanted of it."""
+    is_differentiated = matrices.requires_grad and torch.is_grad_enabled()
+    is_here = matrices.device.type == "cpu" and matrices.dtype == torch.complex64
+    return is_here and not is_differentiated
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an entry point on first use and keep the machine code on disk."""
     function.__qualname__ += f"_{_DIGEST}"
-    compiled = numba.njit(function, nogil=True, **_OPTIONS)
-    with suppress(RuntimeError):  # No folder is writable.
-        compiled._cache = RepairingCache(function)
-    return compiled
+    try:
+        compiled = numba.njit(function, nogil=True, cache=True, **_OPTIONS)
+    except RuntimeError:  # No folder is writable.
+        compiled = numba.njit(function, nogil=True, **_OPTIONS)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        try:
+            return compiled(*arguments)
+        except OSError:  # It has compiled, but the disk is full.
+            return compiled(*arguments)
+        except (EOFError, pickle.UnpicklingError):  # Recompiling empties a damaged cache.
+            compiled.recompile()
+            return compiled(*arguments)
+
+    return call
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -94,7 +112,7 @@ def _run_on_threads(task: Callable[[], None], count: int) -> None:
     """
     if count <= 1:
         task()
-    elif start_team := getattr(_torch_library(), "GOMP_parallel", None):
+    elif start_team := _openmp_team():
         start_team(_Task(lambda _: task()), None, count, 0)
     else:
         with ThreadPoolExecutor(count) as pool:
@@ -103,8 +121,9 @@ def _run_on_threads(task: Callable[[], None], count: int) -> None:
 
 
 @cache
-def _torch_library() -> ctypes.CDLL:
-    return ctypes.CDLL(torch._C.__file__)
+def _openmp_team() -> Any:
+    """GNU OpenMP's entry point, which torch has loaded on Linux."""
+    return getattr(ctypes.CDLL(None), "GOMP_parallel", None) if sys.platform == "linux" else None
 
 
 def for_each_frame(count: int, work: Callable[[int, Workspace], None]) -> None:

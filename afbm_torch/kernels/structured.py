@@ -18,7 +18,7 @@ class StructuredMatrices:
 
     def __init__(self, factors: Factors) -> None:
         self._geometry = _geometry(factors)
-        self._width = factors.basis.shape[1]
+        self.blocks, self._width = factors.blocks, factors.basis.shape[1]
         self._chunks = chunks_for(self._width)
         self._basis = planar(torch.from_numpy(factors.basis))
         self._gains, self._source = factors.gains, factors.source

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from afbm_torch.channels.propagation import Taps
+from afbm_torch.copies import copied_by_kernel
 from afbm_torch.kernels.factors import pulse_powers
 from afbm_torch.operators.strong import StrongEdges, strongest
 from afbm_torch.tensors import power
@@ -185,3 +186,6 @@ def _at(values: Tensor, position: Tensor) -> Tensor:
     """values[position], and 0 outside them."""
     inside = (position >= 0) & (position < len(values))
     return values[position * inside] * inside
+
+
+copied_by_kernel(__name__, digest="73139198")

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from afbm_torch.kernels.time_domain import TimeMatrices
 from afbm_torch.link.bands import candidate_count
 from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.link.structure import LinkKernels
 from afbm_torch.operations import is_counting
-from afbm_torch.operators.base import kept
+from afbm_torch.operators.base import cached
 from afbm_torch.operators.strong import StrongEdges
 
 
@@ -18,34 +18,34 @@ class EstimatedChannel(EffectiveChannel):
     """
 
     def apply(self, x: Tensor) -> Tensor:
-        return self._kernels.apply(x) if self._takes(x) else super().apply(x)
+        kernels = self._kernels_for(x)
+        return kernels.differentiable.apply(x) if kernels else super().apply(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._kernels.adjoint(y) if self._takes(y) else super().adjoint(y)
+        kernels = self._kernels_for(y)
+        return kernels.differentiable.adjoint(y) if kernels else super().adjoint(y)
 
-    @kept
+    @cached
     def column_energy(self) -> Tensor:
-        return self._energies[0] if self._has_kernels else self._bands().column_energy()
+        return self._energies[0] if self._training_kernels else super().column_energy
 
     def strong_edges(self, count: int) -> StrongEdges:
-        if not self._has_kernels:
+        if not (kernels := self._training_kernels):
             return super().strong_edges(count)
-        rows, values = self._kernels.strongest(self._banded, count, candidate_count(count))
-        return StrongEdges(rows, values, self._energies[1])
+        found = kernels.differentiable.strongest(kernels.bands, count, candidate_count(count))
+        return StrongEdges(*found, row_energy=self._energies[1])
 
     @property
-    def _has_kernels(self) -> bool:
+    def _training_kernels(self) -> LinkKernels | None:
         suits = self.device.type == "cpu" and self.dtype == torch.complex64
-        return suits and not self._learning and not is_counting()
+        return self._kernels if suits and not self._learning and not is_counting() else None
 
-    def _takes(self, vectors: Tensor) -> bool:
+    def _kernels_for(self, vectors: Tensor) -> LinkKernels | None:
         is_batch = vectors.dim() > 1 and len(vectors) == self.shape[0]
-        return self._has_kernels and vectors.dtype == self.dtype and is_batch
+        return self._training_kernels if is_batch and vectors.dtype == self.dtype else None
 
-    @kept
-    def _kernels(self) -> TimeMatrices:
-        return TimeMatrices(self._factors, self._taps.gains, self._normal)
-
-    @kept
+    @cached
     def _energies(self) -> tuple[Tensor, Tensor]:
-        return self._kernels.energies(self._banded)
+        """Of the columns and of the rows."""
+        assert self._kernels is not None
+        return self._kernels.differentiable.energies(self._kernels.bands)

@@ -1,26 +1,21 @@
-"""A batch of frames, and the random numbers that each is made from."""
+"""A batch of frames, which can be observed at any SNR."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-import torch
 from torch import Tensor
 
+from afbm_torch.channels.amplifier import Response
 from afbm_torch.channels.propagation import Paths
-from afbm_torch.channels.recording import STREAMS as STREAMS
-from afbm_torch.errors import InputError, choose, require_integer
+from afbm_torch.errors import InputError
 from afbm_torch.link.code import Code
 from afbm_torch.link.effective import EffectiveChannel
-
-if TYPE_CHECKING:
-    from afbm_torch.link.link import Link
+from afbm_torch.link.front_end import noise_variance
 
 
-class Air(NamedTuple):
-    """The frames before the receiver's front end."""
+class Reception(NamedTuple):
+    """The frames at the antenna, before the front end."""
 
-    link: "Link"
     channel: EffectiveChannel
     """The true one in the `time` domain, without the pilot's share."""
     samples: Tensor
@@ -38,6 +33,11 @@ class Impairment(NamedTuple):
     """Its mean power, for a channel of power 1."""
     channel_power: Tensor
     """[B], of the channel that a detector is told."""
+
+    @classmethod
+    def of(cls, response: Response, channel_power: Tensor) -> "Impairment":
+        gain, distortion = response.energy.to(channel_power), response.distortion.to(channel_power)
+        return cls(gain, distortion, channel_power)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,8 @@ class Frames:
     """[B]: the importance weights; 1 without importance sampling."""
     uniform: Tensor
     """[B]: a spare draw from [0, 1), with which training picks each frame's SNR."""
-    air: Air | None = None
+    air: Reception | None = None
+    """The same frames before the front end. A random matrix has none."""
     code: Code | None = None
     information: Tensor | None = None
     """[B, k]: the bits that the `code` carries."""
@@ -95,15 +96,6 @@ class Frames:
     def _noisy(
         self, signal: Tensor, noise: Tensor, snr_db: float | Tensor
     ) -> tuple[Tensor, Tensor]:
-        snr_db = torch.as_tensor(snr_db, dtype=torch.float64, device=self.signal.device)
-        noise_var = (10 ** (-snr_db / 10)).to(self.signal.real.dtype).expand(len(self.signal))
+        noise_var = noise_variance(snr_db, signal)
         noise_var = noise_var * self.impairment.noise_gain if self.impairment else noise_var
         return signal + noise_var.sqrt()[:, None] * noise, noise_var
-
-
-def frame_generator(seed: int, stream: str, index: int) -> np.random.Generator:
-    require_integer("seed", seed, 0)
-    require_integer("A frame's index", index, 0)
-    # A key of fixed length: SeedSequence would give (1,) and (1, 0) the same state.
-    key = np.array([seed, STREAMS.index(choose("stream", stream, STREAMS)), index], "<u8")
-    return np.random.default_rng(np.random.SeedSequence(key.view("<u4").tolist()))

@@ -1,26 +1,26 @@
-"""A link: what is sent, through what, and how it is observed."""
+"""A link: a transmitter, a propagation and a front end, and the frames that they make."""
 
 import copy
 import warnings
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
-from numpy.random import Generator
 from torch import Tensor, nn
 
 from afbm_torch.channels.amplifier import Amplifier, Response
-from afbm_torch.channels.model import NEIGHBOURS, ChannelModel, child_generator, complex_normal
+from afbm_torch.channels.base import ChannelSource, Draw
+from afbm_torch.channels.model import ChannelModel
 from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths, Taps
-from afbm_torch.errors import choose, require, require_number
+from afbm_torch.errors import require
 from afbm_torch.link.code import ITERATIONS, Code
-from afbm_torch.link.effective import DOMAINS, EffectiveChannel
-from afbm_torch.link.frames import STREAMS as STREAMS  # Version 0.1.0 had it here.
-from afbm_torch.link.frames import Air, Frames, Impairment, frame_generator
+from afbm_torch.link.draws import Draws
+from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.link.frames import Frames, Impairment, Reception
+from afbm_torch.link.front_end import FrontEnd
 from afbm_torch.link.pilot import Pilot, PilotSequence
-from afbm_torch.modulation import constellation
+from afbm_torch.link.transmitter import Transmitter
+from afbm_torch.modulation import Constellation
 from afbm_torch.waveforms.base import Waveform
 from afbm_torch.waveforms.oversampling import is_filtered
 
@@ -36,30 +36,25 @@ class LinkWarning(UserWarning):
     """
 
 
-class Payload(NamedTuple):
-    """The draws that follow the channel's, as the fields of `Frames`."""
-
-    uniform: Tensor
-    information: Tensor | None
-    bits: Tensor
-    noise: Tensor
-
-
 class Link(nn.Module):
-    """A waveform, a channel model, a constellation and the domain that the detector works in.
+    """Makes frames from three parts, each of which works alone.
 
-    With `pilot_share` ρ it sends √(1 − ρ)·x + √ρ·p, so a frame's energy is unchanged. The sequence
-    p is a fixed QPSK one unless `pilot_sequence` gives m numbers.
+        s = link.transmitter(bits)      r = link.propagation(s, paths)      y = link.front_end(r)
 
-    With `code_rate`, each frame is one word of a 5G LDPC code. That needs the extra `coding`.
-    `decoder_iterations` are a frame's total, a receiver's feedback included.
-    With an `amplifier`, the SNR is that of its output.
+    `channel` draws the paths, and `domain` is the front end's. The other arguments are those of
+    `Transmitter`. With an amplifier, the SNR is that of its output.
+
+    >>> link = at.Link(at.AFBM(), at.ChannelModel(paths=3), "16qam")
+    >>> frames = link.frames(range(2))
+    >>> y = link.front_end(link.propagation(link.transmitter(frames.bits), frames.paths))
+    >>> torch.equal(y, frames.signal)
+    True
     """
 
     def __init__(
         self,
         waveform: Waveform,
-        channel: ChannelModel | None = None,
+        channel: ChannelSource | None = None,
         modulation: str = "qpsk",
         domain: str | None = None,
         *,
@@ -70,38 +65,55 @@ class Link(nn.Module):
         amplifier: Amplifier | None = None,
     ) -> None:
         super().__init__()
-        require(isinstance(waveform, Waveform), "waveform must be an afbm_torch.Waveform.")
-        require(isinstance(channel, ChannelModel | None), "channel must be an at.ChannelModel.")
+        require(isinstance(channel, ChannelSource | None), "channel must be an at.ChannelModel.")
         self.channel = channel or ChannelModel()
+        self.transmitter = Transmitter(
+            waveform,
+            modulation,
+            pilot_share=pilot_share,
+            pilot_sequence=pilot_sequence,
+            code_rate=code_rate,
+            decoder_iterations=decoder_iterations,
+            amplifier=amplifier,
+        )
         self.propagation = DoublyDispersiveChannel(waveform, self.channel.max_delay)
-        require_number("pilot_share", pilot_share, 0, 1)
-        require(
-            pilot_share or pilot_sequence is None, "pilot_sequence needs a pilot_share above 0."
-        )
-        self.pilot = Pilot(waveform.size, pilot_share, pilot_sequence) if pilot_share else None
-        self.constellation = constellation(modulation)
-        size, bits = waveform.size, self.constellation.bits
-        is_coded = code_rate is not None
-        require(
-            is_coded or decoder_iterations == ITERATIONS, "decoder_iterations needs a code_rate."
-        )
-        self.code = None if code_rate is None else Code(size, bits, code_rate, decoder_iterations)
-        require(isinstance(amplifier, Amplifier | None), "amplifier must be an at.Amplifier.")
-        self.amplifier = amplifier
-        self.domain = choose("domain", domain or waveform.default_domain, DOMAINS)
+        self.front_end = FrontEnd(waveform, domain)
         self.propagation.require_delay(self.channel.max_delay, self.channel.fractional_delays)
-        concerns, overlaps = self.channel.concerns(waveform), is_filtered(waveform)
-        if self.domain == "filtered" and waveform.default_domain == "time" and overlaps:
-            concerns.append(
-                "Under this filter the noise in the filtered domain may be far from white, which "
-                "the detectors assume. Use the time domain."
-            )
-        for concern in concerns:
+        self.register_load_state_dict_pre_hook(_migrate_state)
+        for concern in self._concerns():
             warnings.warn(concern, LinkWarning, stacklevel=2)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # torch would register a module under that name, where nothing reads it.
+        require(
+            not isinstance(getattr(type(self), name, None), property),
+            f"A link's {name} cannot be set. Build a new link with it.",
+        )
+        super().__setattr__(name, value)
 
     @property
     def waveform(self) -> Waveform:
-        return self.propagation.waveform
+        return self.transmitter.waveform
+
+    @property
+    def constellation(self) -> Constellation:
+        return self.transmitter.constellation
+
+    @property
+    def code(self) -> Code | None:
+        return self.transmitter.code
+
+    @property
+    def pilot(self) -> Pilot | None:
+        return self.transmitter.pilot
+
+    @property
+    def amplifier(self) -> Amplifier | None:
+        return self.transmitter.amplifier
+
+    @property
+    def domain(self) -> str:
+        return self.front_end.domain
 
     @property
     def pilot_share(self) -> float:
@@ -110,8 +122,7 @@ class Link(nn.Module):
     @property
     def information_bits(self) -> int:
         """Of a frame."""
-        coded = self.waveform.size * self.constellation.bits
-        return self.code.information_bits if self.code else coded
+        return self.transmitter.information_bits
 
     @property
     def prefix_length(self) -> int:
@@ -126,34 +137,14 @@ class Link(nn.Module):
         guards = waveform.samples // waveform.prefix().period * self.prefix_length
         return self.information_bits / ((waveform.samples + guards) * waveform.bandwidth)
 
-    def describe(self) -> str:
-        pilot = f" with {100 * self.pilot_share:.3g} % in a pilot" if self.pilot else ""
-        return (
-            f"{self.waveform.label}: {self.waveform.size} {self.constellation.name} symbols in "
-            f"{self.waveform.samples} samples{pilot}, {self.domain} domain; "
-            f"{self.channel.describe(self.waveform)}{self._further_parts()}"
-        )
-
     def transmit(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """Bits [B, m, bits a symbol] to the samples s = S·x that are sent, [B, M], with any pilot.
-
-        Any code comes before this. An amplifier's output is divided by its mean gain.
-
-        >>> list(at.Link(at.AFBM()).transmit(torch.zeros(3, 512, 2)).shape)
-        [3, 1280]
-        """
-        x, response = self.constellation.map(self._checked(bits), dtype), self._response()
-        x = self.pilot(x) if self.pilot else x
-        if self.amplifier is None or response is None:
-            return self.waveform(x)
-        return self.waveform(x) + self.amplifier.distortion(self.waveform, x, response.gain)
+        """Bits [B, m, bits a symbol] to the samples that are sent, [B, M]: its `transmitter`."""
+        return self.transmitter(bits, dtype)
 
     def effective_channel(self, paths: Paths, domain: str | None = None) -> EffectiveChannel:
         """The operator for given paths, in the precision of their gains."""
         taps = self.propagation.taps(paths, torch.promote_types(paths.gains.dtype, torch.complex64))
-        return EffectiveChannel(
-            self.waveform, taps, choose("domain", domain or self.domain, DOMAINS)
-        )
+        return EffectiveChannel(self.waveform, taps, domain or self.domain)
 
     def frames(
         self,
@@ -171,107 +162,101 @@ class Link(nn.Module):
         With `bits` [B, m, bits a symbol], those are sent in place of random ones, through the same
         paths and noise. On a coded link they are the information bits, [B, k].
         """
-        indices, stream = list(indices), choose("stream", stream, STREAMS)
-        generators = self._generators(indices, seed, stream)
-        max_doppler = self.channel.max_doppler(self.waveform)
-        draws = [
-            self.channel.draw_frame(rng, stream, int(index), max_doppler, importance_sampling)
-            for rng, index in zip(generators, indices, strict=True)
-        ]
-        gains, delays, dopplers, known_gains, known_dopplers, weight = (
-            self._stacked(field, dtype) for field in zip(*draws, strict=True)
-        )
-        uniform, information, bits, noise = self._payload(generators, bits, dtype)
-        paths = Paths(gains, delays, dopplers)
-        known = true = self.effective_channel(paths)
-        if self.channel.gain_error or self.channel.doppler_error:
-            known = self.effective_channel(Paths(known_gains, delays, known_dopplers))
-        response, impairment = self._response(), None
-        if response:
-            heard = known.received_power
-            impairment = Impairment(response.energy.to(heard), response.distortion.to(heard), heard)
-        samples = self._arriving(bits, paths, true.taps, generators)
-        signal, air = true.observe(samples), Air(self, true.in_domain("time"), samples, noise)
+        draws = Draws(self.transmitter, indices, seed, stream, dtype)
+        paths, known_paths, weight = self._draw_paths(draws, importance_sampling)
+        payload, response = draws.payload(bits), self.transmitter.response()
+        true = self.effective_channel(paths)
+        known = true if known_paths is None else self.effective_channel(known_paths)
+        impairment = response and Impairment.of(response, known.received_power)
+
+        samples = self._arriving(payload.bits, paths, true.taps, draws, response)
+        signal = true.front_end(samples)
         if self.pilot:
-            signal = signal - known.apply(self.pilot(signal.new_zeros(bits.shape[:2])))
-            known = known.times(self.pilot.data_gain.to(dtype.to_real()).expand(len(bits)))
-        frames = Frames(bits, known, paths, signal, true.observe(noise), weight, uniform, air)
-        return replace(frames, code=self.code, information=information, impairment=impairment)
+            signal = signal - known.apply(self.pilot(signal.new_zeros(payload.bits.shape[:2])))
+            known = known.times(self.pilot.data_gain.to(dtype.to_real()).expand(len(signal)))
+        return Frames(
+            bits=payload.bits,
+            H=known,
+            paths=paths,
+            signal=signal,
+            noise=true.front_end(payload.noise),
+            weight=weight,
+            uniform=payload.uniform,
+            air=Reception(true.in_domain("time"), samples, payload.noise),
+            code=self.code,
+            information=payload.information,
+            impairment=impairment,
+        )
 
     def without_pilot(self) -> "Link":
         """A link with the same other parts, whose frames give all energy to the data."""
-        twin = copy.copy(self)
-        twin._modules = dict(self._modules)
-        twin.pilot = None
+        shared = self.waveform, self.channel, self.code, self.amplifier
+        twin = copy.deepcopy(self, {id(part): part for part in (*shared, self.pilot)})
+        twin.transmitter.pilot = None
         return twin
 
+    def describe(self) -> str:
+        pilot = f" with {100 * self.pilot_share:.3g} % in a pilot" if self.pilot else ""
+        return (
+            f"{self.waveform.label}: {self.waveform.size} {self.constellation.name} symbols in "
+            f"{self.waveform.samples} samples{pilot}, {self.domain} domain; "
+            f"{self.channel.describe(self.waveform)}{self._further_parts()}"
+        )
+
+    def _draw_paths(
+        self, draws: Draws, importance_sampling: bool
+    ) -> tuple[Paths, Paths | None, Tensor]:
+        """The true paths, those that a detector is told if they differ, and the frames' weights."""
+        channel, max_doppler = self.channel, self.channel.max_doppler(self.waveform)
+        by_frame = [
+            channel.draw_frame(rng, draws.stream, int(index), max_doppler, importance_sampling)
+            for rng, index in zip(draws.generators, draws.indices, strict=True)
+        ]
+        drawn = dict(
+            zip(Draw._fields, map(draws.stacked, zip(*by_frame, strict=True)), strict=True)
+        )
+        true = Paths(drawn["gains"], drawn["delays"], drawn["dopplers"])
+        known = Paths(drawn["known_gains"], drawn["delays"], drawn["known_dopplers"])
+        return true, known if channel.gain_error or channel.doppler_error else None, drawn["weight"]
+
     def _arriving(
-        self, bits: Tensor, paths: Paths, taps: Taps, generators: list[Generator]
+        self, bits: Tensor, paths: Paths, taps: Taps, draws: Draws, response: Response | None
     ) -> Tensor:
         """The samples without noise. Sinc taps reach beyond a prefix of a stated length."""
-        dtype = taps.gains.dtype
-        samples = taps.apply(self.transmit(bits, dtype))
+        samples = taps.apply(self.transmitter(bits, draws.dtype, response))
         if self.waveform.prefix().length is None or not paths.delays.is_floating_point():
             return samples
-        neighbours = self._neighbours(generators, self.waveform.size)
-        before, after = self.transmit(neighbours, dtype).chunk(2)
+        neighbours = torch.cat(draws.neighbours(self.waveform.size))
+        before, after = self.transmitter(neighbours, draws.dtype, response).chunk(2)
         return samples + self.propagation.from_neighbours(before, after, paths)
 
-    def _neighbours(self, generators: list[Generator], symbols: int) -> Tensor:
-        """The bits sent before each frame, then those sent after: [2·B, symbols, bits]."""
-        shape = (2, symbols, self.constellation.bits)
-        children = (child_generator(rng, NEIGHBOURS) for rng in generators)
-        drawn = (rng.integers(2, size=shape, dtype=np.uint8) for rng in children)
-        return self._stacked(drawn, torch.complex64).transpose(0, 1).flatten(0, 1)
-
-    def _response(self) -> Response | None:
-        if self.amplifier is None:
-            return None
-        return self.amplifier.response(self.waveform, self.constellation.name, self.pilot)
+    def _concerns(self) -> list[str]:
+        waveform, found = self.waveform, self.channel.concerns(self.waveform)
+        if (
+            self.domain == "filtered"
+            and waveform.default_domain == "time"
+            and is_filtered(waveform)
+        ):
+            found.append(
+                "Under this filter the noise in the filtered domain may be far from white, which "
+                "the detectors assume. Use the time domain."
+            )
+        return found
 
     def _further_parts(self) -> str:
-        code = (
-            f"; LDPC code of {self.information_bits} in {self.code.length} bits"
-            if self.code
-            else ""
-        )
-        return code + (f"; {self.amplifier.describe()}" if self.amplifier else "")
+        text = ""
+        if self.code:
+            text += f"; LDPC code of {self.information_bits} in {self.code.length} bits"
+        if self.amplifier:
+            text += f"; {self.amplifier.describe()}"
+        return text
 
-    def _generators(self, indices: Iterable[int], seed: int, stream: str) -> list[Generator]:
-        generators = [frame_generator(seed, stream, index) for index in indices]
-        require(generators, "indices is empty. Ask for at least one frame, as in range(16).")
-        return generators
 
-    def _payload(
-        self, generators: list[Generator], bits: Tensor | None, dtype: torch.dtype
-    ) -> Payload:
-        shape, samples = (self.waveform.size, self.constellation.bits), self.waveform.samples
-        uniform = self._stacked((rng.random() for rng in generators), dtype)
-        drawn_bits = self._stacked(
-            (rng.integers(2, size=shape, dtype=np.uint8) for rng in generators), dtype
-        )
-        information = None
-        if self.code:  # Taken from the same draws, so a code changes neither paths nor noise.
-            given = drawn_bits.flatten(1)[:, : self.information_bits] if bits is None else bits
-            given = torch.as_tensor(given, device=self.waveform.device)
-            bits, information = self.code.encode(given), given.to(torch.uint8, copy=True)
-        bits = drawn_bits if bits is None else self._checked(bits)
-        require(
-            len(bits) == len(generators),
-            f"bits holds {len(bits)} frames and indices {len(generators)}. Give one index a frame.",
-        )
-        noise = self._stacked((complex_normal(rng, samples) for rng in generators), dtype)
-        return Payload(uniform, information, bits, noise)
-
-    def _stacked(self, values: Iterable[object], dtype: torch.dtype) -> Tensor:
-        tensor = torch.as_tensor(np.array(list(values)))
-        return tensor.to(self.waveform.device, dtype if tensor.is_complex() else None)
-
-    def _checked(self, bits: Tensor) -> Tensor:
-        bits, shape = torch.as_tensor(bits), (self.waveform.size, self.constellation.bits)
-        require(
-            bits.shape[1:] == shape,
-            f"bits must be [B, {shape[0]}, {shape[1]}] for this link, not {list(bits.shape)}.",
-        )
-        require(((bits == 0) | (bits == 1)).all(), "bits must hold only 0 and 1.")
-        return bits.to(self.waveform.device, torch.uint8, copy=True)
+def _migrate_state(_: Link, state: dict[str, Any], prefix: str, *__: Any) -> None:
+    """In checkpoints before version 4, a link held the transmitter's parts itself."""
+    for key in [key for key in state if key.startswith(prefix)]:
+        own = key.removeprefix(prefix)
+        if own.startswith(("pilot.", "amplifier.")):
+            state[f"{prefix}transmitter.{own}"] = state.pop(key)
+        elif own.startswith("propagation.waveform."):
+            state.setdefault(prefix + own.replace("propagation", "transmitter", 1), state[key])

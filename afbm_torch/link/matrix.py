@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afbm_torch.channels.model import ChannelModel, complex_normal
+from afbm_torch.channels.base import complex_normal
+from afbm_torch.channels.model import ChannelModel
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.errors import InputError, require, require_integer, require_number
 from afbm_torch.link.code import ITERATIONS
+from afbm_torch.link.draws import Draws
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.operators.base import DenseOperator
@@ -93,13 +95,18 @@ class MatrixLink(Link):
         dtype: torch.dtype = torch.complex64,
         bits: Tensor | None = None,
     ) -> Frames:
-        generators, ensemble = self._generators(indices, seed, stream), self.waveform
+        draws, ensemble = Draws(self.transmitter, indices, seed, stream, dtype), self.waveform
         assert isinstance(ensemble, MatrixEnsemble)
-        entries = self._stacked((ensemble.draw(rng).ravel() for rng in generators), dtype)
-        uniform, information, bits, noise = self._payload(generators, bits, dtype)
-        still = torch.zeros((), dtype=torch.int64, device=entries.device).expand_as(entries)
-        paths = Paths(entries, still, still)
+        entries = draws.stacked(ensemble.draw(rng).ravel() for rng in draws.generators)
+        payload = draws.payload(bits)
+        zeros = torch.zeros((), dtype=torch.int64, device=entries.device).expand_as(entries)
+        paths = Paths(entries, delays=zeros, dopplers=zeros)
         H = self.effective_channel(paths)
-        signal = H.apply(self.constellation.map(bits, dtype))
-        rest = noise, torch.ones_like(uniform), uniform, None, self.code, information
-        return Frames(bits, H, paths, signal, *rest)  # type: ignore[arg-type]
+        return Frames(
+            H=H,  # type: ignore[arg-type]
+            paths=paths,
+            signal=H.apply(self.constellation.map(payload.bits, dtype)),
+            weight=torch.ones_like(payload.uniform),
+            code=self.code,
+            **payload._asdict(),
+        )

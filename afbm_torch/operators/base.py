@@ -2,17 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from afbm_torch.errors import require
-from afbm_torch.kernels.banded import BandedMatrices
-from afbm_torch.kernels.dense import dense_column_energy, dense_edges
-from afbm_torch.kernels.edges import Edges
-from afbm_torch.kernels.normal import NormalOperator
-from afbm_torch.kernels.runtime import Workspace
+from afbm_torch.kernels.dense import dense_column_energy
+from afbm_torch.kernels.runtime import suits_kernels
 from afbm_torch.operations import is_counting
 from afbm_torch.operators.strong import StrongEdges, strongest
 from afbm_torch.tensors import never_compiled, power
@@ -22,12 +19,7 @@ BlockMatrix = dict[tuple[int, int], Tensor]
 """The non-zero blocks (i, j), i ≥ j, of a batch of Hermitian matrices, each [B, width, width]."""
 
 
-class EdgeCount(NamedTuple):
-    edges: int
-    operations: int
-
-
-class kept(Generic[T]):
+class cached(Generic[T]):
     """A cached property that has the operator's gradient, in whichever mode it is first read."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:
@@ -69,8 +61,6 @@ class Operator(ABC):
     dtype = torch.complex64
     device = torch.device("cpu")
     requires_grad = False
-    blocks = 1
-    """The equal runs of columns in `gram` and `edges`."""
 
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
@@ -89,15 +79,15 @@ class Operator(ABC):
         """H as a tensor, [B, n, m]."""
         return torch.stack(list(self._columns()), -1)
 
-    @kept
+    @cached
     def column_energy(self) -> Tensor:
         """The diagonal of HᴴH, [B, m]."""
         return torch.stack([power(column).sum(-1) for column in self._columns()], -1)
 
-    @kept
+    @cached
     def gram(self) -> BlockMatrix:
         """HᴴH."""
-        return self._plain.gram
+        return DenseOperator(self.dense()).gram
 
     def strong_edges(self, count: int) -> StrongEdges:
         """The `count` largest entries of each column."""
@@ -108,39 +98,6 @@ class Operator(ABC):
     def times(self, factor: Tensor) -> "Operator":
         """Each matrix times its real `factor` [B], with nothing computed at the old scale."""
         return DenseOperator(self.dense() * factor[:, None, None])
-
-    # The rest serves the CPU kernels.
-
-    @property
-    def fits_kernels(self) -> bool:
-        differentiated = self.requires_grad and torch.is_grad_enabled()
-        return self.device.type == "cpu" and self.dtype == torch.complex64 and not differentiated
-
-    @property
-    def fused_normal(self) -> NormalOperator | None:
-        """HᴴH on the kernel, where the matrices' structure allows it."""
-        return None
-
-    @property
-    def fused_bands(self) -> BandedMatrices | None:
-        """Likewise, what finds their strong edges."""
-        return None
-
-    def edges(self, frame: int, gain: float, workspace: Workspace) -> Edges:
-        """The non-zero entries of one matrix, times `gain`. Call `edge_sources` first."""
-        return self._plain.edges(frame, gain, workspace)
-
-    def edge_sources(self) -> list[Tensor]:
-        """Prepare `edges`, and name the tensors that it reads and a caller could overwrite."""
-        return self._plain.edge_sources()
-
-    def edge_count(self) -> "EdgeCount":
-        """What `edges` gives for the whole batch, and what it takes."""
-        return EdgeCount(int(self._plain.dense().count_nonzero()), operations=0)
-
-    @kept
-    def _plain(self) -> "DenseOperator":
-        return DenseOperator(self.dense())
 
     def _columns(self) -> Iterator[Tensor]:
         require(hasattr(self, "shape"), "Outside a detector, an operator needs shape = (B, n, m).")
@@ -173,18 +130,12 @@ class DenseOperator(Operator):
     def dense(self) -> Tensor:
         return self._matrix
 
-    @kept
+    @cached
     def column_energy(self) -> Tensor:
-        if self.fits_kernels and not torch.compiler.is_exporting() and not is_counting():
+        if suits_kernels(self) and not torch.compiler.is_exporting() and not is_counting():
             return dense_column_energy(self._matrix)
         return power(self._matrix).sum(-2)
 
-    @kept
+    @cached
     def gram(self) -> BlockMatrix:
         return {(0, 0): self._matrix.mH @ self._matrix}
-
-    def edges(self, frame: int, gain: float, workspace: Workspace) -> Edges:
-        return dense_edges(self._matrix[frame], gain, workspace)
-
-    def edge_sources(self) -> list[Tensor]:
-        return [self._matrix]

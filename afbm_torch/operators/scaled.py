@@ -2,9 +2,8 @@
 
 from torch import Tensor
 
-from afbm_torch.kernels.edges import Edges
-from afbm_torch.kernels.runtime import Workspace
-from afbm_torch.operators.base import EdgeCount, Operator
+from afbm_torch.copies import copied_by_kernel
+from afbm_torch.operators.base import Operator
 from afbm_torch.operators.strong import StrongEdges
 
 
@@ -14,7 +13,7 @@ class ScaledOperator(Operator):
     def __init__(self, unscaled: Operator, gain: Tensor) -> None:
         self.unscaled, self.gain = unscaled, gain
         self.shape, self.dtype, self.device = unscaled.shape, unscaled.dtype, unscaled.device
-        self.requires_grad, self.blocks = unscaled.requires_grad, unscaled.blocks
+        self.requires_grad = unscaled.requires_grad
 
     def apply(self, x: Tensor) -> Tensor:
         return _each_frame_times(self.unscaled.apply(x), self.gain)
@@ -37,15 +36,9 @@ class ScaledOperator(Operator):
         row_energy = _each_frame_times(row_energy, self.gain.square())
         return StrongEdges(rows, _each_frame_times(values, self.gain), row_energy)
 
-    def edges(self, frame: int, gain: float, workspace: Workspace) -> Edges:
-        return self.unscaled.edges(frame, gain * self.gain[frame].item(), workspace)
-
-    def edge_sources(self) -> list[Tensor]:
-        return self.unscaled.edge_sources()
-
-    def edge_count(self) -> EdgeCount:
-        return self.unscaled.edge_count()
-
 
 def _each_frame_times(values: Tensor, factor: Tensor) -> Tensor:
     return values * factor.reshape(-1, *[1] * (values.dim() - 1))
+
+
+copied_by_kernel(__name__, digest="0d36a939")

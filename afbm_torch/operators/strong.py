@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from afbm_torch.copies import copied_by_kernel
 from afbm_torch.kernels.band_peaks import TIE_BREAK
 from afbm_torch.tensors import power
 
@@ -25,3 +26,6 @@ def strongest(rows: Tensor, values: Tensor, count: int) -> tuple[Tensor, Tensor]
         rows, values = (pad(x, (0, 0, 0, count)) for x in (rows, values))
     chosen = (power(values.detach()) * (1 - TIE_BREAK * rows)).topk(count, 1).indices
     return rows.gather(1, chosen), values.gather(1, chosen)
+
+
+copied_by_kernel(__name__, digest="b30f198c")

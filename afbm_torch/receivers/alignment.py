@@ -1,8 +1,8 @@
 """The symbols' estimates under a phase error that drifts through the frame.
 
 Only the pilot tells the channel estimate its common phase, and decisions made under a wrong phase
-confirm it. So each stretch of symbols is tried at several rotations against the constellation, as
-in blind phase search (Pfau, Hoffmann and Noé, J. Lightwave Technol. 27(8), 2009), and the stretches
+confirm it. So each segment of symbols is tried at several rotations against the constellation, as
+in blind phase search (Pfau, Hoffmann and Noé, J. Lightwave Technol. 27(8), 2009), and the segments
 are tied together by the forward-backward recursion.
 """
 
@@ -13,13 +13,12 @@ import torch
 from torch import Tensor
 
 from afbm_torch.detectors.gaussians import Belief, Gaussian
-from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.controls import Control
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.tensors import power
 
-_TURNS = (0.12, 0.25, 0.4, 0.6, 0.85, 1.15, 1.57)
-ANGLES = (*(-turn for turn in reversed(_TURNS)), 0.0, *_TURNS)
+_ROTATIONS = (0.12, 0.25, 0.4, 0.6, 0.85, 1.15, 1.57)
+ANGLES = (*(-turn for turn in reversed(_ROTATIONS)), 0.0, *_ROTATIONS)
 """In radians."""
 _OFFSETS_A_CYCLE, _PHASES = 16, 16
 # A slip within this many radians is left to `align`. A larger one must win by this many nats.
@@ -39,88 +38,89 @@ class Slip(NamedTuple):
         return torch.polar(torch.ones_like(angles), angles)
 
 
-class AlignmentStages(Receiver):
-    @torch.no_grad()
-    def find_slip(self, known: Knowledge, belief: Belief) -> Slip:
-        """The likeliest slip, or 0 if that is small. A search, through which no gradient passes.
+@torch.no_grad()
+def find_slip(known: Knowledge, belief: Belief) -> Slip:
+    """The likeliest slip, or 0 if that is small. A search, through which no gradient passes.
 
-        If the first round takes noise for a path, later ones find the right channel but for a
-        common Doppler. With z = U/P + p̃ and w = P/(1 + P), the pilot and the constellation's
-        fourth moment μ₄ (Viterbi and Viterbi, IEEE Trans. Inf. Theory 29(4), 1983) show it:
+    If the first round takes noise for a path, later ones find the right channel but for a
+    common Doppler. With z = U/P + p̃ and w = P/(1 + P), the pilot and the constellation's
+    fourth moment μ₄ (Viterbi and Viterbi, IEEE Trans. Inf. Theory 29(4), 1983) show it:
 
-            score = 2·Re Σ w·z·p̃*·exp(−jθ) + 2·μ₄/mean |w·z|⁸·Re Σ (w·z·exp(−jθ))⁴
-        """
-        pilot, centres = _pilot(known, belief), known.centres
-        shrunk = (belief.weighted_mean + belief.precision * pilot) / (1 + belief.precision)
-        levels = centres.new_tensor(self.constellation.levels)
-        moment = 2 * levels.pow(4).mean() - 1.5
-        fourth = shrunk.square().square()
-        fourth = fourth * moment / power(fourth).mean(1, keepdim=True).clamp(min=0.1)
+        score = 2·Re Σ w·z·p̃*·exp(−jθ) + 2·μ₄/mean |w·z|⁸·Re Σ (w·z·exp(−jθ))⁴
+    """
+    pilot, symbol_times = _pilot(known, belief), known.symbol_times
+    shrunk = (belief.weighted_mean + belief.precision * pilot) / (1 + belief.precision)
+    levels = symbol_times.new_tensor(known.constellation.levels)
+    moment = 2 * levels.pow(4).mean() - 1.5
+    fourth = shrunk.square().square()
+    fourth = fourth * moment / power(fourth).mean(1, keepdim=True).clamp(min=0.1)
 
-        reach = math.ceil(2 * known.max_doppler * _OFFSETS_A_CYCLE)
-        offsets = torch.arange(-reach, reach + 1).to(centres) / _OFFSETS_A_CYCLE
-        phases = 2 * math.pi * torch.fft.fftfreq(_PHASES).to(centres)
-        ramps = Slip(centres.new_zeros(()), -offsets[:, None]).at(centres).T
-        turns = torch.polar(torch.ones_like(phases), -phases)
-        scores = ((shrunk * pilot.conj()) @ ramps)[..., None] * turns
-        scores = scores + (fourth @ ramps.square().square())[..., None] * turns**4
+    reach = math.ceil(2 * known.max_doppler * _OFFSETS_A_CYCLE)
+    offsets = torch.arange(-reach, reach + 1).to(symbol_times) / _OFFSETS_A_CYCLE
+    phases = 2 * math.pi * torch.fft.fftfreq(_PHASES).to(symbol_times)
+    ramps = Slip(symbol_times.new_zeros(()), -offsets[:, None]).at(symbol_times).T
+    turns = torch.polar(torch.ones_like(phases), -phases)
+    scores = ((shrunk * pilot.conj()) @ ramps)[..., None] * turns
+    scores = scores + (fourth @ ramps.square().square())[..., None] * turns**4
 
-        is_far = phases.abs() + 2 * math.pi * offsets.abs()[:, None] * centres.abs().max() > _NEAR
-        # The small cost of an offset settles the tie where all symbols share one centre.
-        scores = 2 * scores.real - _MARGIN * is_far - 0.1 * offsets.abs()[:, None]
-        best = scores.flatten(1).argmax(1, keepdim=True)
-        slipped = is_far.flatten()[best]
-        return Slip(phases[best % _PHASES] * slipped, offsets[best // _PHASES] * slipped)
+    is_far = phases.abs() + 2 * math.pi * offsets.abs()[:, None] * symbol_times.abs().max() > _NEAR
+    # The small cost of an offset settles the tie where all symbols share one centre.
+    scores = 2 * scores.real - _MARGIN * is_far - 0.1 * offsets.abs()[:, None]
+    best = scores.flatten(1).argmax(1, keepdim=True)
+    slipped = is_far.flatten()[best]
+    return Slip(phases[best % _PHASES] * slipped, offsets[best // _PHASES] * slipped)
 
-    def undo_slip(
-        self, known: Knowledge, slip: Slip, belief: Belief, coefficients: Tensor
-    ) -> tuple[Belief, Tensor]:
-        """Turn the belief back by θ, and the taps forward."""
-        space, weights = known.expansion, known.envelope / known.envelope.sum()
-        mixing = space.projected(space.slow * (weights * slip.at(known.times))[:, None])
-        turned = _turned(belief, _pilot(known, belief), slip.at(known.centres).conj())
-        return Belief(turned, belief.precision), coefficients @ mixing
 
-    def align(
-        self, known: Knowledge, belief: Belief, control: Control, prior: Tensor | None = None
-    ) -> Gaussian:
-        """The symbols' posterior [B, m] under the bits' `prior` LLRs, mixed over the rotations θ.
+def undo_slip(
+    known: Knowledge, slip: Slip, belief: Belief, coefficients: Tensor
+) -> tuple[Belief, Tensor]:
+    """Turn the belief back by θ, and the taps forward."""
+    space, weights = known.expansion, known.envelope / known.envelope.sum()
+    mixing = space.projected(space.slow * (weights * slip.at(known.sample_times))[:, None])
+    rotated = _rotated(belief, _pilot(known, belief), slip.at(known.symbol_times).conj())
+    return Belief(rotated, belief.precision), coefficients @ mixing
 
-        The pilot p̃ = √(ρ/(1 − ρ))·p turns with the data, so the belief (U, P)·trust becomes
 
-            U_θ = (U + P·p̃)·exp(−jθ) − P·p̃
-            ln Pr(belief | θ) = 2·Re(p̃*·U_θ) + ln Σ_a exp(2·Re(a*·U_θ) − |a|²·P) + constant
-        """
-        belief, pilot = belief.scaled(control.trust), _pilot(known, belief)
-        angles, points = belief.precision.new_tensor(ANGLES), self.constellation.given(prior)
-        turned = _turned(
-            belief, pilot, torch.polar(torch.ones_like(angles), -angles)[:, None, None]
-        )
-        mean, variance, evidence = points.posterior(turned, belief.precision)
-        evidence = (evidence + 2 * (pilot.conj() * turned).real) @ known.stretches
+def align(
+    known: Knowledge, belief: Belief, control: Control, prior: Tensor | None = None
+) -> Gaussian:
+    """The symbols' posterior [B, m] under the bits' `prior` LLRs, mixed over the rotations θ.
 
-        chances = self.track_phase(evidence.permute(2, 1, 0), angles, control)
-        chances = chances.permute(2, 1, 0) @ known.stretches.T
-        mixed = (chances * mean).sum(0)
-        return Gaussian(mixed, (chances * (variance + power(mean - mixed))).sum(0))
+    The pilot p̃ = √(ρ/(1 − ρ))·p turns with the data, so the belief (U, P)·trust becomes
 
-    def track_phase(self, evidence: Tensor, angles: Tensor, control: Control) -> Tensor:
-        """Pr(θ) from its log-likelihood, both [stretches, B, angles].
+        U_θ = (U + P·p̃)·exp(−jθ) − P·p̃
+        ln Pr(belief | θ) = 2·Re(p̃*·U_θ) + ln Σ_a exp(2·Re(a*·U_θ) − |a|²·P) + constant
+    """
+    belief, pilot = belief.scaled(control.trust), _pilot(known, belief)
+    angles, points = belief.precision.new_tensor(ANGLES), known.constellation.given(prior)
+    rotated = _rotated(belief, pilot, torch.polar(torch.ones_like(angles), -angles)[:, None, None])
+    mean, variance, evidence = points.posterior(rotated, belief.precision)
+    evidence = (evidence + 2 * (pilot.conj() * rotated).real) @ known.segments
 
-        The likelihood is raised to the power `phase_evidence`. θ is near 0, within `phase_spread`,
-        and near that of the stretch before, within `phase_step`.
-        """
-        own = control.phase_evidence * evidence - (angles / control.phase_spread).square() / 2
-        steps = -((angles[:, None] - angles) / control.phase_step[..., None]).square() / 2
+    probability = track_phase(evidence.permute(2, 1, 0), angles, control)
+    probability = probability.permute(2, 1, 0) @ known.segments.T
+    mixed = (probability * mean).sum(0)
+    return Gaussian(mixed, (probability * (variance + power(mean - mixed))).sum(0))
 
-        def heard_from_before(stretches: Tensor) -> Tensor:
-            messages = [torch.zeros_like(stretches[0])]
-            for stretch in stretches[:-1]:
-                so_far = (messages[-1] + stretch).log_softmax(1)
-                messages.append((steps + so_far[:, None]).logsumexp(2))
-            return torch.stack(messages)
 
-        return (own + heard_from_before(own) + heard_from_before(own.flip(0)).flip(0)).softmax(2)
+def track_phase(evidence: Tensor, angles: Tensor, control: Control) -> Tensor:
+    """Pr(θ) from its log-likelihood, both [segments, B, angles].
+
+    The likelihood is raised to the power `phase_evidence`. θ is near 0, within `phase_spread`,
+    and near that of the segment before, within `phase_step`.
+    """
+    own = control.phase_evidence * evidence - (angles / control.phase_spread).square() / 2
+    steps = -((angles[:, None] - angles) / control.phase_step[..., None]).square() / 2
+
+    def forward_messages(segments: Tensor) -> Tensor:
+        messages = [torch.zeros_like(segments[0])]
+        for segment in segments[:-1]:
+            so_far = (messages[-1] + segment).log_softmax(1)
+            messages.append((steps + so_far[:, None]).logsumexp(2))
+        return torch.stack(messages)
+
+    backward = forward_messages(own.flip(0)).flip(0)
+    return (own + forward_messages(own) + backward).softmax(2)
 
 
 def _pilot(known: Knowledge, belief: Belief) -> Tensor:
@@ -128,5 +128,5 @@ def _pilot(known: Knowledge, belief: Belief) -> Tensor:
     return known.pilot(torch.zeros_like(belief.weighted_mean[0])) / known.pilot.data_gain
 
 
-def _turned(belief: Belief, pilot: Tensor, turns: Tensor) -> Tensor:
+def _rotated(belief: Belief, pilot: Tensor, turns: Tensor) -> Tensor:
     return (belief.weighted_mean + belief.precision * pilot) * turns - belief.precision * pilot

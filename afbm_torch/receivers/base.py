@@ -10,9 +10,12 @@ from afbm_torch.detectors.base import Workload
 from afbm_torch.detectors.guards import require_effect
 from afbm_torch.detectors.problem import checked_noise, checked_vectors
 from afbm_torch.errors import InputError, require
+from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import constellation
-from afbm_torch.receivers.knowledge import Knowledge
+from afbm_torch.operators.base import Operator
+from afbm_torch.receivers.knowledge import Knowledge, require_code, require_pilot
+from afbm_torch.receivers.limits import require_tractable
 from afbm_torch.tensors import never_compiled
 
 
@@ -29,6 +32,16 @@ class Estimate(NamedTuple):
     """[B]: as it was given, or else estimated."""
 
 
+class Observation(NamedTuple):
+    """All that a receiver is given of a batch, whether it is simulated or read from a file."""
+
+    signal: Tensor
+    """The samples r [B, M]; or with `H`, the observations y [B, n]."""
+    noise_var: Tensor | None
+    link: Link | None = None
+    H: Tensor | Operator | None = None
+
+
 class Receiver(RemembersArguments, nn.Module):
     """From received samples to LLRs, without the channel.
 
@@ -41,6 +54,9 @@ class Receiver(RemembersArguments, nn.Module):
 
     decoder_iterations = 0
     """Those that it runs itself. Evaluation takes them off the final decoder's."""
+
+    is_given_channel = False
+    """True only for a wrapped detector."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -107,17 +123,63 @@ class Receiver(RemembersArguments, nn.Module):
         """Roughly the bytes that `work` takes, so that a job which cannot fit is refused."""
         return 2 * work.dense_bytes
 
+    # The rest is how evaluation, training and the commands run it.
+
+    @property
+    def has_layers(self) -> bool:
+        """Whether it can give an estimate after each round."""
+        return True
+
+    def require_link(self, name: str, link: Link) -> None:
+        """Refuse a link that it cannot run on, before any work. Messages call it `name`."""
+        self.require_modulation(name, link)
+        require_pilot(name, link)
+        require_tractable(link)
+        if self.decoder_iterations:
+            require_code(name, link.code).left_after(self.decoder_iterations)
+
+    def require_modulation(self, name: str, link: Link) -> None:
+        own, sent = self.modulation, link.constellation.name
+        require(
+            own == sent, f"{name} detects {own}, but the link sends {sent}. Change one of them."
+        )
+
+    def observation(
+        self, link: Link, frames: Frames, snr_db: float | Tensor, estimate_noise: bool = False
+    ) -> Observation:
+        r, noise_var = frames.receive(snr_db)
+        return Observation(r, None if estimate_noise else noise_var, link)
+
+    def estimates_from(self, given: Observation, every_round: bool = False) -> list[Estimate]:
+        estimates = self.estimates(given.signal, given.noise_var, link=given.link)
+        return estimates if every_round else estimates[-1:]
+
+    def on_frames(
+        self,
+        link: Link,
+        frames: Frames,
+        snr_db: float | Tensor,
+        *,
+        every_round: bool = False,
+        estimate_noise: bool = False,
+    ) -> list[Estimate]:
+        """Its last estimate of simulated frames, or that of every round."""
+        given = self.observation(link, frames, snr_db, estimate_noise)
+        estimates, shape = self.estimates_from(given, every_round), frames.bits.shape
+        for llr in (estimate.llr for estimate in estimates):
+            require(
+                isinstance(llr, Tensor) and llr.shape == shape and llr.is_floating_point(),
+                f"{self.label} must return real LLRs of shape {list(shape)} for this link.",
+            )
+        return estimates
+
     @never_compiled
     def _checked(
         self, given: object, noise_var: object, link: Link | None
     ) -> tuple[Knowledge, Tensor, Tensor | None]:
         if not isinstance(link, Link):
             raise InputError(f"{self.label} has no link. Set its `link`, or pass link=.")
-        require(
-            link.constellation.name == self.modulation,
-            f"{self.label} detects {self.modulation}, but the link sends "
-            f"{link.constellation.name}. Change one of them.",
-        )
+        self.require_modulation(self.label, link)
         r, samples = checked_vectors("r", given), link.waveform.samples
         require(
             len(r) and r.shape[1] == samples,

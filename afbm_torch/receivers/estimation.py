@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from afbm_torch.detectors.gaussians import Gaussian
-from afbm_torch.receivers.base import Receiver
+from afbm_torch.operators.conjugate_gradients import conjugate_gradients, inner_product
 from afbm_torch.receivers.controls import Control, DelayProfile
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.tensors import power
@@ -31,7 +31,7 @@ class Regression:
     """[B, M]"""
     echoes: Tensor
     """[B, K, M]: ŝ through each delay mode."""
-    doubt: Tensor
+    sent_variance: Tensor
     """[B, lags, M]: the variance of ŝ[i − ℓ]."""
 
     def apply(self, coefficients: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ class Fit(NamedTuple):
     residual: Tensor
     """e = r − A·c, [B, M]."""
     interference: Tensor
-    """Σ_ℓ |g_ℓ[i]|²·doubt_ℓ[i], [B, M]: the symbols' variance through the channel."""
+    """Σ_ℓ |g_ℓ[i]|²·var ŝ[i − ℓ], [B, M]: the symbols' variance through the channel."""
 
 
 class Likelihood(NamedTuple):
@@ -75,139 +75,131 @@ class Likelihood(NamedTuple):
         return self._replace(centre=centre, slope=self.slope - change)
 
 
-class EstimationStages(Receiver):
-    solver_steps: int
+def regression(known: Knowledge, r: Tensor, symbols: Gaussian) -> Regression:
+    """ŝ = S·(√(1 − ρ)·x̂ + √ρ·p), with the variance (1 − ρ)·Σ_m |S[i, m]|²·v_m."""
+    variance = known.sent_variance(symbols.variance) * (1 - known.pilot.share)
+    echoes = known.echoes(known.waveform(known.pilot(symbols.mean)))
+    return Regression(known, r, echoes, known.at_lags(variance))
 
-    def regression(self, known: Knowledge, r: Tensor, symbols: Gaussian) -> Regression:
-        """ŝ = S·(√(1 − ρ)·x̂ + √ρ·p), with the variance (1 − ρ)·Σ_m |S[i, m]|²·v_m."""
-        doubt = known.sent_variance(symbols.variance) * (1 - known.pilot.share)
-        echoes = known.echoes(known.waveform(known.pilot(symbols.mean)))
-        return Regression(known, r, echoes, known.at_lags(doubt))
 
-    def fit(self, regression: Regression, coefficients: Tensor) -> Fit:
-        tap_power = power(regression.known.expansion.gains(coefficients))
-        residual = regression.r - regression.apply(coefficients)
-        return Fit(coefficients, residual, (tap_power * regression.doubt).sum(1))
+def fit(regression: Regression, coefficients: Tensor) -> Fit:
+    """The residual e = r − A·c of the coefficients c [B, K, Q], and the interference in it."""
+    tap_power = power(regression.known.expansion.gains(coefficients))
+    residual = regression.r - regression.apply(coefficients)
+    return Fit(coefficients, residual, (tap_power * regression.sent_variance).sum(1))
 
-    def disturbance(self, known: Knowledge, fit: Fit, noise: Tensor, control: Control) -> Tensor:
-        """N[i], [B, M]: the variance of what A·c leaves out, with ⌊·⌋ = max(·, 0).
 
-            N = σ² + w_i·interference + w_r·⌊frame's mean |e|² − σ²⌋ + w_l·⌊local mean |e|² − σ²⌋
+def disturbance(known: Knowledge, fit: Fit, noise: Tensor, control: Control) -> Tensor:
+    """N[i], [B, M]: the variance of what A·c leaves out, with ⌊·⌋ = max(·, 0).
 
-        The last term keeps a stretch of wrong decisions from spoiling the taps beside it.
-        """
-        missed = power(fit.residual)
-        overall = (known.where_heard(missed) - noise).clamp(min=0) * known.shape
-        local = (known.local_mean(missed) - noise).clamp(min=0)
-        unexplained = control.residual_weight * overall + control.local_weight * local
-        return noise + control.interference_weight * fit.interference + unexplained
+        N = σ² + w_i·interference + w_r·⌊frame's mean |e|² − σ²⌋ + w_l·⌊local mean |e|² − σ²⌋
 
-    def likelihood(
-        self, regression: Regression, fit: Fit, disturbance: Tensor, control: Control
-    ) -> Likelihood:
-        """Around the last taps, with W = confidence/N.
+    The last term keeps a run of wrong decisions from spoiling the taps beside it.
+    """
+    residual_power = power(fit.residual)
+    overall = (known.weighted_mean(residual_power) - noise).clamp(min=0) * known.relative_power
+    local = (known.moving_average(residual_power) - noise).clamp(min=0)
+    unexplained = control.residual_weight * overall + control.local_weight * local
+    return noise + control.interference_weight * fit.interference + unexplained
 
-            slope = Aᴴ·W·e − shrinkage·(Σ_i W·doubt·u·uᵀ)·c      J = Aᴴ·W·A/relaxation
 
-        With both controls at 1 this is a step of expectation maximisation. The symbols' estimates
-        lean toward the last taps, which makes that step too short.
-        """
-        gram, weights = regression.known.expansion.gram, control.confidence / disturbance
-        unsure = gram(control.shrinkage * weights * regression.doubt.mean(1)).to(fit.coefficients)
-        slope = regression.adjoint(weights * fit.residual) - fit.coefficients @ unsure
-        weights = weights / control.relaxation
-        curvature = gram(weights * power(regression.echoes).mean(1)).to(slope)
-        return Likelihood(weights, curvature, fit.coefficients, slope)
+def likelihood(
+    regression: Regression, fit: Fit, disturbance: Tensor, control: Control
+) -> Likelihood:
+    """Around the last taps, with W = confidence/N.
 
-    def doppler_map(
-        self, known: Knowledge, likelihood: Likelihood, profile: DelayProfile, control: Control
-    ) -> Tensor:
-        """γ, [B, K, F]: the power to expect in each delay mode and Doppler cell.
+        slope = Aᴴ·W·e − shrinkage·(Σ_i W·var ŝ·u·uᵀ)·c      J = Aᴴ·W·A/relaxation
 
-        A mode holds one path or none. With the precision E = b_fᴴ·J₀·b_f of a path's gain, its
-        evidence t = |b_fᴴ·h|²/E and s = E/3, the odds of a path in the cell f are
+    With both controls at 1 this is a step of expectation maximisation. The symbols' estimates
+    lean toward the last taps, which makes that step too short.
+    """
+    gram, weights = regression.known.expansion.gram, control.confidence / disturbance
+    uncertainty = gram(control.shrinkage * weights * regression.sent_variance.mean(1)).to(
+        fit.coefficients
+    )
+    slope = regression.adjoint(weights * fit.residual) - fit.coefficients @ uncertainty
+    weights = weights / control.relaxation
+    curvature = gram(weights * power(regression.echoes).mean(1)).to(slope)
+    return Likelihood(weights, curvature, fit.coefficients, slope)
 
-            path_odds·jakes_f·(exp(t·s/(1 + s))/(1 + s))^sharpness.
 
-        Normalised over a mode they give w_f and, for no path, w₀. What that path leaves of the
-        mode's evidence T = hᴴ·J₀⁻¹·h is taken as diffuse fading:
+def doppler_map(
+    known: Knowledge, likelihood: Likelihood, profile: DelayProfile, control: Control
+) -> Tensor:
+    """γ, [B, K, F]: the power to expect in each delay mode and Doppler cell.
 
-            γ = path_scale·w_f/(w₀ + 1/(1 + t))/E
-                + jakes_f·(diffuse_scale·softplus(T − Σ w_f·t − diffuse_margin·Q)/E + floor)
-        """
-        space, evidence, curvature = known.expansion, likelihood.evidence, likelihood.curvature
-        each = Control(*(value[..., None] for value in control))
-        precision = ((space.tones.conj() @ curvature) * space.tones).sum(2).real[:, None]
-        seen, snr = power(evidence @ space.tones.mH) / precision, _PATH_POWER * precision
+    A mode holds one path or none. With the precision E = b_fᴴ·J₀·b_f of a path's gain, its
+    evidence t = |b_fᴴ·h|²/E and s = E/3, the odds of a path in the cell f are
 
-        prior_odds = each.path_odds * profile.path_odds * space.jakes
-        logits = prior_odds.log() + each.sharpness * (seen * snr / (1 + snr) - snr.log1p())
-        chances = torch.cat([logits, torch.zeros_like(logits[..., :1])], 2).softmax(2)
-        here, none = chances[..., :-1], chances[..., -1:]
-        path = each.path_scale * here / (none + 1 / (1 + seen)) / precision
+        path_odds·jakes_f·(exp(t·s/(1 + s))/(1 + s))^sharpness.
 
-        whitened = _times(_inverse(curvature, 1e-6)[:, None], evidence)
-        total = (evidence.conj() * whitened).real.sum(2, keepdim=True)
-        rest = total - (here * seen).sum(2, keepdim=True) - each.diffuse_margin * len(space.slow)
-        diffuse = each.diffuse_scale * softplus(rest) / precision.mean(2, keepdim=True)
-        return path + space.jakes * (diffuse + each.floor * profile.floor)
+    Normalised over a mode they give w_f and, for no path, w₀. What that path leaves of the
+    mode's evidence T = hᴴ·J₀⁻¹·h is taken as diffuse fading:
 
-    def tap_posterior(
-        self, regression: Regression, likelihood: Likelihood, doppler_map: Tensor, steps: int
-    ) -> tuple[Likelihood, Tensor]:
-        """The likelihood moved to c's posterior mean, and each mode's covariance [B, K, Q, Q].
+        γ = path_scale·w_f/(w₀ + 1/(1 + t))/E
+            + jakes_f·(diffuse_scale·softplus(T − Σ w_f·t − diffuse_margin·Q)/E + floor)
+    """
+    space, evidence, curvature = known.expansion, likelihood.evidence, likelihood.curvature
+    each = Control(*(value[..., None] for value in control))
+    precision = ((space.tones.conj() @ curvature) * space.tones).sum(2).real[:, None]
+    seen, snr = power(evidence @ space.tones.mH) / precision, _PATH_POWER * precision
 
-            Γ_k = Σ_f γ_kf·cell_f      C_k = (Γ_k⁻¹ + J₀)⁻¹      c_k = C_k·h_k
+    prior_odds = each.path_odds * profile.path_odds * space.jakes
+    logits = prior_odds.log() + each.sharpness * (seen * snr / (1 + snr) - snr.log1p())
+    chances = torch.cat([logits, torch.zeros_like(logits[..., :1])], 2).softmax(2)
+    here, none = chances[..., :-1], chances[..., -1:]
+    path = each.path_scale * here / (none + 1 / (1 + seen)) / precision
 
-        That is exact where J is J₀ for each mode. `steps` of conjugate gradients, with C as the
-        preconditioner, then solve (Γ⁻¹ + J)·c = J·centre + slope.
-        """
-        cells, curvature = regression.known.expansion.cells, likelihood.curvature
-        prior = (doppler_map.to(cells) @ cells.flatten(1)).unflatten(2, cells.shape[1:])
-        precise = _inverse(prior.to(torch.complex128), 1e-6) + curvature[:, None]
-        covariance, evidence = _inverse(precise, 0).to(curvature), likelihood.evidence
-        likelihood = likelihood.moved_to(_times(covariance, evidence), regression)
+    whitened = _times(_inverse(curvature, 1e-6)[:, None], evidence)
+    total = (evidence.conj() * whitened).real.sum(2, keepdim=True)
+    rest = total - (here * seen).sum(2, keepdim=True) - each.diffuse_margin * len(space.slow)
+    diffuse = each.diffuse_scale * softplus(rest) / precision.mean(2, keepdim=True)
+    return path + space.jakes * (diffuse + each.floor * profile.floor)
 
-        # Γ⁻¹·C·z = z − J₀·C·z spares a product with the ill-conditioned Γ⁻¹.
-        unsolved = likelihood.slope - (evidence - likelihood.centre @ curvature)
-        direction = pulled = torch.zeros_like(unsolved)
-        size = torch.ones_like(curvature[:, :1, :1].real)
-        for _ in range(steps):
-            scaled, size_before = _times(covariance, unsolved), size
-            size = _inner(unsolved, scaled)
-            momentum = size / (size_before + 1e-6)
-            direction = scaled + momentum * direction
-            pulled = unsolved - scaled @ curvature + momentum * pulled
-            bent = regression.adjoint(likelihood.weights * regression.apply(direction))
-            length = size / (_inner(direction, bent + pulled).abs() + 1e-6)
-            unsolved = unsolved - length * (bent + pulled)
-            likelihood = likelihood._replace(
-                centre=likelihood.centre + length * direction,
-                slope=likelihood.slope - length * bent,
-            )
+
+def tap_posterior(
+    regression: Regression, likelihood: Likelihood, doppler_map: Tensor, steps: int
+) -> tuple[Likelihood, Tensor]:
+    """The likelihood moved to c's posterior mean, and each mode's covariance [B, K, Q, Q].
+
+        Γ_k = Σ_f γ_kf·cell_f      C_k = (Γ_k⁻¹ + J₀)⁻¹      c_k = C_k·h_k
+
+    That is exact where J is J₀ for each mode. `steps` of conjugate gradients, with C as the
+    preconditioner, then solve (Γ⁻¹ + J)·c = J·centre + slope.
+    """
+    cells, curvature = regression.known.expansion.cells, likelihood.curvature
+    prior = (doppler_map.to(cells) @ cells.flatten(1)).unflatten(2, cells.shape[1:])
+    precise = _inverse(prior.to(torch.complex128), 1e-6) + curvature[:, None]
+    covariance, evidence = _inverse(precise, 0).to(curvature), likelihood.evidence
+    likelihood = likelihood.moved_to(_times(covariance, evidence), regression)
+    if not steps:
         return likelihood, covariance
 
-    def estimate_taps(
-        self,
-        regression: Regression,
-        fit: Fit,
-        noise: Tensor,
-        profile: DelayProfile,
-        control: Control,
-    ) -> tuple[Fit, Tensor]:
-        """New taps, and their error's variance at each sample, [B, M].
+    def step(z: Tensor) -> Tensor:
+        return _times(covariance, z)
 
-        The map is read twice: the second time with the paths that the first found cancelled.
-        """
-        known = regression.known
-        disturbance = self.disturbance(known, fit, noise, control)
-        likelihood = self.likelihood(regression, fit, disturbance, control)
-        for steps in (0, self.solver_steps):
-            doppler_map = self.doppler_map(known, likelihood, profile, control)
-            likelihood, covariance = self.tap_posterior(regression, likelihood, doppler_map, steps)
-        slow = known.expansion.slow
-        error = ((covariance.real.sum(1) @ slow) * slow).sum(1).clamp(min=0)
-        return self.fit(regression, likelihood.centre), error
+    def prior_term(z: Tensor) -> Tensor:
+        return z - step(z) @ curvature  # Γ⁻¹·C·z, without the ill-conditioned Γ⁻¹.
+
+    def system(z: Tensor) -> Tensor:
+        return prior_term(z) + regression.adjoint(likelihood.weights * regression.apply(step(z)))
+
+    # The unknown is z, for a change of C·z in c. That system is self-adjoint under ⟨a, C·b⟩.
+    start = likelihood.slope - (evidence - likelihood.centre @ curvature)
+    z, residual = conjugate_gradients(
+        system, steps, torch.zeros_like(start), start, inner=lambda a, b: inner_product(a, step(b))
+    )
+    slope = likelihood.slope - (start - residual - prior_term(z))
+    return likelihood._replace(centre=likelihood.centre + step(z), slope=slope), covariance
+
+
+def tap_error(known: Knowledge, covariance: Tensor) -> Tensor:
+    """The variance of the taps' error at each sample, summed over the modes: [B, M].
+
+    Σ_k u[i]ᵀ·C_k·u[i]
+    """
+    slow = known.expansion.slow
+    return ((covariance.real.sum(1) @ slow) * slow).sum(1).clamp(min=0)
 
 
 def _inverse(matrices: Tensor, loading: float) -> Tensor:
@@ -220,7 +212,3 @@ def _inverse(matrices: Tensor, loading: float) -> Tensor:
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
     return (matrices * vectors[..., None, :]).sum(-1)
-
-
-def _inner(first: Tensor, second: Tensor) -> Tensor:
-    return (first.conj() * second).real.sum((1, 2), keepdim=True)

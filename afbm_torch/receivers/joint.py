@@ -1,4 +1,7 @@
-"""The joint receiver, and what it learns."""
+"""The joint receiver: its rounds, and what it learns. docs/receivers.md has them on one page.
+
+The stages' equations are in `estimation.py`, `detection.py` and `alignment.py`.
+"""
 
 import copy
 import math
@@ -10,12 +13,19 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from afbm_torch.arguments import all_parameters
-from afbm_torch.detectors.base import Detector
+from afbm_torch.detectors.base import Detector, Workload
 from afbm_torch.detectors.ep.unfolded import UnfoldedEP
 from afbm_torch.detectors.gabp.unfolded import UnfoldedGaBP
+from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.errors import choose, require, require_integer, suggest
+from afbm_torch.link.code import Feedback
+from afbm_torch.link.link import Link
+from afbm_torch.receivers import alignment, detection, estimation
+from afbm_torch.receivers.base import Estimate, Receiver
 from afbm_torch.receivers.controls import START, Control, DelayProfile
-from afbm_torch.receivers.rounds import FEATURES, JointStages
+from afbm_torch.receivers.detection import FEATURES
+from afbm_torch.receivers.estimation import Fit, Regression
+from afbm_torch.receivers.knowledge import Knowledge, require_code
 
 MAX_ROUNDS = 100
 _BUILT_IN = ("detector", "detector_options", "layers", "feedback")
@@ -32,7 +42,7 @@ _INNER: dict[str, tuple[type[Detector], int, dict[str, Any]]] = {
 }
 
 
-class JointReceiver(JointStages):
+class JointReceiver(Receiver):
     """Rounds of channel estimation and detection under a superimposed pilot, trained end to end.
 
     Each round has a short detector of its own, and controls that depend on the frame. Override any
@@ -57,6 +67,22 @@ class JointReceiver(JointStages):
     """
 
     label = "joint"
+
+    # The stages, in the order of a round. A subclass overrides them like any method.
+    normalise = staticmethod(detection.normalise)
+    regression = staticmethod(estimation.regression)
+    fit = staticmethod(estimation.fit)
+    estimate_noise = staticmethod(detection.estimate_noise)
+    features = staticmethod(detection.features)
+    disturbance = staticmethod(estimation.disturbance)
+    likelihood = staticmethod(estimation.likelihood)
+    doppler_map = staticmethod(estimation.doppler_map)
+    tap_posterior = staticmethod(estimation.tap_posterior)
+    detector_noise = staticmethod(detection.detector_noise)
+    detect = staticmethod(detection.detect)
+    find_slip = staticmethod(alignment.find_slip)
+    undo_slip = staticmethod(alignment.undo_slip)
+    align = staticmethod(alignment.align)
 
     def __init__(
         self,
@@ -100,6 +126,86 @@ class JointReceiver(JointStages):
             f"Setting {name} has no effect once a receiver is built. Pass it to the constructor.",
         )
         super().__setattr__(name, value)
+
+    @property
+    def rounds(self) -> int:
+        return len(self.detectors)
+
+    def receive(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> list[Estimate]:
+        r, noise, amplitude = self.normalise(known, r, noise_var)
+        zeros = r.new_zeros(len(r), known.waveform.size)
+        symbols = Gaussian(mean=zeros, variance=torch.ones_like(zeros.real))
+        coefficients = r.new_zeros(len(r), *known.expansion.shape)
+        profile = self.delay_profile(coefficients.shape[1])
+        estimates, belief, decoded, prior = [], None, None, None
+        for index, detector in enumerate(self.detectors):
+            assert isinstance(detector, Detector)
+
+            # Estimate the channel, with the pilot and the symbols' estimates as the sent signal.
+            regression = self.regression(known, r, symbols)
+            fit = self.fit(regression, coefficients)
+            if noise_var is None and belief is not None:
+                noise = self.estimate_noise(fit, belief, symbols)
+            control = self.control(index, self.features(known, fit, noise, symbols, index))
+            if index == 0:  # No estimate of the symbols leans toward any taps yet.
+                control = control._replace(relaxation=torch.ones_like(noise))
+            fit, tap_error = self.estimate_taps(regression, fit, noise, profile, control)
+            coefficients = fit.coefficients
+
+            # Detect the symbols through that channel.
+            detector_noise = self.detector_noise(known, fit, noise, tap_error, control)
+            belief = self.detect(detector.given(prior), known, r, coefficients, detector_noise)
+            stated = (noise * amplitude.square())[:, 0] if noise_var is None else noise_var
+            channel = known.channel((coefficients * amplitude[..., None]).to(r))
+            llr = self.constellation.given(prior).llr(*belief)
+            estimates.append(Estimate(llr, channel, stated.to(noise)))
+
+            # Turn the belief into the next round's estimates of the symbols.
+            if index < self.rounds - 1:
+                slip = self.find_slip(known, belief)
+                belief, coefficients = self.undo_slip(known, slip, belief, coefficients)
+                if self.feedback[index]:
+                    decoded = self.decode(known, belief, prior, decoded, index)
+                    prior = self.feedback_weight(index) * decoded.extrinsic
+                symbols = self.align(known, belief, control, prior)
+        return estimates
+
+    def estimate_taps(
+        self,
+        regression: Regression,
+        fit: Fit,
+        noise: Tensor,
+        profile: DelayProfile,
+        control: Control,
+    ) -> tuple[Fit, Tensor]:
+        """New taps, and their error's variance at each sample, [B, M].
+
+        The map is made twice: the second time with the paths that the first found cancelled.
+        """
+        known = regression.known
+        disturbance = self.disturbance(known, fit, noise, control)
+        likelihood = self.likelihood(regression, fit, disturbance, control)
+        for steps in (0, self.solver_steps):
+            doppler_map = self.doppler_map(known, likelihood, profile, control)
+            likelihood, covariance = self.tap_posterior(regression, likelihood, doppler_map, steps)
+        return self.fit(regression, likelihood.centre), estimation.tap_error(known, covariance)
+
+    def decode(
+        self,
+        known: Knowledge,
+        belief: Belief,
+        prior: Tensor | None,
+        earlier: Feedback | None,
+        index: int,
+    ) -> Feedback:
+        """The round's iterations of the decoder, which goes on from where it was.
+
+        Its extrinsic LLRs, times `feedback_weight`, are the bits' priors in `align` and in the next
+        round's detector. So the next taps are fitted to symbols that the code has corrected.
+        """
+        code = require_code(self.label, known.code)
+        llr = self.constellation.given(prior).llr(*belief)
+        return code.feedback(llr, self.feedback[index], earlier)
 
     def make_detector(self, index: int, layers: int) -> Detector:
         """The detector of the round `index`, from 0. It must define `beliefs`."""
@@ -145,6 +251,13 @@ class JointReceiver(JointStages):
     def schedule(self) -> dict[str, Tensor]:
         """Each control's value by round, where the features are 0."""
         return dict(zip(Control._fields, self.coefficients()[..., 0].exp().T, strict=True))
+
+    def memory(self, link: Link, work: Workload) -> float:
+        taps = 8 * work.frames * link.channel.lag_count * link.waveform.samples
+        inner = [one.memory(work) for one in self.detectors if isinstance(one, Detector)]
+        if work.training:
+            return sum(inner) + 25 * taps * self.rounds
+        return max(inner) + taps * (8 + 2 * self.rounds)
 
     def with_constants(self, constants: Mapping[str, float]) -> Self:
         """A copy with these controls in every round, no delay profile, and the same detectors."""

@@ -14,13 +14,14 @@ from afbm_torch.link.code import Code
 from afbm_torch.link.estimated import EstimatedChannel
 from afbm_torch.link.link import Link
 from afbm_torch.link.pilot import Pilot
+from afbm_torch.modulation import Constellation
 from afbm_torch.receivers.expansion import Expansion, expansion
 from afbm_torch.receivers.limits import require_tractable
 from afbm_torch.tensors import power
 from afbm_torch.waveforms.base import Waveform, Window
 
-_STRETCH_SYMBOLS = 32
-_HAT_STRETCHES = 1.25
+_SEGMENT_SYMBOLS = 32
+_WINDOW_SPACING = 1.25  # In segments.
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,11 @@ class Knowledge:
     """The waveform, the pilot, any code, and the taps that the largest delay and Doppler allow."""
 
     waveform: Waveform
+    constellation: Constellation
     pilot: Pilot
+    code: Code | None
+    max_doppler: float
+    """In cycles a frame."""
     propagation: DoublyDispersiveChannel
     expansion: Expansion
     shifts: Taps
@@ -37,16 +42,14 @@ class Knowledge:
     """|basis|², [period, width]."""
     envelope: Tensor
     """[M]: the mean power at each sample, averaged over the lags."""
-    hats: Tensor
-    """[knots, M]: triangles that sum to 1, over which the channel changes little."""
-    times: Tensor
-    """[M]: of the samples, in frames from the middle of the symbols."""
-    centres: Tensor
-    """[m]: the time of each symbol's pulse."""
-    max_doppler: float
-    stretches: Tensor
-    """[m, stretches]: 1 where a symbol belongs to a stretch of time, from the earliest on."""
-    code: Code | None
+    smoothing_windows: Tensor
+    """[windows, M]: triangles that sum to 1, over each of which the channel changes little."""
+    sample_times: Tensor
+    """[M]: in frames, from the middle of the symbols."""
+    symbol_times: Tensor
+    """[m]: likewise, the centre of each symbol's pulse."""
+    segments: Tensor
+    """[m, segments]: 1 where a symbol lies in a segment of time, of about 32 symbols."""
 
     @classmethod
     def of(cls, link: Link, like: Tensor) -> "Knowledge":
@@ -59,7 +62,7 @@ class Knowledge:
         later = torch.stack([sent[0].roll(lag) for lag in range(channel.assumed_delay + 1)])
         envelope = later.mean(0).detach()
         propagation = DoublyDispersiveChannel(waveform)
-        space = _kept_expansion(
+        space = _cached_expansion(
             propagation.elapsed().cpu().numpy().tobytes(),
             envelope.double().cpu().numpy().tobytes(),
             channel.assumed_delay,
@@ -70,21 +73,28 @@ class Knowledge:
         shifts = propagation.delayed(ones, space.lags[None])
         centres, times = _centres(waveform, pulse_power), propagation.elapsed()
         symbol_times = times[(centres + 0.25).long()]
-        _, stretch = ((centres + 0.25) // _stretch_length(waveform)).unique(return_inverse=True)
+        _, segment = ((centres + 0.25) // _segment_length(waveform)).unique(return_inverse=True)
         return cls(
-            *(waveform, pilot, propagation, space, shifts, pulse_power, envelope),
-            hats=_hats(waveform).to(envelope),
-            times=(times - symbol_times.mean()).to(envelope),
-            centres=(symbol_times - symbol_times.mean()).to(envelope),
-            max_doppler=channel.max_doppler(waveform),
-            stretches=one_hot(stretch).to(envelope),
+            waveform=waveform,
+            constellation=link.constellation,
+            pilot=pilot,
             code=link.code,
+            max_doppler=channel.max_doppler(waveform),
+            propagation=propagation,
+            expansion=space,
+            shifts=shifts,
+            pulse_power=pulse_power,
+            envelope=envelope,
+            smoothing_windows=_smoothing_windows(waveform).to(envelope),
+            sample_times=(times - symbol_times.mean()).to(envelope),
+            symbol_times=(symbol_times - symbol_times.mean()).to(envelope),
+            segments=one_hot(segment).to(envelope),
         )
 
     @property
-    def shape(self) -> Tensor:
-        """The envelope, with a `where_heard` of 1."""
-        return self.envelope / self.where_heard(self.envelope[None])[0]
+    def relative_power(self) -> Tensor:
+        """[M]: the received power at each sample over its `weighted_mean`."""
+        return self.envelope / self.weighted_mean(self.envelope[None])[0]
 
     def channel(self, coefficients: Tensor, weights: Tensor | None = None) -> EstimatedChannel:
         """The matrix from symbols to samples for c [B, K, Q], its rows times `weights` [B, M]."""
@@ -117,14 +127,14 @@ class Knowledge:
         """Σ_m |S[i, m]|²·v_m: [B, m] to [B, M]."""
         return _sent_variance(self.waveform, self.pulse_power, variance)
 
-    def where_heard(self, values: Tensor) -> Tensor:
-        """The mean of `values` [B, M] where the frame has its power, [B, 1]."""
+    def weighted_mean(self, values: Tensor) -> Tensor:
+        """The mean of `values` [B, M] over the samples, weighted by their power: [B, 1]."""
         return (values @ self.envelope / self.envelope.sum())[:, None]
 
-    def local_mean(self, values: Tensor) -> Tensor:
-        """A smoothed copy of `values` [B, M]."""
-        hats = self.hats.to(values)
-        return (values @ hats.T / hats.sum(1)) @ hats
+    def moving_average(self, values: Tensor) -> Tensor:
+        """`values` [B, M], smoothed over a segment or two."""
+        windows = self.smoothing_windows.to(values)
+        return (values @ windows.T / windows.sum(1)) @ windows
 
 
 def require_pilot(name: str, link: Link) -> Pilot:
@@ -145,14 +155,14 @@ def require_code(name: str, code: Code | None) -> Code:
     return code
 
 
-def _stretch_length(waveform: Waveform) -> float:
+def _segment_length(waveform: Waveform) -> float:
     """In samples."""
     window = waveform.window()
-    return _STRETCH_SYMBOLS * window.hop * window.count / waveform.size
+    return _SEGMENT_SYMBOLS * window.hop * window.count / waveform.size
 
 
-def _hats(waveform: Waveform) -> Tensor:
-    gaps = max(round(waveform.samples / _stretch_length(waveform) / _HAT_STRETCHES), 1)
+def _smoothing_windows(waveform: Waveform) -> Tensor:
+    gaps = max(round(waveform.samples / _segment_length(waveform) / _WINDOW_SPACING), 1)
     position = torch.linspace(0, gaps, waveform.samples, dtype=torch.float64)
     return (1 - (position - torch.arange(gaps + 1)[:, None]).abs()).clamp(min=0)
 
@@ -174,7 +184,7 @@ def _sent_variance(waveform: Waveform, pulse_power: Tensor, variance: Tensor) ->
 
 @lru_cache(maxsize=8)
 @torch.inference_mode(False)
-def _kept_expansion(
+def _cached_expansion(
     elapsed: bytes, envelope: bytes, max_delay: int, max_doppler: float, fractional: bool
 ) -> Expansion:
     times, weights = (torch.tensor(np.frombuffer(values)) for values in (elapsed, envelope))

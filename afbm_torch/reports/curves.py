@@ -7,19 +7,23 @@ from operator import itemgetter
 
 from afbm_torch.errors import require
 from afbm_torch.evaluation.baselines import BOUND
-from afbm_torch.evaluation.results import Results
-from afbm_torch.evaluation.rows import SEEDS, Row, distinct, grouped, is_number, shown, swept_keys
+from afbm_torch.evaluation.metrics import METRICS, metric
+from afbm_torch.evaluation.results import Tables
+from afbm_torch.evaluation.rows import (
+    SEEDS,
+    Row,
+    distinct,
+    grouped,
+    is_number,
+    metric_names,
+    shown,
+    swept_keys,
+)
+from afbm_torch.evaluation.settings import Target
 from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Look, Panel
 from afbm_torch.reports.looks import looks
 from afbm_torch.reports.titles import axis_title, joined_title, title
-from afbm_torch.settings.sections import Target
 
-_Y_TITLES = {
-    "ber": "BER",
-    "bler": "BLER",
-    "nmse": "NMSE of the channel",
-    "throughput": "Throughput (bit/s/Hz)",
-}
 _WAVEFORM_KEYS = ("link.waveform.type", "link.waveform.prototype")
 _COSTS = ("layer", "flops")
 
@@ -61,13 +65,14 @@ def _idle_keys(rows: Sequence[Row], x: str) -> dict[str, set[str]]:
     """By detector, the swept settings of other detectors, which change nothing of its own rows."""
     every = [*dimensions(rows), *SEEDS]
     keys = [key for key in swept_keys(rows) if key != x and not key.startswith(("link.", *SEEDS))]
+    outcomes = [*metric_names(rows), "layers", "flops"]
     return {
         name: {
             key
             for key in keys
             if len(distinct(own, key)) > 1
             and all(
-                len(grouped(same, ["ber", "bler", "nmse", "layers", "flops"])) == 1
+                len(grouped(same, outcomes)) == 1
                 for same in grouped(own, [other for other in every if other != key]).values()
             )
         }
@@ -82,7 +87,7 @@ def _once(rows: Sequence[Row], idle: dict[str, set[str]], x: str) -> list[Row]:
     return [same[0] for same in grouped(blanked, keys).values()]
 
 
-def rows_by_cost(results: Results, x: str) -> list[Row]:
+def rows_by_cost(results: Tables, x: str) -> list[Row]:
     """The rows of each layer, or those with `flops`, with what `results.rows` says of them."""
     keys = ["run", "waveform", "detector", *swept_keys(results.rows)]
     if x == "layer":
@@ -96,7 +101,7 @@ def rows_by_cost(results: Results, x: str) -> list[Row]:
     ]
 
 
-def cost_metric(results: Results, x: str) -> str:
+def cost_metric(results: Tables, x: str) -> str:
     """Layers have only a BER."""
     return "ber" if x == "layer" else results.target.metric
 
@@ -136,8 +141,8 @@ def chart(
     seeds = [key for key in SEEDS if key != x and len(distinct(rows, key)) > 1]
     rows = _over_seeds(rows, y, ["detector", x, *dimensions(everything)]) if seeds else rows
     x_axis, place = _x_axis(rows, "ebn0_db" if per_bit and x == "snr_db" else x)
-    y_title = _Y_TITLES[y] + (": mean and range over seeds" if seeds and intervals else "")
-    y_axis = Axis(Label(y_title), log=y != "throughput", limits=_y_limits(rows, y, intervals))
+    y_title = metric(y).title + (": mean and range over seeds" if seeds and intervals else "")
+    y_axis = _y_axis(Label(y_title), rows, y, intervals)
     varying = [k for k in ("detector", *keys) if k not in panels and len(distinct(rows, k)) > 1]
     naming = varying or ["detector"]
     shared = [key for key in ("detector", *keys) if key not in naming and key != "run"]
@@ -185,19 +190,27 @@ def _x_axis(rows: Sequence[Row], key: str) -> tuple[Axis, Callable[[Row], float]
     return Axis(axis_title(key), is_log, whole=whole), itemgetter(key)
 
 
-def _y_limits(rows: Sequence[Row], y: str, intervals: bool) -> tuple[float, float]:
-    """The bound on AWGN falls without end, and would flatten every simulated curve."""
+def _y_axis(label: Label, rows: Sequence[Row], y: str, intervals: bool) -> Axis:
+    """A user's metric gets a logarithmic axis if it is positive and spans a decade."""
+    values = [row[y] for row in rows]
     if y == "throughput":
-        return 0, 1.05 * max(row["throughput_high"] for row in rows) or 1
+        return Axis(label, limits=(0, 1.05 * max(row["throughput_high"] for row in rows) or 1))
+    if y not in METRICS and not 0 <= 10 * min(values) < max(values):
+        return Axis(label)
+    return Axis(label, log=True, limits=_log_limits(rows, y, intervals))
+
+
+def _log_limits(rows: Sequence[Row], y: str, intervals: bool) -> tuple[float, float]:
+    """The bound on AWGN falls without end, and would flatten every simulated curve."""
     simulated = [row for row in rows if row.get("kind") != BOUND] or rows
     seen = [row[y] for row in simulated if row[y] > 0]
     if not seen:
-        return 0.1 / max(row["frames" if y == "bler" else "bits"] for row in rows), 1
+        return 0.1 / max(row["bits" if y == "ber" else "frames"] for row in rows), 1
     tops = [min(row[f"{y}_high"], 3 * row[y]) for row in simulated if intervals]
     top = max(1.6 * max(seen), 1.1 * max(tops, default=0))
     bounds = [max(row[y], min(seen) / 5) for row in rows if row.get("kind") == BOUND]
     has_zero = len(seen) < len(simulated)
-    return min(seen + bounds) / (5 if has_zero else 2), top if y == "nmse" else min(top, 1)
+    return min(seen + bounds) / (5 if has_zero else 2), min(top, 1) if y in ("ber", "bler") else top
 
 
 def _over_seeds(rows: Sequence[Row], y: str, keys: list[str]) -> list[Row]:

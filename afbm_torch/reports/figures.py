@@ -1,16 +1,14 @@
 """The figures that every sweep and training draws by itself."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from afbm_torch.evaluation.results import Results
-from afbm_torch.evaluation.rows import Row
-from afbm_torch.reports.chart import COLUMN_INCHES, Axis, Chart, Curve, Label, Panel
+from afbm_torch.evaluation.metrics import metric
+from afbm_torch.evaluation.results import Tables
+from afbm_torch.evaluation.rows import Row, metric_names
+from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Panel
 from afbm_torch.reports.curves import (
     chart,
     cost_metric,
@@ -19,35 +17,23 @@ from afbm_torch.reports.curves import (
     usual_panels,
     usual_x,
 )
-from afbm_torch.reports.drawing import add_grid, draw, line_style, write_figure
+from afbm_torch.reports.drawing import draw, write_figure
 from afbm_torch.reports.looks import look
-from afbm_torch.reports.titles import title as title
+from afbm_torch.reports.titles import title
 
 
-def ber_figure(
-    rows: Sequence[Row],
-    x: str | None = None,
-    *,
-    panel: str | None = None,
-    curve: str | None = None,
-    columns: int = 3,
-    y: str = "ber",
-) -> Figure:
-    """`y` against `x`, with a panel for each value of the key `panel`. The rest are the curves."""
-    x, having = x or usual_x(rows), [row for row in rows if row.get(y) is not None]
-    panel = panel or {"waveform": "detector", "detector": "waveform"}.get(curve or "")
-    drawn = chart(having, x, [panel] if panel else usual_panels(rows, x), y=y, everything=rows)
-    return draw(replace(drawn, columns=columns))
+def drawn_metrics(results: Tables) -> list[str]:
+    names = metric_names(results.rows)
+    return [name for name in names if metric(name).is_drawn or name == results.target.metric]
 
 
-def nmse_figure(rows: Sequence[Row], columns: int = 3) -> Figure:
-    """Of those among `rows` that have one."""
-    estimating, x = [row for row in rows if row.get("nmse")], usual_x(rows)
-    drawn = chart(estimating, x, usual_panels(rows, x), y="nmse", everything=rows)
-    return draw(replace(drawn, columns=columns))
+def metric_figure(rows: Sequence[Row], y: str, panel: str | None = None) -> Figure:
+    """The metric `y` against the SNR or a swept key, with a panel for each value of `panel`."""
+    x, having = usual_x(rows), [row for row in rows if row.get(y) is not None]
+    return draw(chart(having, x, [panel] if panel else usual_panels(rows, x), y=y, everything=rows))
 
 
-def cost_figure(results: Results, x: str) -> Figure | None:
+def cost_figure(results: Tables, x: str) -> Figure | None:
     """The error rate against `layer` or `flops` near the target, if that is more than a point."""
     snr_db, y = snr_near_target(results.rows, results.target), cost_metric(results, x)
     rows = [row for row in rows_by_cost(results, x) if row["snr_db"] == snr_db]
@@ -75,21 +61,3 @@ def save_figure(figure: Figure, stem: Path) -> None:
     """Write `stem`.png and `stem`.pdf."""
     for suffix in ("png", "pdf"):
         write_figure(figure, stem.with_name(f"{stem.name}.{suffix}"))
-
-
-def style(index: int, marked: bool = True) -> dict[str, Any]:
-    """For programs written against version 0.1.0, which draw directly in matplotlib."""
-    return line_style(look(index, marked))
-
-
-def panels(count: int, columns: int = 3, **options: Any) -> tuple[Figure, list[Axes]]:
-    """Likewise: a grid of empty panels, each as wide as a journal's column."""
-    columns = min(count, columns)
-    rows = -(-count // columns)
-    figure = Figure(figsize=(COLUMN_INCHES * columns, 3.3 * rows), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
-    for spare in axes[count:]:
-        spare.remove()
-    for one in axes[:count]:
-        add_grid(one)
-    return figure, axes[:count]

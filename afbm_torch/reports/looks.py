@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeVar
 
-from afbm_torch.evaluation.baselines import BOUND
+from afbm_torch.evaluation.baselines import BASELINES, BOUND
 from afbm_torch.evaluation.rows import Row, distinct, grouped
 from afbm_torch.reports.chart import Look
 
@@ -19,8 +19,7 @@ _DASHES: tuple[tuple[float, ...], ...] = (
 )
 _BOUND_DASHES = _DASHES[3]
 # So that a baseline looks the same from run to run, where nothing else takes its place.
-_USUAL = {"gabp_tuned": 1, "gabp": 2, "lmmse": 3, "ep": 4, "oamp": 5, "true_channel": 6, "mrc": 7}
-_USUAL |= {"joint_tuned": 8, "pilot_gabp": 9, "pilot_lmmse": 10}
+_USUAL = {name: place for place, name in enumerate(BASELINES, start=1) if name != BOUND}
 
 
 def look(index: int, marked: bool = True) -> Look:

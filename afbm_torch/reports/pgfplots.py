@@ -101,7 +101,8 @@ def _plots(panel: Panel, curve: Curve) -> list[str]:
         if panel.y.log and y <= 0:
             points.append(f"  ({x:.6g},nan)")
         elif curve.intervals:
-            low, high = max(curve.intervals[index][0], y / 100), curve.intervals[index][1]
+            low, high = curve.intervals[index]
+            low = max(low, y / 100) if panel.y.log else low
             points.append(f"  ({x:.6g},{y:.6g}) += (0,{high - y:.4g}) -= (0,{y - low:.4g})")
         else:
             points.append(f"  ({x:.6g},{y:.6g})")

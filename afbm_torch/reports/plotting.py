@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from afbm_torch.detectors.calling import listed_schedule
 from afbm_torch.errors import InputError, choose, require, require_number, suggest
-from afbm_torch.evaluation.results import Results
-from afbm_torch.evaluation.rows import Row, distinct, shown, swept_keys
+from afbm_torch.evaluation.metrics import METRICS
+from afbm_torch.evaluation.results import Tables
+from afbm_torch.evaluation.rows import Row, distinct, metric_names, shown, swept_keys
 from afbm_torch.io.atomic import write_text
 from afbm_torch.io.locks import claimed_file
 from afbm_torch.io.versions import require_version
@@ -19,23 +20,23 @@ from afbm_torch.reports import curves, pgfplots, waveforms
 from afbm_torch.reports.chart import COLUMN_INCHES, Axis, Chart, Label
 from afbm_torch.reports.drawing import draw, write_figure
 from afbm_torch.reports.figures import schedule_chart
-from afbm_torch.reports.stored import load_results, read_rows
+from afbm_torch.reports.stored import read_rows, read_tables
 from afbm_torch.settings.building import with_ranges
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.links import build_named_links, link_sections
 from afbm_torch.storage.detector_file import FILE_NAME, Source, read_detector_file
 
-_RATES = ("ber", "bler", "throughput", "nmse")
 _COSTS = {"layers": "layer", "operations": "flops"}
-FIGURES = (*_RATES, *_COSTS, "schedule", *waveforms.FIGURES)
+_OF_WAVEFORMS = tuple(waveforms.FIGURES)
+FIGURES = (*METRICS, *_COSTS, "schedule", *_OF_WAVEFORMS)
 _WIDTHS = {"column": COLUMN_INCHES, "page": 7.16}
 _SUFFIXES = (".pdf", ".png", ".svg", ".tex")
-_LACKING = {"nmse": "a receiver", "layers": "a detector with layers", "operations": "flops"}
+_LACKING = {"layers": "a detector with layers", "operations": "flops"}
 _LACKING |= dict.fromkeys(("bler", "throughput"), "the column bler (run the sweep again to add it)")
 
 
 def plot(
-    *sources: Results | Source | Sequence[Results | Source],
+    *sources: Tables | Source | Sequence[Tables | Source],
     out: Source | None = None,
     figure: str | None = None,
     detectors: Iterable[str] = (),
@@ -61,9 +62,10 @@ def plot(
         sources: Results, or the folders of sweeps, runs or waveform reports. A stored detector
             serves for `schedule` and `filter`.
         out: A .pdf, .png, .svg or .tex (pgfplots) file. Only `overwrite` replaces one.
-        figure: "ber", "bler", "throughput", "nmse", "layers", "operations", "schedule",
-            "spectrum", "delay", "doppler", "filter", "papr", "papr-oversampled", "aclr" or "evm".
-            By default the sweep's own metric, or a report's spectrum.
+        figure: "ber", "bler", "throughput", "nmse", "unlocked" or a metric of your own; "layers",
+            "operations" or "schedule"; "spectrum", "delay", "doppler", "filter", "papr",
+            "papr-oversampled", "aclr" or "evm". By default the sweep's target metric, or a
+            report's spectrum.
         detectors, waveforms, snr_db: Draw only these, in this order.
         where: Likewise the values of swept keys.
         x: "snr_db" or a swept key; by default the one with most values.
@@ -79,12 +81,14 @@ def plot(
     ]
     require(given, "There is nothing to draw. Name a folder of results.")
     for one in given:
-        require(isinstance(one, Results | str | os.PathLike), f"{one!r:.40} is not a folder.")
-    figure = choose("figure", figure or _usual_figure(given[0]), FIGURES)
+        require(isinstance(one, Tables | str | os.PathLike), f"{one!r:.40} is not a folder.")
+    figure = str(figure or _usual_figure(given[0])).strip().lower()
+    if figure not in FIGURES:
+        choose("figure", figure, dict.fromkeys([*FIGURES, *_metrics_in(given)]))
     named = _named([run for one in given for run in _runs(one, figure)])
     choice = {"detector": detectors, "waveform": waveforms, "snr_db": snr_db, **(where or {})}
     chosen = {key: values for key, some in choice.items() if (values := _listed(key, some))}
-    if figure in (*_RATES, *_COSTS):
+    if figure not in ("schedule", *_OF_WAVEFORMS):
         layout = x, _listed("panels", panels)
         chart = _results_chart(named, figure, chosen, *layout, intervals=intervals, per_bit=ebn0)
     else:
@@ -110,16 +114,17 @@ def _results_chart(
     panels: list[str],
     **options: bool,
 ) -> Chart:
-    results = Results()
+    results = Tables()
     for run, source in sources.items():
-        own = source if isinstance(source, Results) else load_results(source)
-        for table in fields(Results):
+        own = _tables(source)
+        for table in fields(Tables):
             getattr(results, table.name).extend(r | {"run": run} for r in getattr(own, table.name))
     keys = ["run", "waveform", "detector", "snr_db", *swept_keys(results.rows)]
     rows = curves.rows_by_cost(results, _COSTS[figure]) if figure in _COSTS else results.rows
     y = curves.cost_metric(results, _COSTS[figure]) if figure in _COSTS else figure
-    rows = [row for row in rows if row.get(y) is not None and (y != "nmse" or row[y])]
-    require(rows, f"The figure {figure} needs {_LACKING.get(figure)}, which these results lack.")
+    rows = [row for row in rows if row.get(y) is not None]
+    lacking = _LACKING.get(figure, "a receiver")
+    require(rows, f"The figure {figure} needs {lacking}, which these results lack.")
     chosen = {_key(name, keys): values for name, values in chosen.items()}
     rows = _chosen(rows, chosen)
     if figure in _COSTS:
@@ -132,6 +137,15 @@ def _results_chart(
     require(x == "snr_db" or not options["per_bit"], f"The x axis is {x}, so remove ebn0.")
     apart = [_key(name, [key for key in keys if key != x]) for name in panels]
     return curves.chart(rows, x, apart, y=y, everything=results.rows, **options)
+
+
+def _tables(source: Tables | Source) -> Tables:
+    return source if isinstance(source, Tables) else read_tables(Path(source))
+
+
+def _metrics_in(sources: Sequence[Tables | Source]) -> list[str]:
+    having = (s for s in sources if isinstance(s, Tables) or (Path(s) / "results.csv").is_file())
+    return [name for source in having for name in metric_names(_tables(source).rows)]
 
 
 def _schedules(sources: Mapping[str, Any], _: str, __: object, classes: Allowed) -> Chart:
@@ -175,9 +189,9 @@ def _runs(source: Any, figure: str) -> list[Any]:
     return sorted(path.parent for path in _path(source).glob(f"*/{FILE_NAME}")) or [source]
 
 
-def _named(sources: Sequence[Results | Source]) -> dict[str, Any]:
+def _named(sources: Sequence[Tables | Source]) -> dict[str, Any]:
     """By their folders' names, or by their paths where those are alike."""
-    paths = [one.folder if isinstance(one, Results) else Path(one) for one in sources]
+    paths = [one.folder if isinstance(one, Tables) else Path(one) for one in sources]
     for name_of in (lambda path: path.resolve().name, str):
         names = [name_of(path) if path else f"run {i}" for i, path in enumerate(paths, start=1)]
         if len(set(names)) == len(names):
@@ -185,20 +199,20 @@ def _named(sources: Sequence[Results | Source]) -> dict[str, Any]:
     raise InputError("A folder is named twice. Name each once.")
 
 
-def _path(source: Results | Source) -> Path:
-    folder = source.folder if isinstance(source, Results) else source
+def _path(source: Tables | Source) -> Path:
+    folder = source.folder if isinstance(source, Tables) else source
     if folder is None:
         raise InputError("This figure needs a folder, and these results have none. Name a run's.")
     return Path(folder)
 
 
-def _usual_figure(source: Results | Source) -> str:
-    if isinstance(source, Results):
+def _usual_figure(source: Tables | Source) -> str:
+    if isinstance(source, Tables):
         return source.target.metric
     is_report = (Path(source) / waveforms.CURVES_FILE).is_file()
     if is_report and not (Path(source) / "results.csv").exists():
         return "spectrum"
-    return load_results(source).target.metric
+    return read_tables(Path(source)).target.metric
 
 
 def _listed(key: str, given: Any) -> list[Any]:

@@ -4,23 +4,25 @@ import csv
 import io
 import json
 import math
-import os
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from afbm_torch.errors import InputError, require
-from afbm_torch.evaluation.results import Results
+from afbm_torch.evaluation.baselines import kind_of
+from afbm_torch.evaluation.results import Tables
 from afbm_torch.evaluation.rows import Row
 from afbm_torch.io.tables import FORMULA_STARTS
 from afbm_torch.io.text import parse_number, read_text
 from afbm_torch.io.versions import require_version
 from afbm_torch.modulation import BITS_PER_SYMBOL
-from afbm_torch.reports.tables import FORMAT_VERSION, table_path
 from afbm_torch.settings.components import DETECTORS
 from afbm_torch.settings.layers import lookup
 from afbm_torch.storage import record
 
+FORMAT_VERSION = 3
+"""Of run.json and the tables. Version 1 had the links among the sweep's other settings, and
+version 2 had no `kind`, `ebn0_db`, `bler`, `throughput`, `flops`, `parameters` or swept keys."""
 _TEXT = ("waveform", "detector", "reference_waveform", "reference", "stopped_by", "kind", "figure")
 _MOST_BYTES = 10**9
 _POINT = ("waveform", "detector", "snr_db", "ber", "ber_low", "ber_high")
@@ -28,9 +30,8 @@ _NEEDED: dict[str, tuple[str, ...]] = {"rows": (*_POINT, "bits"), "layers": (*_P
 _NEEDED |= {"summary": ("waveform", "detector")}
 
 
-def load_results(folder: str | os.PathLike[str]) -> Results:
+def read_tables(folder: Path) -> Tables:
     """The tables that a sweep or a training has written to `folder`, of any release."""
-    folder = Path(folder)
     folder = folder.parent if folder.name == "results.csv" else folder
     require(folder.is_dir(), f"There is no folder {folder}. Name a sweep's or a run's.")
     is_begun = any((folder / name).exists() for name in (record.FILE_NAME, "config.yaml"))
@@ -44,13 +45,18 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         ),
     )
     _require_known_version(folder / "run.json")
-    paths = {field.name: table_path(folder, field.name) for field in fields(Results)}
+    paths = {field.name: table_path(folder, field.name) for field in fields(Tables)}
     tables = {k: read_rows(p, _NEEDED.get(k, ())) for k, p in paths.items() if p.is_file()}
-    results = Results(**tables)
+    results = Tables(**tables)
     results.folder = folder
     if "kind" not in results.rows[0]:
         _add_new_columns(results.rows, folder / record.FILE_NAME)
     return results
+
+
+def table_path(folder: Path, field: str) -> Path:
+    """Of a field of `Tables`."""
+    return folder / f"{'results' if field == 'rows' else field}.csv"
 
 
 def read_rows(path: Path, needed: tuple[str, ...]) -> list[Row]:
@@ -103,7 +109,7 @@ def _add_new_columns(rows: list[Row], path: Path) -> None:
         name, own = row["detector"], lookup(identity, "links", row["waveform"])
         kind = lookup(own, "detectors", name, "type")
         if name in baselines:
-            kind = "gabp_tuned" if name.startswith("gabp_tuned") else name
+            kind = kind_of(name)
         row["kind"] = kind if name in baselines or kind in DETECTORS else None
         bits = BITS_PER_SYMBOL.get(lookup(own, "link", "modulation"))
         row["ebn0_db"] = row["snr_db"] - 10 * math.log10(bits) if bits else None

@@ -12,21 +12,19 @@ import numpy as np
 import torch
 
 from afbm_torch import __version__, processes
-from afbm_torch.evaluation.results import Results
+from afbm_torch.evaluation.results import Tables
 from afbm_torch.evaluation.rows import Row, distinct, grouped, is_number, shown, swept_keys
 from afbm_torch.io.array_writer import write_mat
 from afbm_torch.io.atomic import write_text
 from afbm_torch.io.tables import write_csv
 from afbm_torch.reports.curves import usual_x
-from afbm_torch.reports.figures import ber_figure, cost_figure, nmse_figure, save_figure
+from afbm_torch.reports.figures import cost_figure, drawn_metrics, metric_figure, save_figure
+from afbm_torch.reports.stored import FORMAT_VERSION, table_path
 
-FORMAT_VERSION = 3
-"""Of run.json and the tables. Version 1 had the links among the sweep's other settings, and
-version 2 had no `kind`, `ebn0_db`, `bler`, `throughput`, `flops`, `parameters` or swept keys."""
 _MAT_VERSION = 1
 
 
-def write_results(results: Results, identity: dict[str, Any], folder: Path) -> None:
+def write_results(results: Tables, identity: dict[str, Any], folder: Path) -> None:
     for name, rows in asdict(results).items():
         path = table_path(folder, name)
         if rows:
@@ -45,22 +43,14 @@ def write_results(results: Results, identity: dict[str, Any], folder: Path) -> N
         "sweep": identity,
     }
     write_text(folder / "run.json", json.dumps(about, indent=1))
-    has_nmse = any(row.get("nmse") for row in results.rows)
     figures = {
-        "ber": ber_figure(results.rows),
-        "bler": ber_figure(results.rows, y="bler") if metric == "bler" else None,
-        "nmse": nmse_figure(results.rows) if has_nmse else None,
+        **{name: metric_figure(results.rows, name) for name in drawn_metrics(results)},
         "layers": cost_figure(results, "layer"),
         "operations": cost_figure(results, "flops"),
     }
     for name, figure in figures.items():
         if figure:
             save_figure(figure, folder / name)
-
-
-def table_path(folder: Path, field: str) -> Path:
-    """Of a field of `Results`."""
-    return folder / f"{'results' if field == 'rows' else field}.csv"
 
 
 def _write_columns(path: Path, rows: list[Row]) -> None:

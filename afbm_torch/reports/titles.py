@@ -3,25 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+from afbm_torch.evaluation.baselines import BASELINES
 from afbm_torch.evaluation.rows import Row, distinct, shown
 from afbm_torch.reports.chart import Label
 
-_KINDS = {
+_KINDS = {name: baseline.title for name, baseline in BASELINES.items()} | {
     "unfolded_gabp": "Unfolded GaBP",
     "unfolded_ep": "Unfolded EP",
     "oamp_net": "OAMP-Net2",
-    "gabp": "GaBP",
-    "gabp_tuned": "GaBP",
-    "lmmse": "LMMSE",
-    "ep": "Exact EP",
-    "oamp": "OAMP",
-    "mrc": "MRC",
     "joint": "Joint receiver",
-    "joint_tuned": "Joint receiver, tuned constants",
-    "true_channel": "True channel, no pilot",
-    "pilot_lmmse": "Pilot only, LMMSE",
-    "pilot_gabp": "Pilot only, GaBP",
-    "mf_bound": "Matched-filter bound",
 }
 _NAMES = {
     "afbm-hermite": "AFBM, Hermite",
@@ -70,12 +60,12 @@ def detector_title(rows: Sequence[Row]) -> str:
     if kind not in _KINDS or not (kind in (name, "gabp_tuned") or is_beside_baseline):
         return str(name)
     parts, depths, dampings = [_KINDS[kind]], distinct(rows, "layers"), distinct(rows, "damping")
-    is_tuned = kind in ("gabp_tuned", "oamp", "mrc") and dampings != [None]
+    tunes_damping = kind in BASELINES and BASELINES[kind].tunes_damping
     if len(depths) == 1 and kind in ("unfolded_gabp", "unfolded_ep", "oamp_net"):
         parts += [f"{depths[0]} layers"] * bool(depths[0])
-    elif len(depths) == 1 and kind in ("gabp", "gabp_tuned", "oamp", "mrc"):
+    elif len(depths) == 1 and (kind == "gabp" or tunes_damping):
         parts.append(f"{depths[0] or 1} it.")
-    if is_tuned:
+    if tunes_damping and dampings != [None]:
         parts.append("best β")
     elif kind == "gabp" and len(dampings) == 1 and dampings[0]:
         parts.append(f"β = {dampings[0]:g}")

@@ -1,18 +1,16 @@
 """An estimate of a job's memory, so that one that cannot fit is refused before it starts."""
 
 from afbm_torch import processes
-from afbm_torch.detectors.base import Detector, Workload
-from afbm_torch.link.effective import observation_count
+from afbm_torch.detectors.base import Workload
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
-from afbm_torch.receivers.limits import require_tractable
 from afbm_torch.resources import require_memory
 
 
-def require_fit(link: Link, detector: object, batch: int, *, training: bool = False) -> None:
-    """Refuse if this machine's processes cannot each run `detector` on `batch` frames of `link`."""
+def require_fit(link: Link, receiver: Receiver, batch: int, *, training: bool = False) -> None:
+    """Refuse if this machine's processes cannot each run `receiver` on `batch` frames of `link`."""
     waveform, window = link.waveform, link.waveform.window()
-    rows, columns = observation_count(waveform, link.domain), waveform.size
+    rows, columns = link.front_end.size, waveform.size
     learning = any(parameter.requires_grad for parameter in waveform.parameters())
     dense = link.domain == "affine" or learning
     reach = (len(window.taps) + link.channel.max_delay) / window.hop + 1
@@ -25,18 +23,10 @@ def require_fit(link: Link, detector: object, batch: int, *, training: bool = Fa
     needed += 64 * window.period * columns / window.count
     needed += dense * 32 * batch * waveform.samples * columns
     work = Workload(batch, rows, columns, edges, training, not learning)
-    if isinstance(detector, Receiver):
-        require_tractable(link)
-        needed += detector.memory(link, work)
-    else:
-        needed += detector_bytes(detector, work)
+    needed += receiver.memory(link, work)
     require_memory(
         needed * processes.local_count(),
         f"{'Training' if training else 'Evaluating'} on {batch} frames of {rows} x {columns}",
         f"Reduce {'training' if training else 'evaluation'}.batch_size, the layers, or the "
         "waveform's symbols or subcarriers.",
     )
-
-
-def detector_bytes(detector: object, work: Workload) -> float:
-    return detector.memory(work) if isinstance(detector, Detector) else 2 * work.dense_bytes

@@ -18,11 +18,16 @@ from afbm_torch.io.text import parse_number, plain
 from afbm_torch.io.yaml_files import parse_scalar
 
 T = TypeVar("T")
-_LONGEST_RANGE = 1000
+MOST_LISTED = 1000
 
 
 def build(cls: type[T], settings: object, where: str) -> T:
-    """Call `cls` with `settings`. Errors name the key under the section `where`."""
+    """Call `cls` with `settings`. Errors name the key under the section `where`.
+
+    An instance of `cls` is built already, and is returned as it is.
+    """
+    if isinstance(settings, cls):
+        return settings
     given, parameters = section(settings, where), all_parameters(cls)
     names = {name.lower(): name for name in parameters}
     hints: dict[str, Any] = {}
@@ -87,8 +92,8 @@ def with_ranges(key: str, values: list[Any]) -> list[Any]:
         step = steps[0] if steps else Decimal(1)
         is_finite = all(number.is_finite() for number in (first, step, last))
         require(
-            is_finite and step and 0 <= (last - first) / step < _LONGEST_RANGE,
-            f"{key}: {value} must be first:step:last, with 1 to {_LONGEST_RANGE:,} values.",
+            is_finite and step and 0 <= (last - first) / step < MOST_LISTED,
+            f"{key}: {value} must be first:step:last, with 1 to {MOST_LISTED:,} values.",
         )
         count = int((last - first) / step) + 1
         require(
@@ -104,6 +109,21 @@ def _fits(value: Any, annotation: Any) -> bool:
         TypeAdapter(annotation).validate_python(value, strict=True)
         return True
     return False
+
+
+def plain_settings(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """A function's keyword arguments as a config would hold them. Metrics stay functions."""
+    # One value too many is enough for a refusal, and a huge range is never listed.
+    listed: dict[str, Any] = {
+        key: list(value[: MOST_LISTED + 1]) if isinstance(value, range) else value
+        for key, value in keywords.items()
+    }
+    metrics = listed.pop("metrics", None)
+    require(
+        isinstance(metrics, Mapping | None),
+        'metrics must map names to functions, as in {"ser": my_ser}.',
+    )
+    return plain_values(listed, "A setting") | ({"metrics": dict(metrics)} if metrics else {})
 
 
 def plain_values(arguments: Mapping[str, Any], owner: str) -> dict[str, Any]:

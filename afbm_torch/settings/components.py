@@ -1,11 +1,15 @@
 """Our waveforms and detectors by name, and any of them to and from plain settings."""
 
+import inspect
+import pkgutil
 from collections.abc import Mapping
+from importlib import import_module
 from typing import Any
 
 from torch import nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
+from afbm_torch import waveforms
 from afbm_torch.arguments import RemembersArguments, all_parameters, own_parameters
 from afbm_torch.detectors.calling import uncompiled
 from afbm_torch.detectors.ep.exact import EP
@@ -21,20 +25,22 @@ from afbm_torch.link.matrix import MatrixEnsemble
 from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.settings.building import build, plain_values, section
 from afbm_torch.settings.classes import Allowed, class_path, find_class
-from afbm_torch.waveforms.afbm import AFBM
-from afbm_torch.waveforms.afdm import AFDM
-from afbm_torch.waveforms.dfts_ofdm import DFTsOFDM
-from afbm_torch.waveforms.ofdm import OFDM
-from afbm_torch.waveforms.otfs import OTFS
+from afbm_torch.waveforms.base import Waveform
 
-WAVEFORMS: dict[str, type] = {
-    "afbm": AFBM,
-    "afdm": AFDM,
-    "ofdm": OFDM,
-    "dfts_ofdm": DFTsOFDM,
-    "otfs": OTFS,
-    "matrix": MatrixEnsemble,
-}
+
+def _shipped_waveforms() -> dict[str, type]:
+    """Each file of `waveforms/` that defines one, by the file's name."""
+    names = (found.name for found in pkgutil.iter_modules(waveforms.__path__))
+    modules = {name: import_module(f"{waveforms.__name__}.{name}") for name in names}
+    return {
+        name: cls
+        for name, module in modules.items()
+        for _, cls in inspect.getmembers(module, inspect.isclass)
+        if issubclass(cls, Waveform) and cls is not Waveform and cls.__module__ == module.__name__
+    }
+
+
+WAVEFORMS = _shipped_waveforms() | {"matrix": MatrixEnsemble}
 DETECTORS: dict[str, type] = {
     cls.label: cls
     for cls in (UnfoldedGaBP, UnfoldedEP, OAMPNet, GaBP, LMMSE, EP, OAMP, MRC, JointReceiver)

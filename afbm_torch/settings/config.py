@@ -1,8 +1,7 @@
-"""A run's settings: layered from defaults, files and flags, then checked and built."""
+"""Config files, and the links and the detector that their layers describe."""
 
 import os
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +12,16 @@ from afbm_torch.errors import require, require_integer, suggest
 from afbm_torch.io.versions import require_version
 from afbm_torch.io.yaml_files import parse_scalar, read_yaml
 from afbm_torch.link.link import Link
-from afbm_torch.receivers.calling import is_receiver
 from afbm_torch.resources import shipped_files
-from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.components import DETECTORS, build_detector, describe
+from afbm_torch.settings.components import build_detector
 from afbm_torch.settings.grid import Over, as_layer, checked_over
 from afbm_torch.settings.layers import Layer, lookup, nested, stacked
-from afbm_torch.settings.links import build_named_links, link_sections, links_layer, stored_links
-from afbm_torch.settings.sections import Evaluation, Trainer, Training, with_default_baselines
+from afbm_torch.settings.links import build_named_links, link_sections, stored_links
 from afbm_torch.tensors import seeded
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+"""Version 3 refuses keys of no effect, and version 4 has today's defaults for training."""
 FILE_NAME = "config.yaml"
 OVER_FLAGS = "over_flags"
 """In a sweep of trainings: the flags beside `--over`, with which each swept value is given."""
@@ -35,82 +32,40 @@ _SECTIONS = (
 )
 
 
-@dataclass
-class Config:
-    seed: int
-    named_links: dict[str, Link]
-    detector: nn.Module
-    training: Training
-    evaluation: Evaluation
-    trainer: Trainer
-
-    def __post_init__(self) -> None:
-        self.training.other_links = [
-            section for entry in self.training.other_links for section in _listed_links(entry)
-        ]
-
-    @property
-    def links(self) -> list[Link]:
-        return list(self.named_links.values())
-
-    @property
-    def training_seed(self) -> int:
-        return self.seed if self.training.seed is None else self.training.seed
-
-    def other_links(self, allowed: Allowed) -> dict[str, Link]:
-        """Those that are only trained on. They send the modulation of the run's own."""
-        modulation = {"modulation": self.links[0].constellation.name}
-        sections = [nested(one) | modulation for one in self.training.other_links]  # type: ignore[arg-type]
-        with seeded(self.seed):
-            return build_named_links(sections, allowed)
-
-    def resolved(self) -> Layer:
-        """Every setting, in a form that gives the same run again."""
-        detector = describe(self.detector, DETECTORS)
-        detector.pop("modulation", None)
-        return {
-            "format_version": FORMAT_VERSION,
-            "seed": self.seed,
-            **links_layer(self.named_links),
-            "detector": detector,
-            "training": asdict(self.training),
-            "evaluation": asdict(self.evaluation),
-            "trainer": asdict(self.trainer),
-        }
-
-
-def build_config(
-    layers: Iterable[Layer], allowed: Allowed = (), for_receiver: bool = False
-) -> Config:
-    """Later layers win. All of them lie over configs/default.yaml."""
-    settings = stacked([read_config(shipped_files("configs", ".yaml")["default"]), *layers])
+def over_defaults(layers: Iterable[Layer]) -> Layer:
+    """The settings that `layers` give over configs/default.yaml. Later layers win."""
+    settings = stacked([shipped_config("default"), *layers])
     require("over" not in settings, "over applies only to evaluate and train. Remove it.")
     for key in settings:
         require(key in _SECTIONS, f"Unknown key {key}. {suggest(key, _SECTIONS)}")
+    return settings
+
+
+def seed_of(settings: Layer) -> int:
     seed = parse_scalar(str(settings.get("seed", 0)))
     require_integer("seed", seed, 0)
-    training = build(Training, settings.get("training"), "training")
-    trainer = build(Trainer, settings.get("trainer"), "trainer")
-    with seeded(seed):  # For a user's class that starts from random weights.
+    return int(seed)
+
+
+def links_of(settings: Layer, allowed: Allowed = ()) -> dict[str, Link]:
+    with seeded(seed_of(settings)):  # For a user's class that starts from random weights.
+        return build_named_links(link_sections(settings), allowed)
+
+
+def links_and_detector(settings: Layer, allowed: Allowed = ()) -> tuple[dict[str, Link], nn.Module]:
+    """Random starting weights of the detector follow `training.seed`."""
+    seed, own = seed_of(settings), parse_scalar(str(lookup(settings, "training", "seed")))
+    require_integer("training.seed", own or 0, 0)
+    with seeded(seed):
         links = build_named_links(link_sections(settings), allowed)
-        if training.seed not in (None, seed):
-            torch.default_generator.manual_seed(training.seed)
+        if own not in (None, seed):
+            torch.default_generator.manual_seed(own)
         modulation = next(iter(links.values())).constellation.name
-        detector = build_detector(settings.get("detector"), modulation, allowed)
-    given = with_default_baselines(
-        settings.get("evaluation"), for_receiver or is_receiver(detector)
-    )
-    evaluation = build(Evaluation, given, "evaluation")
-    return Config(seed, links, detector, training, evaluation, trainer)
+        return links, build_detector(settings.get("detector"), modulation, allowed)
 
 
-def _listed_links(entry: Layer | str) -> list[Any]:
-    """An entry of `training.other_links` is a link's section, or a config that has some."""
-    if not isinstance(entry, str):
-        return [entry]
-    settings = stacked([read_config(entry)])
-    require("links" in settings or "link" in settings, f"{entry} has no `links`. List some there.")
-    return link_sections(settings)
+def shipped_config(name: str) -> Layer:
+    return read_config(shipped_files("configs", ".yaml")[name])
 
 
 def without_over(layers: Iterable[Layer]) -> tuple[list[Layer], Over]:
@@ -133,7 +88,9 @@ def read_config(source: str | os.PathLike[str]) -> Layer:
         )
         path = shipped[name]
     layer = nested(read_yaml(path))
-    if require_version(layer.get("format_version", FORMAT_VERSION), FORMAT_VERSION, path) < 3:
+    if "format_version" in layer:
+        layer["format_version"] = require_version(layer["format_version"], FORMAT_VERSION, path)
+    if layer.get("format_version", FORMAT_VERSION) < 3:
         layer = stored_links(layer)
     if isinstance(layer.get("links"), list):
         layer["links"] = [nested(one) if isinstance(one, dict) else one for one in layer["links"]]
@@ -169,6 +126,8 @@ def named_classes(layers: Iterable[Layer]) -> list[str]:
     for layer in layers + [as_layer({key: value}) for key, values in swept for value in values]:
         parts += [layer.get("detector")]
         parts += [lookup(layer, "training", key) for key in ("loss", "optimizer")]
+        metrics = lookup(layer, "evaluation", "metrics")
+        parts += metrics.values() if isinstance(metrics, dict) else []
         for link in _link_sections(layer):
             parts += [lookup(link, key) for key in ("waveform", "channel", "amplifier")]
         for key in ("callbacks", "loggers"):

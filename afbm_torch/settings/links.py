@@ -2,15 +2,17 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
 from afbm_torch.channels.amplifier import Amplifier
+from afbm_torch.channels.base import CARRIER_HZ
 from afbm_torch.channels.from_file import ChannelFile
-from afbm_torch.channels.model import CARRIER_HZ, ChannelModel
+from afbm_torch.channels.model import ChannelModel
 from afbm_torch.channels.recording import is_recording
-from afbm_torch.errors import InputError, require, suggest
+from afbm_torch.errors import InputError, require
 from afbm_torch.link.link import Link
 from afbm_torch.link.matrix import MatrixEnsemble, MatrixLink
 from afbm_torch.settings.building import build, section
@@ -20,13 +22,25 @@ from afbm_torch.tensors import seeded
 from afbm_torch.waveforms.base import Waveform
 
 Links = Link | Sequence[Link] | Mapping[str, Link]
-_KEYS = (
-    *("waveform", "channel", "modulation", "domain", "name"),
-    *("pilot_share", "pilot_sequence", "code_rate", "decoder_iterations", "amplifier"),
-)
 _AMPLIFIERS: dict[str, type] = {"rapp": Amplifier}
 _CHANNELS: dict[str, type] = {"paths": ChannelModel, "file": ChannelFile}
 _WEIGHTS = "learned_weights"
+
+
+@dataclass
+class LinkSection:
+    """A config's `link`. The keys of its waveform, channel and amplifier are their arguments."""
+
+    name: Any = None
+    waveform: Any = None
+    channel: Any = None
+    amplifier: Any = None
+    modulation: str = "qpsk"
+    domain: str | None = None
+    pilot_share: float | None = None
+    pilot_sequence: Any = None
+    code_rate: float | str | None = None
+    decoder_iterations: int | None = None
 
 
 def labelled(links: Links) -> dict[str, Link]:
@@ -65,15 +79,14 @@ def build_named_links(sections: Sequence[object], allowed: Allowed = ()) -> dict
 
 def build_links(settings: object, allowed: Allowed = ()) -> list[Link]:
     """One section's links: one for each prototype that it lists."""
-    given = section(settings, "link")
-    for key in given:
-        require(key in _KEYS, f"Unknown key link.{key}. {suggest(key, _KEYS)}")
-    waveforms = [_build_waveform(one["waveform"], allowed) for one in by_prototype(given)]
-    arguments = section(given.get("channel"), "link.channel")
-    modulation, domain = str(given.get("modulation", "qpsk")), given.get("domain")
-    pilot = {key: given[key] for key in ("pilot_share", "pilot_sequence") if given.get(key)}
-    code = {k: given[k] for k in ("code_rate", "decoder_iterations") if given.get(k) is not None}
-    amplifier = _build_amplifier(given.get("amplifier"), allowed)
+    given = build(LinkSection, settings, "link")
+    variants = by_prototype({"waveform": given.waveform})
+    waveforms = [_build_waveform(one["waveform"], allowed) for one in variants]
+    arguments = section(given.channel, "link.channel")
+    modulation, domain, keys = given.modulation, given.domain, vars(given)
+    pilot = {key: keys[key] for key in ("pilot_share", "pilot_sequence") if keys[key]}
+    code = {key: keys[key] for key in ("code_rate", "decoder_iterations") if keys[key] is not None}
+    amplifier = _build_amplifier(given.amplifier, allowed)
     if isinstance(waveforms[0], MatrixEnsemble):
         require(
             not arguments and domain is None and not pilot and not amplifier,

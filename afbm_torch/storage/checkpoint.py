@@ -1,6 +1,7 @@
 """last.ckpt: a Lightning checkpoint, with the run's settings under a key of our own.
 
-Before version 3 it did not note how a user's loss and optimizer behave.
+Before version 3 it did not note how a user's loss and optimizer behave. Before version 4 the links'
+weights had other names, which `Link` migrates as it loads them.
 """
 
 import warnings
@@ -12,7 +13,7 @@ import torch
 from afbm_torch.errors import InputError, require
 from afbm_torch.io.versions import require_version
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "last.ckpt"
 OWN_KEY = "afbm_torch"
 

@@ -23,6 +23,7 @@ from afbm_torch.detectors.calling import uncompiled
 from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.io.versions import require_version
+from afbm_torch.link.front_end import require_snr_range
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
 from afbm_torch.resources import shipped_files
@@ -38,7 +39,6 @@ from afbm_torch.settings.links import (
     links_layer,
     stored_links,
 )
-from afbm_torch.settings.sections import require_snr_range
 from afbm_torch.storage import fidelity
 from afbm_torch.storage.seen_channels import note_sections
 from afbm_torch.tensors import seeded

@@ -11,16 +11,16 @@ import torch
 from torch import Tensor, nn
 
 from afbm_torch.channels.model import ChannelModel
-from afbm_torch.detectors.calling import call, evaluating, example_frames
+from afbm_torch.detectors.calling import evaluating, example_frames
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.link import Link
-from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.base import Observation, Receiver
+from afbm_torch.receivers.known_channel import as_receiver
 from afbm_torch.settings.components import DETECTORS
 from afbm_torch.settings.links import build_links, by_prototype, link_classes, link_sections
 from afbm_torch.tensors import seeded
 from afbm_torch.waveforms.afdm import AFDM
 
-_Problem = tuple[Tensor, Any, Tensor]
 _TOLERANCE = 1e-4
 _TORCH_OWN = set(vars(nn.Module()))
 
@@ -58,24 +58,24 @@ def require_same_detector(original: nn.Module, loaded: nn.Module, link: Link | N
     require(not lost, f"{name} would lose the values of {', '.join(lost)}. Use register_buffer.")
     with _quietly(), evaluating([original, loaded]):
         device = next(original.parameters(), torch.zeros(0)).device
-        for problem in _problems(original, link):
-            outcomes = []
-            for detector in (original, loaded.to(device)):
-                with seeded(0):
-                    outcomes.append(_outcome(detector, problem, device))
-            require(_agree(*outcomes), f"{name} would give other LLRs once it is loaded. {remedy}")
+        given, outcomes = _example(original, link, device), []
+        for detector in (original, loaded.to(device)):
+            with seeded(0):
+                outcomes.append(_outcome(detector, given))
+        require(_agree(*outcomes), f"{name} would give other LLRs once it is loaded. {remedy}")
 
 
 def detector_signature(detector: nn.Module) -> list[float]:
     """A few LLRs of a user's detector on fixed frames, by which an edit of its class shows."""
     if type(detector) in DETECTORS.values():
         return []
-    y, H, noise_var = example_frames(detector, 2, 16, 8)
+    cpu = torch.device("cpu")
     with _quietly(), evaluating([detector]), seeded(0):
-        problem: _Problem = y.to(torch.complex64), H.to(torch.complex64), noise_var.float()
         if isinstance(detector, Receiver):
-            problem = _received(detector, torch.device("cpu"))
-        llr = _outcome(detector, problem, torch.device("cpu"))
+            given = _received(detector, cpu)
+        else:
+            given = _on_matrices(detector, (2, 16, 8), torch.complex64, cpu)
+        llr = _outcome(detector, given)
     return [] if llr is None else llr.double().nan_to_num().flatten()[:32].tolist()
 
 
@@ -132,37 +132,39 @@ def link_signature(link: Link) -> Tensor:
     return torch.cat([frames.weight, *(p.double().abs().mean(1) for p in ramped)]).cpu()
 
 
-def _received(receiver: Receiver, device: torch.device) -> _Problem:
-    """Samples of a small link, which takes the place of H."""
+def _received(receiver: Receiver, device: torch.device) -> Observation:
+    """Samples of a small link."""
     channel = ChannelModel(paths=2, max_delay=2, max_doppler=0.5)
     rate = 0.5 if receiver.decoder_iterations else None
     link = Link(AFDM(64), channel, receiver.modulation, pilot_share=0.3, code_rate=rate).to(device)
     r, noise_var = link.frames(range(2), stream="validation", dtype=torch.complex128).receive(10)
-    return r, link, noise_var
+    return Observation(r, noise_var, link)
 
 
-def _problems(detector: nn.Module, link: Link | None) -> Iterator[_Problem]:
+def _on_matrices(
+    detector: nn.Module, sizes: tuple[int, int, int], dtype: torch.dtype, device: torch.device
+) -> Observation:
+    y, H, noise_var = example_frames(detector, *sizes)
+    noise_var = noise_var.to(device, dtype.to_real())
+    return Observation(y.to(device, dtype), noise_var, H=H.to(device, dtype))
+
+
+def _example(detector: nn.Module, link: Link | None, device: torch.device) -> Observation:
+    is_ours = type(detector) in DETECTORS.values()
     if isinstance(detector, Receiver):
-        yield _received(detector, next(detector.parameters(), torch.zeros(0)).device)
-    elif link is not None and type(detector) not in DETECTORS.values():
+        return _received(detector, device)
+    if link is not None and not is_ours:
         frames = link.frames(range(3), stream="validation")
-        y, noise_var = frames.observe(torch.tensor([5.0, 15, 30]))
-        yield y, frames.H, noise_var
-    else:
-        y, H, noise_var = example_frames(detector, 3, 32, 16)
-        # Double precision spares our own detectors the compiling of a kernel.
-        dtype = torch.complex128 if type(detector) in DETECTORS.values() else torch.complex64
-        yield y.to(dtype), H.to(dtype), noise_var.to(dtype.to_real())
+        return as_receiver(detector).observation(link, frames, torch.tensor([5.0, 15, 30]))
+    # Double precision spares our own detectors the compiling of a kernel.
+    dtype = torch.complex128 if is_ours else torch.complex64
+    return _on_matrices(detector, (3, 32, 16), dtype, device)
 
 
-def _outcome(detector: nn.Module, problem: _Problem, device: Any) -> Tensor | None:
-    """The LLRs, or None from a detector that cannot run this problem, as one of a fixed size."""
-    y, H, noise_var = problem
+def _outcome(detector: nn.Module, given: Observation) -> Tensor | None:
+    """The LLRs, or None from a detector that cannot run this example, as one of a fixed size."""
     try:
-        if isinstance(detector, Receiver):
-            return detector(y, noise_var, link=H).llr.cpu()
-        H = H.to(device) if isinstance(H, Tensor) else H
-        return torch.as_tensor(call(detector, y, H, noise_var)).cpu()
+        return torch.as_tensor(as_receiver(detector).estimates_from(given)[-1].llr).cpu()
     except Exception:  # Its parts, attributes and weights have been compared instead.
         return None
 

@@ -1,64 +1,102 @@
-"""Every frame's error counts, from which all figures follow and a sweep resumes.
+"""What was measured in every frame of a sweep. All figures follow from it, and it resumes.
 
-Version 1 kept each point's table whole, the links among the other settings, and no signatures.
-Version 2 had no NaN for the counts that a further detector has yet to make.
-Version 3 has the layout of 4, and counts that `evaluation/corrections.py` may find obsolete.
+Up to version 4, a point was one table with columns by position, which `evaluation/migration.py`
+names. Version 1 also had the links among the other settings, and no signatures.
 """
 
 import io
 import itertools
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from afbm_torch.errors import InputError
+from afbm_torch.errors import InputError, require
 from afbm_torch.io.arrays import open_arrays
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.io.versions import require_version
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
+NAMED_SINCE = 5
 FILE_NAME = "sweep.npz"
 _PART_FRAMES = 4096
+
+
+class Key(NamedTuple):
+    curve: str
+    measure: str
+
+
+WEIGHT = Key("", "weight")
+"""The frames' importance weights, which all curves share."""
+UNNAMED = Key("", "table")
+"""The whole table of an older version."""
+Measured = dict[Key, np.ndarray]
+"""Of a batch of frames: each is [B, layers]."""
+
+
+class Series:
+    """An array [frames, layers] that grows."""
+
+    def __init__(self, layers: int) -> None:
+        self._rows, self.frames = np.empty((0, layers)), 0
+
+    @property
+    def values(self) -> np.ndarray:
+        return self._rows[: self.frames]
+
+    def append(self, rows: np.ndarray) -> None:
+        end = self.frames + len(rows)
+        if end > len(self._rows):
+            room = np.empty((len(rows) + self.frames // 4, rows.shape[1]))
+            self._rows = np.concatenate([self.values, room])
+        self._rows[self.frames : end], self.frames = rows, end
 
 
 @dataclass
 class Point:
     """One link at one SNR."""
 
-    dampings: dict[str, float] = field(default_factory=dict)
-    """All that was tuned for it: dampings, and receivers' constants."""
-    frames: int = 0
-    _rows: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    tuned: dict[str, float] = field(default_factory=dict)
+    """The baselines' dampings and constants."""
+    series: dict[Key, Series] = field(default_factory=dict)
 
-    def table(self) -> np.ndarray:
-        """[frames, 1 + columns]: the weight, each detector's errors by layer, then any NMSEs."""
-        return self._rows[: self.frames]
+    @property
+    def frames(self) -> int:
+        return self.counted([WEIGHT])
 
-    def lacks(self, column: int) -> int | None:
-        """The first frame whose count in `column` is still to be made, if there is one."""
-        missing = np.isnan(self.table()[:, column]) if self.frames else np.zeros(0, bool)
-        return int(missing.argmax()) if missing.any() else None
+    def counted(self, keys: Iterable[Key]) -> int:
+        """The frames that all of `keys` have. A curve or measure that is new has fewer."""
+        return min(self.series[key].frames if key in self.series else 0 for key in keys)
 
-    def rearranged(self, width: int, places: list[int]) -> "Point":
-        """A copy of `width` columns, in which its own lie at `places`. The others are NaN."""
-        rows = np.full((self.frames, width), np.nan)
-        rows[:, places] = self.table().reshape(self.frames, len(places))
-        return Point(dict(self.dampings), self.frames, rows)
+    def values(self, key: Key) -> np.ndarray:
+        """[frames, layers], and empty where nothing was measured."""
+        return self.series[key].values[: self.frames] if key in self.series else np.empty((0, 0))
 
-    def append(self, rows: np.ndarray) -> None:
-        end = self.frames + len(rows)
-        if end > len(self._rows):
-            grown = np.empty((end + self.frames // 4, rows.shape[1]))
-            if self.frames:
-                grown[: self.frames] = self.table()
-            self._rows = grown
-        self._rows[self.frames : end], self.frames = rows, end
+    def extend(self, first: int, measured: Measured) -> None:
+        """Take what is new of a batch whose frames start at the index `first`."""
+        # The weights come last, so that an interruption leaves no frame half counted.
+        for key in sorted(measured, key=lambda key: key == WEIGHT):
+            rows = measured[key]
+            series = self.series.setdefault(key, Series(rows.shape[1]))
+            layers = series.values.shape[1]
+            rows = rows[:, -1:] if layers == 1 else rows  # Version 1 kept some last layers alone.
+            require(
+                rows.shape[1] == layers,
+                f"{key.curve} gave its {key.measure} for {layers} layers, then {rows.shape[1]}. "
+                "Give the same number in every batch: repeat the last layer where it stops early.",
+            )
+            if first <= series.frames:
+                series.append(rows[series.frames - first :])
+
+    def forget(self, curve: str) -> None:
+        self.series = {key: one for key, one in self.series.items() if key.curve != curve}
+        self.tuned.pop(curve, None)
 
 
 @dataclass
@@ -73,18 +111,22 @@ class Record:
     _full_parts: io.BytesIO = field(default_factory=io.BytesIO)
 
     def save(self, path: Path) -> None:
-        """Full parts of a table are compressed only once, so a save stays cheap in a long sweep."""
-        dampings = {label: [p.dampings for p in points] for label, points in self.points.items()}
+        """Full parts of a series are compressed once, so a save stays cheap in a long sweep."""
+        points = {
+            label: [{"tuned": point.tuned, "series": list(point.series)} for point in own]
+            for label, own in self.points.items()
+        }
         header = {"format_version": FORMAT_VERSION, "identity": self.identity}
-        header |= {"dampings": dampings, "signatures": self.signatures}
+        header |= {"points": points, "signatures": self.signatures}
         changing = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
         full: dict[str, np.ndarray] = {}
-        for i, points in enumerate(self.points.values()):
-            for j, point in enumerate(points):
-                for k, start in enumerate(range(0, point.frames, _PART_FRAMES)):
-                    part = point.table()[start : start + _PART_FRAMES]
-                    is_full = len(part) == _PART_FRAMES and not np.isnan(part).any()
-                    (full if is_full else changing)[_member(i, j, k)] = part
+        for i, own in enumerate(self.points.values()):
+            for j, point in enumerate(own):
+                for k, series in enumerate(point.series.values()):
+                    for number, start in enumerate(range(0, series.frames, _PART_FRAMES)):
+                        part = series.values[start : start + _PART_FRAMES]
+                        name = _member(f"link{i}_snr{j}_series{k}", number)
+                        (full if len(part) == _PART_FRAMES else changing)[name] = part
         # Each step works on a copy, which an interruption may leave half written.
         self._full_parts = _with_arrays(self._full_parts, full)
         write_bytes(path, _with_arrays(self._full_parts, changing).getvalue())
@@ -92,14 +134,17 @@ class Record:
     @classmethod
     def load(cls, path: Path) -> "Record":
         with _opened(path) as (header, arrays):
-            signatures = header.get("signatures", {})
-            record = cls(header["identity"], {}, signatures, header["format_version"])
-            for i, (label, dampings) in enumerate(header["dampings"].items()):
-                record.points[label] = [Point(tuned) for tuned in dampings]
-                for j, point in enumerate(record.points[label]):
-                    names = (_member(i, j, k) for k in itertools.count())
-                    for name in itertools.takewhile(arrays.__contains__, names):
-                        point.append(arrays[name].read())
+            version = header["format_version"]
+            record = cls(header["identity"], {}, header.get("signatures", {}), version)
+            for i, (label, entries) in enumerate(header["points"].items()):
+                record.points[label] = [Point(entry["tuned"]) for entry in entries]
+                for j, (point, entry) in enumerate(zip(record.points[label], entries, strict=True)):
+                    for k, key in enumerate(entry["series"]):
+                        stem = f"link{i}_snr{j}" + (f"_series{k}" if version >= NAMED_SINCE else "")
+                        names = (_member(stem, number) for number in itertools.count())
+                        parts = itertools.takewhile(arrays.__contains__, names)
+                        if values := [arrays[name].read() for name in parts]:
+                            point.extend(0, {Key(*key): np.concatenate(values)})
         return record
 
 
@@ -118,6 +163,11 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
             identity = header["identity"]
             if version == 1:
                 identity["links"] = {label: identity.pop(label) for label in header["dampings"]}
+            if version < NAMED_SINCE:
+                header["points"] = {
+                    label: [{"tuned": tuned, "series": [UNNAMED]} for tuned in by_snr]
+                    for label, by_snr in header["dampings"].items()
+                }
             yield header, arrays
         except InputError:
             raise
@@ -125,8 +175,8 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
             raise InputError(f"{path} is not a sweep's record. Use another --out.") from error
 
 
-def _member(link: int, snr: int, part: int) -> str:
-    return f"link{link}_snr{snr}" + (f"_part{part}" if part else "")
+def _member(stem: str, part: int) -> str:
+    return f"{stem}_part{part}" if part else stem
 
 
 def _with_arrays(archive: io.BytesIO, arrays: dict[str, np.ndarray]) -> io.BytesIO:

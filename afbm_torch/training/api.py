@@ -5,7 +5,7 @@ import os
 import signal
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,21 +16,22 @@ from torch import nn
 
 from afbm_torch import processes
 from afbm_torch.detectors.calling import uncompiled
-from afbm_torch.errors import InputError, Interrupted, require, require_integer
-from afbm_torch.evaluation.results import Results
-from afbm_torch.experiments.evaluate import output_folder, own_links, plain_settings
+from afbm_torch.errors import InputError, Interrupted, require
+from afbm_torch.evaluation.settings import Evaluation
+from afbm_torch.experiments.evaluate import links_for, output_folder
 from afbm_torch.experiments.variation import rebuilt, varied_links
 from afbm_torch.link.link import Link
-from afbm_torch.receivers.calling import is_receiver
+from afbm_torch.receivers.known_channel import as_receiver
+from afbm_torch.reports.results import Results
 from afbm_torch.settings.budget import require_fit
-from afbm_torch.settings.building import build
+from afbm_torch.settings.building import plain_settings, section
 from afbm_torch.settings.classes import Allowed, class_path, find, listed
 from afbm_torch.settings.components import own_class
-from afbm_torch.settings.config import FILE_NAME, Config, build_config, read_config
-from afbm_torch.settings.grid import checked_over
-from afbm_torch.settings.layers import Layer, stacked
+from afbm_torch.settings.config import FILE_NAME, read_config
+from afbm_torch.settings.grid import checked_over, with_change
+from afbm_torch.settings.layers import Layer, lookup, stacked
 from afbm_torch.settings.links import Links, describe_link, labelled, link_classes
-from afbm_torch.settings.sections import Evaluation, Trainer, Training, with_default_baselines
+from afbm_torch.settings.trainer import Trainer
 from afbm_torch.storage.detector_file import (
     START_NAME,
     DetectorFile,
@@ -45,8 +46,9 @@ from afbm_torch.training.folder import require_run
 from afbm_torch.training.losses import LOSSES, Loss
 from afbm_torch.training.module import require_parts
 from afbm_torch.training.optimizers import OPTIMIZERS, OptimizerFactory
-from afbm_torch.training.over import Trainee, stored_over, train_each
+from afbm_torch.training.over import Trainee, stored_sweep, train_each
 from afbm_torch.training.run import Run
+from afbm_torch.training.settings import RunSettings, Training
 
 
 def train(
@@ -61,8 +63,9 @@ def train(
     optimizer: OptimizerFactory | Mapping[str, Any] | str | None = None,
     callbacks: Sequence[Callback] = (),
     loggers: Sequence[Logger] = (),
-    evaluation: Mapping[str, Any] | None = None,
-    trainer: Mapping[str, Any] | None = None,
+    training: Mapping[str, Any] | Training | None = None,
+    evaluation: Mapping[str, Any] | Evaluation | None = None,
+    trainer: Mapping[str, Any] | Trainer | None = None,
     classes: Allowed = (),
     progress: bool = True,
     over: Mapping[str, Any] | None = None,
@@ -81,90 +84,128 @@ def train(
         training_seed: Of the training frames alone, so that validation and test stay the same.
         loss, optimizer: As for `DetectorModule`, or as in a config.
         callbacks, loggers: Lightning's or your own, beside those of the run.
-        evaluation, trainer: The keys of those sections of a config.
+        training, evaluation, trainer: The keys of those sections of a config.
         classes: Your own classes that a stored detector or run may name.
         over: Settings to sweep, as in `{"detector.layers": [3, 5], "training.seed": [0, 1]}`. Each
             point trains a copy of `detector`, in a folder of its own under `out`.
         settings: The keys of a config's `training` section, such as `steps` and `snr_db`.
     """
     require(out or not resume, "resume needs the run's folder. Give it as out.")
-    folder, layers = output_folder(None if out is None else Path(out), "train"), []
-    if swept := checked_over(over) or (stored_over(folder) if resume else {}):
-        shared: dict[str, Any] = {"seed": seed, "training_seed": training_seed, "loss": loss}
-        shared |= {"optimizer": optimizer, "callbacks": callbacks, "loggers": loggers}
-        shared |= {"evaluation": evaluation, "trainer": trainer, "classes": classes}
-        prepare = partial(_varied, detector, link, shared | settings | {"progress": progress})
-        # Without any entry, this config would pass for the paper's link.
-        stored = {"link": "built in Python, where the call resumes it", "training": {}}
-        return train_each(prepare, stored, swept, folder, resume, progress)
-    if isinstance(detector, str | os.PathLike):
-        settings = {"start_from": os.fspath(detector)} | settings
-        detector = read_detector_file(detector).build(classes)
-    require(isinstance(detector, nn.Module), "detector must be a torch.nn.Module, or a stored one.")
-    if settings.get("start_from"):
-        layers.append(start.stored_layer(settings["start_from"]))
-    if resume:
-        require_run(folder)
-        layers.append(read_config(folder / FILE_NAME) if (folder / FILE_NAME).is_file() else {})
-        layers.append({"trainer": {"devices": 1, "num_nodes": 1}})  # The caller has its own.
     require_parts(loss, optimizer)
-    if others := _as_links(settings.get("other_links")):
-        settings["other_links"] = list(map(describe_link, others))
-        classes = [*listed(classes), *link_classes(others)]
-    named = {"seed": training_seed, "loss": _named(loss), "optimizer": _named(optimizer)}
-    given = {
-        "training": plain_settings(settings | {k: v for k, v in named.items() if v is not None}),
-        "evaluation": plain_settings(evaluation or {}),
-        "trainer": plain_settings(trainer or {}),
-    }
-    layers.append(given if seed is None else given | {"seed": seed})
-    config = _config(detector, link, stacked(layers), classes)
-    allowed = [own_class(detector), *link_classes(config.links), *listed(classes)]
-    chosen = config.training.optimizer["type"]
-    factory = optimizer if callable(optimizer) else find(chosen, OPTIMIZERS, allowed, "optimizer")
-    require(callable(factory), f"{chosen} is no optimizer. Name a class or a function.")
-    measure = loss if callable(loss) else find(config.training.loss, LOSSES, allowed, "loss")
-    callbacks = [*build_callbacks(config.trainer.callbacks, folder, allowed), *callbacks]
-    loggers = [*build_loggers(config.trainer.loggers, folder, allowed), *loggers]
-    run = Run(config, folder, measure, factory, callbacks, loggers, progress)
-    with _as_a_function_call(run):
-        return run.execute(_first_weights(config, folder), resume, allowed)
-
-
-def _varied(
-    detector: nn.Module | Source, link: Links | None, arguments: dict[str, Any], change: Layer
-) -> Trainee:
-    """The same call for a point of a sweep."""
-    own = {"training_seed" if k == "seed" else k: v for k, v in change.get("training", {}).items()}
-    arguments = arguments | own | {key: change[key] for key in change.keys() & {"seed"}}
-    build(Training, change.get("training"), "training")
-    classes, stored_links = arguments["classes"], Layer()
+    folder, stored_links = output_folder(None if out is None else Path(out), "train"), Layer()
     if isinstance(detector, str | os.PathLike):
-        stored, arguments = read_detector_file(detector), {"start_from": detector} | arguments
+        stored, settings = read_detector_file(detector), {"start_from": detector} | settings
         detector, stored_links = stored.build(classes), stored.links
     require(isinstance(detector, nn.Module), "detector must be a torch.nn.Module, or a stored one.")
-    link = link or getattr(uncompiled(detector), "link", None)
-    link = link or build_config([own_links({"": detector}, stored_links)], classes).named_links
-    links = copy.deepcopy(varied_links(labelled(link), change.get("link", {}), classes))
-    twin = copy.deepcopy(detector)
-    if "detector" in change:  # Its weights may not fit other settings.
-        seeds = [arguments[key] for key in ("training_seed", "seed") if arguments[key] is not None]
-        twin = rebuilt(uncompiled(detector), change["detector"], [*seeds, 0][0])
-    arguments["callbacks"] = copy.deepcopy(arguments["callbacks"])
-    return lambda folder, resume: train(twin, links, out=folder, resume=resume, **arguments)
+    if not isinstance(training, Training):
+        named = {"seed": training_seed, "loss": _named(loss), "optimizer": _named(optimizer)}
+        keys = section(training, "training") | settings
+        training = keys | {key: value for key, value in named.items() if value is not None}
+        if others := _as_links(training.get("other_links")):
+            training["other_links"] = list(map(describe_link, others))
+            classes = [*listed(classes), *link_classes(others)]
+    given: Layer = {"training": training, "evaluation": evaluation or {}, "trainer": trainer or {}}
+    given = {k: plain_settings(v) if isinstance(v, Mapping) else v for k, v in given.items()}
+    given |= {} if seed is None else {"seed": seed}
+    call = _Call(detector, link, given, loss, optimizer, callbacks, loggers, classes, progress)
+
+    earlier, earlier_over = stored_sweep(folder) if resume else ({}, {})
+    if not (swept := checked_over(over) or earlier_over):
+        return call.run(folder, resume)
+    version = {key: earlier[key] for key in earlier.keys() & {"format_version"}}
+    links = links_for({"": as_receiver(detector)}, link, stored_links, classes)
+    call = replace(call, link=links, given=version | given)
+    # Without any entry, this config would pass for the paper's link.
+    shared = version | {"link": "built in Python, where the call resumes it", "training": {}}
+    return train_each(call.varied, shared, swept, folder, resume, progress)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """The arguments of `train`. Those that a config can hold are in the layer `given`."""
+
+    detector: nn.Module
+    link: Links | None
+    given: Layer
+    loss: Loss | str | None
+    optimizer: OptimizerFactory | Mapping[str, Any] | str | None
+    callbacks: Sequence[Callback]
+    loggers: Sequence[Logger]
+    classes: Allowed
+    progress: bool
+
+    def run(self, folder: Path, resume: bool) -> Results:
+        merged = stacked([*self._stored_layers(folder, resume), self.given])
+        settings, detector = RunSettings.of(merged, self.detector), self.detector
+        _require_hardware(settings.trainer)
+        stored_links = {key: merged[key] for key in ("link", "links") if merged.get(key)}
+        links = links_for({"": as_receiver(detector)}, self.link, stored_links, self.classes)
+        allowed = [own_class(detector), *link_classes(links.values()), *listed(self.classes)]
+        settings.evaluation = settings.evaluation.with_functions(allowed)
+        training, trainer = settings.training, settings.trainer
+        loss, optimizer, chosen = self.loss, self.optimizer, training.optimizer["type"]
+        factory = (
+            optimizer if callable(optimizer) else find(chosen, OPTIMIZERS, allowed, "optimizer")
+        )
+        require(callable(factory), f"{chosen} is no optimizer. Name a class or a function.")
+        run = Run(
+            detector,
+            links,
+            settings,
+            folder,
+            loss=loss if callable(loss) else find(training.loss, LOSSES, allowed, "loss"),
+            optimizer=factory,
+            callbacks=[*build_callbacks(trainer.callbacks, folder, allowed), *self.callbacks],
+            loggers=[*build_loggers(trainer.loggers, folder, allowed), *self.loggers],
+            progress=self.progress,
+        )
+        with _as_a_function_call(run):
+            return run.execute(_first_weights(run), resume, allowed)
+
+    def varied(self, change: Layer) -> Trainee:
+        """The same call for a point of a sweep, on copies of what it would change."""
+        own = change.get("training", {})
+        given = with_change(
+            self.given, {k: change[k] for k in change.keys() & {"training", "seed"}}
+        )
+        seed = RunSettings.of(given, self.detector).training_seed
+        assert self.link is not None
+        links = varied_links(labelled(self.link), change.get("link", {}), self.classes)
+        detector = copy.deepcopy(self.detector)
+        if "detector" in change:  # Its weights may not fit other settings.
+            detector = rebuilt(uncompiled(self.detector), change["detector"], seed)
+        return replace(
+            self,
+            detector=detector,
+            link=copy.deepcopy(links),
+            given=given,
+            loss=None if "loss" in own else self.loss,
+            optimizer=None if "optimizer" in own else self.optimizer,
+            callbacks=copy.deepcopy(self.callbacks),
+        ).run
+
+    def _stored_layers(self, folder: Path, resume: bool) -> list[Layer]:
+        """What lies under the call's own settings: a stored start's, and a resumed run's."""
+        source = lookup(self.given, "training", "start_from")
+        layers = [start.stored_layer(source)] if source else []
+        if resume:
+            require_run(folder)
+            layers.append(read_config(folder / FILE_NAME) if (folder / FILE_NAME).is_file() else {})
+            layers.append({"trainer": {"devices": 1, "num_nodes": 1}})  # The caller has its own.
+        return layers
 
 
 @contextmanager
 def _as_a_function_call(run: Run) -> Iterator[None]:
     """An early refusal leaves the caller's weights alone, and a signal does what Python's would."""
-    config, folder = run.config, run.folder
-    threads, weights = torch.get_num_threads(), copy.deepcopy(config.detector.state_dict())
-    torch.set_num_threads(config.trainer.threads or threads)
+    folder, threads = run.folder, torch.get_num_threads()
+    weights = copy.deepcopy(run.detector.state_dict())
+    torch.set_num_threads(run.settings.trainer.threads or threads)
     try:
         yield
     except InputError:
         if not run.has_begun:
-            config.detector.load_state_dict(weights)
+            run.detector.load_state_dict(weights)
         raise
     except Interrupted as stop:
         if signal.getsignal(stop.signal) is signal.default_int_handler:
@@ -191,15 +232,7 @@ def _named(given: object) -> object:
     return name or (class_path(given) if callable(given) else given)
 
 
-def _config(detector: nn.Module, link: Links | None, settings: Layer, classes: Allowed) -> Config:
-    seed = settings.get("seed", 0)
-    require_integer("seed", seed, 0)
-    if link is None and is_receiver(detector):
-        link = uncompiled(detector).link
-    if link is None:
-        stored = {key: settings[key] for key in ("link", "links") if settings.get(key)}
-        link = build_config([own_links({"": detector}, stored)], classes).named_links
-    trainer = build(Trainer, settings["trainer"], "trainer")
+def _require_hardware(trainer: Trainer) -> None:
     require(
         trainer.devices * trainer.num_nodes == 1 or processes.count() > 1,
         "at.train starts no processes. Use `afbm train`, or start a torch.distributed group first.",
@@ -208,21 +241,18 @@ def _config(detector: nn.Module, link: Links | None, settings: Layer, classes: A
         trainer.accelerator == "cpu" or torch.cuda.is_available(),
         "trainer.accelerator asks for a GPU, and torch sees none. Use cpu.",
     )
-    training = build(Training, settings["training"], "training")
-    given = with_default_baselines(settings["evaluation"], is_receiver(detector))
-    evaluation = build(Evaluation, given, "evaluation")
-    return Config(seed, labelled(link), detector, training, evaluation, trainer)
 
 
-def _first_weights(config: Config, folder: Path) -> DetectorFile | None:
+def _first_weights(run: Run) -> DetectorFile | None:
     """Load any stored start, and refuse now what could not be stored after the training."""
-    for link in config.links:  # The check below makes frames.
-        require_fit(link, config.detector, 1, training=True)
-    source = config.training.start_from
+    for link in run.links.values():  # The check below makes frames.
+        run.receiver.require_link(run.receiver.label, link)
+        require_fit(link, run.receiver, 1, training=True)
+    source = run.settings.training.start_from
     stored = read_detector_file(source) if source else None
     if stored:
-        start.load_start(config.detector, stored)
-    own = stored_form(config.detector, config.named_links, folder / START_NAME)
+        start.load_start(run.detector, stored)
+    own = stored_form(run.detector, run.links, run.folder / START_NAME)
     if stored and same_weights(stored.weights, own.weights):
         return stored if stored.shipped_name and not own.attributes else own
-    return None if start.is_as_built(config.detector, own, config.training_seed) else own
+    return None if start.is_as_built(run.detector, own, run.settings.training_seed) else own

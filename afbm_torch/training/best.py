@@ -29,8 +29,8 @@ class BestDetector(Callback):
         found: Validation = pl_module.validation
         self._last = {
             "step": trainer.global_step,
-            "score": (found.ber, found.loss),
-            "rates": found.frame_rates,
+            "score": (found.mean("ber"), found.mean("loss")),
+            "rates": found.by_frame("ber"),
         }
         if not self._best or self._last["score"] < self._best["score"]:
             self._best = self._last

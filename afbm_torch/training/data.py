@@ -11,16 +11,18 @@ from torch import Tensor
 
 from afbm_torch import processes
 from afbm_torch.errors import require, require_integer, require_number
+from afbm_torch.evaluation.settings import MAX_VALIDATION_FRAMES
 from afbm_torch.link.frames import Frames
+from afbm_torch.link.front_end import require_snr_range
 from afbm_torch.link.link import Link
 from afbm_torch.settings.links import Links, labelled
-from afbm_torch.settings.sections import MAX_VALIDATION_FRAMES, require_snr_range
 
 
 class Part(NamedTuple):
     """The frames of a batch that share a link."""
 
     label: str
+    link: Link
     indices: Sequence[int]
     frames: Frames
     snr_db: Tensor
@@ -148,7 +150,7 @@ class FrameData(LightningDataModule):
                 snr_db = lowest + (highest - lowest) * frames.uniform
                 # Without this, the large losses at low SNRs would drown the rest.
                 emphasis = 10 ** (self.snr_weight * (snr_db - (lowest + highest) / 2) / 10)
-                parts.append(Part(label, own, frames, snr_db, frames.weight * emphasis))
+                parts.append(Part(label, link, own, frames, snr_db, frames.weight * emphasis))
         return parts + (self.mixed_in.parts(indices) if self.mixed_in else [])
 
     def validation_parts(self, indices: Sequence[int]) -> list[Part]:
@@ -158,7 +160,7 @@ class FrameData(LightningDataModule):
                 indices, seed=self.validation_seed, stream="validation", importance_sampling=True
             )
             snr_db = torch.full_like(frames.uniform, self.validation_snr_db)
-            parts.append(Part(label, indices, frames, snr_db, frames.weight))
+            parts.append(Part(label, link, indices, frames, snr_db, frames.weight))
         return parts
 
     def setup(self, stage: str) -> None:

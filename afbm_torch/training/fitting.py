@@ -16,9 +16,9 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from afbm_torch import processes
 from afbm_torch.errors import InputError
-from afbm_torch.settings.sections import Training
 from afbm_torch.training.checkpoints import AtomicCheckpointIO
 from afbm_torch.training.progress import StepBar
+from afbm_torch.training.settings import Training
 
 
 class _Joined(LightningEnvironment):

@@ -1,11 +1,12 @@
 """Taking a folder for a new run, or finding where the run in it stopped."""
 
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.resuming import without_additions
+from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.io.atomic import PARTIAL_SUFFIX, is_unused
 from afbm_torch.io.yaml_files import write_yaml
 from afbm_torch.settings import config
@@ -13,7 +14,6 @@ from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.layers import Layer, differences, lookup
 from afbm_torch.settings.links import stored_links
-from afbm_torch.settings.sections import Evaluation
 from afbm_torch.storage import checkpoint
 from afbm_torch.storage.detector_file import (
     BEST_NAME,
@@ -24,6 +24,7 @@ from afbm_torch.storage.detector_file import (
     same_weights,
 )
 from afbm_torch.training.functions import Behaviour, changed_functions
+from afbm_torch.training.settings import RunSettings
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,9 @@ def _resumed(
         stopped = stored[checkpoint.OWN_KEY]["stopped_early"]
         used = stored[checkpoint.OWN_KEY].get("functions", {})
     # Resolving again fills in the keys that an older release did not have.
-    earlier = config.build_config([stored_links(earlier) | {"trainer": {}}], allowed).resolved()
+    earlier = config.over_defaults([stored_links(earlier) | {"trainer": {}}])
+    links, detector = config.links_and_detector(earlier, allowed)
+    earlier = RunSettings.of(earlier, detector).stored(links, detector)
     if step == 0:  # Nothing has been learned from the earlier start.
         earlier["training"]["start_from"] = settings["training"]["start_from"]
     elif asked is None:  # A detector that was trained in place has moved on from its start.
@@ -110,7 +113,7 @@ def _resumed(
         )
     # A checkpoint does not know of what has been added to the test since.
     tested = earlier["evaluation"] | (lookup(last_written, "evaluation") or {})
-    tested = asdict(build(Evaluation, tested, "evaluation"))
+    tested = build(Evaluation, tested, "evaluation").stored()
     tested["frames"] = max(tested["frames"], settings["evaluation"]["frames"])
     was = earlier | {"trainer": {}, "evaluation": tested}
     now = settings | {
@@ -128,8 +131,8 @@ def _resumed(
     require(
         not changed,
         f"Cannot resume {folder} with changed settings: {'; '.join(changed.values())}. Only "
-        "training.steps and the test's SNRs, baselines and frames may grow. Drop the changes, or "
-        "start a new run.",
+        "training.steps and the test's SNRs, baselines, metrics and frames may grow. Drop the "
+        "changes, or start a new run.",
     )
     _require_same_code(folder, allowed)
     return Claim(settings, step, step == settings["training"]["steps"] or (stopped and not grown))

@@ -9,12 +9,11 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import detector_name
 from afbm_torch.errors import choose, require, require_number, require_positive
-from afbm_torch.evaluation.case import require_modulation
-from afbm_torch.receivers.calling import is_receiver, run, shows_layers
+from afbm_torch.evaluation.metrics import channel_nmse
+from afbm_torch.receivers.base import Estimate, Receiver
+from afbm_torch.receivers.known_channel import as_receiver
 from afbm_torch.settings.links import Links, labelled
-from afbm_torch.settings.sections import Training
 from afbm_torch.training.data import Batch, FrameData, Part
 from afbm_torch.training.losses import LOSSES, Loss, frame_losses
 from afbm_torch.training.optimizers import (
@@ -23,12 +22,13 @@ from afbm_torch.training.optimizers import (
     decaying,
     is_optimizer_class,
 )
+from afbm_torch.training.settings import Training
 from afbm_torch.training.validation import Scores, Validation
 
 # Keeps the slope of a root of the loss finite on frames that are detected with ease.
 _LOSS_OFFSET = 1e-4
 _NMSE_OFFSET = 1e-4
-_RATE, _HALF_LIFE = Training.learning_rate, Training.learning_rate_half_life
+_RATE, _HALF_LIFE = 0.03, 80.0
 
 
 class DetectorModule(LightningModule):
@@ -98,11 +98,16 @@ class DetectorModule(LightningModule):
         self.learning_rate_half_life = learning_rate_half_life
         self.validation: Validation | None = None
         """The latest validation's figures."""
-        self._name, self._scores = detector_name(detector), Scores()
+        self._name, self._scores = self.receiver.label, Scores()
         require(
-            self.loss_layers == "last" or shows_layers(detector),
+            self.loss_layers == "last" or self.receiver.has_layers,
             f"A loss over all layers needs {self._name} to have a method layer_llrs.",
         )
+
+    @property
+    def receiver(self) -> Receiver:
+        """Not a part, or a checkpoint would hold the detector's weights twice."""
+        return as_receiver(self.detector)
 
     def forward(self, *inputs: Any, **named: Any) -> Any:
         return self.detector(*inputs, **named)
@@ -120,26 +125,31 @@ class DetectorModule(LightningModule):
         )
         data = getattr(self.trainer, "datamodule", None)
         for label, link in data.links.items() if isinstance(data, FrameData) else ():
-            require_modulation(self._name, self.detector, link)
+            self.receiver.require_link(self._name, link)
             require(
                 stage != "fit" or link in self.links or not _unfrozen(link),
                 f"The link {label} has unfrozen parameters. Pass it to DetectorModule as link= to "
                 "learn them, or freeze them with requires_grad_(False).",
             )
 
-    def detect(self, part: Part) -> tuple[Tensor, Tensor]:
-        """The LLRs, and each frame's weighted loss [B]."""
-        layers = self.loss_layers == "all" or is_receiver(self.detector)
-        llrs, nmse = run(self.detector, part.frames, part.snr_db, self._name, layers=layers)
-        llrs = llrs if self.loss_layers == "all" else llrs[-1:]
-        losses = torch.stack([frame_losses(self.loss, llr, part.frames.bits) for llr in llrs])
+    def detect(self, part: Part) -> tuple[Estimate, Tensor]:
+        """The last estimate, and each frame's weighted loss [B]."""
+        receiver, frames, all_layers = self.receiver, part.frames, self.loss_layers == "all"
+        every_round = all_layers or not receiver.is_given_channel  # Each has an NMSE to learn from.
+        estimates = receiver.on_frames(part.link, frames, part.snr_db, every_round=every_round)
+        scored = estimates if all_layers else estimates[-1:]
+        losses = torch.stack([frame_losses(self.loss, one.llr, frames.bits) for one in scored])
         if self.loss_exponent != 1:
+            require(
+                self.loss in LOSSES.values() or not (losses < -_LOSS_OFFSET).any(),
+                "The loss is negative, so it has no root. Set loss_exponent to 1.",
+            )
             losses = (losses + _LOSS_OFFSET) ** self.loss_exponent
-        if nmse is not None:
-            losses = losses + self.channel_weight * (nmse / _NMSE_OFFSET).log1p().mean(0)
-            if not self.training:
-                self._scores.add_channel(part, nmse[-1])
-        return llrs[-1], part.weight.to(losses) * losses.mean(0)
+        nmses = [nmse for one in estimates if (nmse := channel_nmse(one, frames)) is not None]
+        if len(nmses) == len(estimates):
+            penalty = (torch.stack(nmses) / _NMSE_OFFSET).log1p().mean(0)
+            losses = losses + self.channel_weight * penalty
+        return estimates[-1], part.weight.to(losses) * losses.mean(0)
 
     def batch_loss(self, batch: Batch) -> Tensor:
         """What is minimised. Override it to add a penalty."""
@@ -171,15 +181,18 @@ class DetectorModule(LightningModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         for part in batch.parts:
-            self._scores.add(part, *self.detect(part), self.detector)
+            estimate, losses = self.detect(part)
+            self._scores.add(part, self.receiver, estimate, loss=losses)
 
     def on_validation_epoch_end(self) -> None:
         self.validation = found = self._scores.gathered()
-        by_link = {f"val_ber/{label}": ber for label, ber in found.bers.items()}
-        by_link |= {f"val_bler/{label}": bler for label, bler in found.blers.items()}
-        by_link |= {} if found.nmse is None else {"val_nmse": found.nmse}
-        self.log_dict({"val_loss": found.loss} | by_link, sync_dist=True)
-        self.log("val_ber", found.ber, prog_bar=True, sync_dist=True)
+        figures = {
+            f"val_{name}": found.mean(name) for name in found.frames.keys() & {"loss", "nmse"}
+        }
+        for name in ("ber", "bler"):
+            figures |= {f"val_{name}/{label}": x for label, x in found.by_link(name).items()}
+        self.log_dict(dict(sorted(figures.items())), sync_dist=True)
+        self.log("val_ber", found.mean("ber"), prog_bar=True, sync_dist=True)
 
     def configure_optimizers(self) -> Any:
         require(_unfrozen(self), f"{self._name} has nothing to learn. Use `afbm evaluate` for it.")

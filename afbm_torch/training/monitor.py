@@ -13,10 +13,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import AnyDetector, listed_schedule
-from afbm_torch.evaluation.results import Results
-from afbm_torch.receivers.calling import run
-from afbm_torch.reports.figures import ber_figure, nmse_figure, schedule_figure
+from afbm_torch.detectors.calling import listed_schedule
+from afbm_torch.evaluation.results import Tables
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.reports.figures import drawn_metrics, metric_figure, schedule_figure
 from afbm_torch.settings.layers import Layer
 from afbm_torch.training.data import FrameData
 from afbm_torch.training.validation import Scores, Validation
@@ -75,7 +75,7 @@ class Monitor(Callback):
         folder: Path,
         name: str,
         data: FrameData,
-        baselines: Mapping[str, AnyDetector],
+        baselines: Mapping[str, Receiver],
         first_step: int,
     ) -> None:
         self._folder, self._data, self._first_step = folder, data, first_step
@@ -98,23 +98,22 @@ class Monitor(Callback):
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         found: Validation = pl_module.validation
-        self.board.log_metrics({"loss/validation": found.loss} | self._ber_tags(found))
-        if found.nmse is not None:
-            self.board.log_metrics({"nmse/validation": found.nmse})
+        means = {f"{n}/validation": found.mean(n) for n in ("loss", "nmse") if n in found.frames}
+        self.board.log_metrics(means | self._ber_tags(found))
         for name, baseline in self._baselines.items():
             if name not in self._baseline_scores:
-                self._baseline_scores[name] = self._validated(name, baseline)
+                self._baseline_scores[name] = self._validated(baseline)
             self._other(name).log_metrics(self._ber_tags(self._baseline_scores[name]))
         if schedule := listed_schedule(pl_module.detector):
             self.board.log_figure("schedule/by_layer", schedule_figure(schedule), dpi=100)
         for board in (self.board, *self._others.values()):
             board.experiment.flush()
 
-    def log_results(self, results: Results, settings: Layer) -> None:
+    def log_results(self, results: Tables, settings: Layer) -> None:
         metric = results.target.metric
-        self.board.log_figure("test/curves", ber_figure(results.rows, y=metric), dpi=150)
-        if any(row.get("nmse") for row in results.rows):
-            self.board.log_figure("test/nmse", nmse_figure(results.rows), dpi=150)
+        for name in drawn_metrics(results):
+            tag = "curves" if name == metric else name
+            self.board.log_figure(f"test/{tag}", metric_figure(results.rows, name), dpi=150)
         snrs = settings["evaluation"]["snr_db"]
         metrics = {
             f"test/{metric}, {row['waveform']} at {row['snr_db']:g} dB": row[metric]
@@ -131,17 +130,17 @@ class Monitor(Callback):
         snr_db = self._data.validation_snr_db
         return {
             f"{metric}/validation, {link} at {snr_db:g} dB": rate
-            for metric, rates in (("ber", found.bers), ("bler", found.blers))
-            for link, rate in rates.items()
+            for metric in ("ber", "bler")
+            for link, rate in found.by_link(metric).items()
         }
 
     @torch.no_grad()
-    def _validated(self, name: str, detector: AnyDetector) -> Validation:
+    def _validated(self, receiver: Receiver) -> Validation:
         scores = Scores()
         for batch in self._data.val_dataloader():
             for part in batch.parts:
-                llr = run(detector, part.frames, part.snr_db, name).llrs[0]
-                scores.add(part, llr, torch.zeros(len(llr)), detector)
+                (estimate,) = receiver.on_frames(part.link, part.frames, part.snr_db)
+                scores.add(part, receiver, estimate)
         return scores.gathered()
 
     def _log_schedule(self, detector: object) -> None:

@@ -9,11 +9,11 @@ from typing import Any
 
 from afbm_torch import processes
 from afbm_torch.errors import InputError, require
-from afbm_torch.evaluation.results import Results
 from afbm_torch.evaluation.rows import averages, cells, filled, shown
 from afbm_torch.io.atomic import is_unused
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.io.yaml_files import write_yaml
+from afbm_torch.reports.results import Results
 from afbm_torch.reports.tables import write_results
 from afbm_torch.settings import config
 from afbm_torch.settings.grid import Over, as_layer, grid_points, joined
@@ -25,10 +25,11 @@ _MOST_KEYS = 3
 _LONGEST_VALUE = 40
 
 
-def stored_over(folder: Path) -> Over:
-    """What the trainings in `folder` sweep; nothing if it is a single run's."""
+def stored_sweep(folder: Path) -> tuple[Layer, Over]:
+    """The settings of the trainings in `folder`, and what they sweep. One run sweeps nothing."""
     path = folder / config.FILE_NAME
-    return config.without_over([config.read_config(path)])[1] if path.is_file() else {}
+    (settings,), over = config.without_over([config.read_config(path) if path.is_file() else {}])
+    return settings, over
 
 
 def train_each(
@@ -52,7 +53,8 @@ def train_each(
                 raise InputError(f"At {name}: {error}") from error
 
         def keep_settings() -> None:
-            stored = settings | {"format_version": config.FORMAT_VERSION, "over": over}
+            # An older sweep keeps its version, which stands for the defaults that it began with.
+            stored = {"format_version": config.FORMAT_VERSION} | settings | {"over": over}
             processes.from_first(lambda: write_yaml(folder / config.FILE_NAME, stored))
 
         begun = processes.from_first(lambda: [own for _, own, _ in runs if not is_unused(own)])
@@ -79,8 +81,8 @@ def _earlier(folder: Path, over: Over, resume: bool) -> Over:
         )
     if is_unused(folder):
         return {}
-    earlier = stored_over(folder)
-    is_ours = earlier and "training" in config.read_config(folder / config.FILE_NAME)
+    settings, earlier = stored_sweep(folder)
+    is_ours = earlier and "training" in settings
     require(
         resume and is_ours,
         f"{folder} is not empty. Name a new folder with --out (out= in Python)"

@@ -10,9 +10,9 @@ from torch.nn.utils import parametrize
 from afbm_torch.errors import require
 from afbm_torch.link.linearity import linearity
 from afbm_torch.link.link import Link
-from afbm_torch.settings.sections import Training
 from afbm_torch.training.data import Batch
 from afbm_torch.training.module import DetectorModule
+from afbm_torch.training.settings import Training
 from afbm_torch.waveforms.afbm import AFBM
 from afbm_torch.waveforms.base import Waveform
 from afbm_torch.waveforms.metrics import papr_db, spectrum_db

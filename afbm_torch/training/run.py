@@ -12,24 +12,25 @@ from lightning.pytorch.loggers import Logger
 from torch import nn
 
 from afbm_torch import processes
-from afbm_torch.detectors.calling import approximation, detector_name, uncompiled
+from afbm_torch.detectors.calling import approximation
 from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.detectors.lmmse import LMMSE
 from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.case import Case
-from afbm_torch.evaluation.results import Results
-from afbm_torch.evaluation.resuming import resumed_record, signed_record
-from afbm_torch.evaluation.sweep import require_room
+from afbm_torch.evaluation.identity import signed_record
+from afbm_torch.evaluation.resuming import resumed_record
+from afbm_torch.evaluation.sweep import require_room, try_own_code
 from afbm_torch.experiments.evaluate import finish_sweep
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.io.tables import write_csv
 from afbm_torch.io.text import shell_line
 from afbm_torch.link.link import Link
-from afbm_torch.receivers.calling import is_receiver
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.known_channel import as_receiver
+from afbm_torch.reports.results import Results
 from afbm_torch.reports.waveforms import report_waveforms
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.config import Config
 from afbm_torch.storage import checkpoint, detector_file, record
 from afbm_torch.storage.detector_file import DetectorFile
 from afbm_torch.storage.seen_channels import note_links
@@ -43,9 +44,10 @@ from afbm_torch.training.functions import Behaviour, behaviour
 from afbm_torch.training.losses import Loss
 from afbm_torch.training.module import DetectorModule
 from afbm_torch.training.monitor import Monitor
-from afbm_torch.training.optimizers import OptimizerFactory
+from afbm_torch.training.optimizers import OptimizerFactory, is_optimizer_class
 from afbm_torch.training.pilot import released_pilots, report_pilots
 from afbm_torch.training.prototype import PrototypeModule, released_prototype
+from afbm_torch.training.settings import RunSettings, Training
 from afbm_torch.training.start import first_detector
 
 _ENDLESS = 2**53
@@ -53,7 +55,9 @@ _ENDLESS = 2**53
 
 @dataclass
 class Run:
-    config: Config
+    detector: nn.Module
+    links: dict[str, Link]
+    settings: RunSettings
     folder: Path
     loss: Loss
     optimizer: OptimizerFactory
@@ -62,33 +66,37 @@ class Run:
     progress: bool
     has_begun: bool = False
 
+    def __post_init__(self) -> None:
+        self.receiver, self.first_link = as_receiver(self.detector), next(iter(self.links.values()))
+
     def execute(self, first: DetectorFile | None, resume: bool, allowed: Allowed) -> Results:
         """`first` holds the starting weights, unless the settings alone give them."""
-        config, folder, settings = self.config, self.folder, self.config.resolved()
-        name = detector_name(config.detector)
+        folder, training, name = self.folder, self.settings.training, self.receiver.label
+        stored = self.settings.stored(self.links, self.detector)
         with ExitStack() as stack:
             with ExitStack() as learning:
-                if config.training.learn_prototype:
-                    start = copy.deepcopy(config.links[0])
-                    learning.enter_context(released_prototype(config.links, config.training))
-                if config.training.learn_pilot:
+                if training.learn_prototype:
+                    start = copy.deepcopy(self.first_link)
+                    learning.enter_context(released_prototype(list(self.links.values()), training))
+                if training.learn_pilot:
                     first_pilots = {
-                        label: copy.deepcopy(link.pilot)
-                        for label, link in config.named_links.items()
+                        label: copy.deepcopy(link.pilot) for label, link in self.links.items()
                     }
                     learning.enter_context(
-                        released_pilots(config.links, config.training.learn_pilot)
+                        released_pilots(list(self.links.values()), training.learn_pilot)
                     )
                 module, data = self._module(), self._data(allowed)
                 self._require_trainable(module)
-                require_room(self._cases({name: config.detector}))
+                cases = self._cases({name: self.receiver})
+                require_room(cases)
+                try_own_code(cases)
                 stack.enter_context(processes.held_by_first(locked_folder(folder)))
-                functions = behaviour(module, config.links[0])
+                functions = behaviour(module, self.first_link)
                 found = processes.from_first(
-                    lambda: claim(folder, settings, functions, first, resume, allowed)
+                    lambda: claim(folder, stored, functions, first, resume, allowed)
                 )
                 self.has_begun = True
-                note_links(config.detector, data.all_links)
+                note_links(self.detector, data.all_links)
                 self._announce()
                 untrained = self._untrained(name, found)
                 monitor = Monitor(
@@ -96,20 +104,17 @@ class Run:
                 )
                 stack.callback(monitor.close)
                 concern = self._fit(module, data, monitor, found, functions)
-            cases = self._cases({name: config.detector} | untrained)
-            if config.training.learn_prototype:
+            cases = self._cases({name: self.receiver} | untrained)
+            if training.learn_prototype:
                 cases[0].label = "afbm-learned"
                 processes.from_first(lambda: self._report_prototype(start))
-            if config.training.learn_pilot:
-                processes.from_first(
-                    lambda: report_pilots(config.named_links, first_pilots, folder)
-                )
-            if is_receiver(config.detector):
-                uncompiled(config.detector).link = config.links[0]
+            if training.learn_pilot:
+                processes.from_first(lambda: report_pilots(self.links, first_pilots, folder))
+            self.receiver.link = self.first_link
             path = folder / detector_file.FILE_NAME
             processes.from_first(
                 lambda: detector_file.save_detector(
-                    config.detector, path, config.named_links, snr_db=config.training.snr_db
+                    self.detector, path, self.links, snr_db=training.snr_db
                 )
             )
             results = self._test(cases)
@@ -119,89 +124,94 @@ class Run:
         return results
 
     def _module(self) -> DetectorModule:
-        training = self.config.training
+        training = self.settings.training
+        rates = {key: vars(training)[key] for key in ("learning_rate", "learning_rate_half_life")}
+        if not is_optimizer_class(self.optimizer):  # The module refuses a rate that would be idle.
+            rates = {key: rate for key, rate in rates.items() if rate != getattr(Training, key)}
         module = (PrototypeModule if training.learn_prototype else DetectorModule)(
-            self.config.detector,
+            self.detector,
             self.loss,
             self.optimizer,
             optimizer_options={k: v for k, v in training.optimizer.items() if k != "type"},
-            learning_rate=training.learning_rate,
-            learning_rate_half_life=training.learning_rate_half_life,
             loss_layers=training.loss_layers,
-            loss_exponent=training.loss_exponent,
-            link=self.config.named_links,
+            loss_exponent=training.loss_exponent or 1,
+            link=self.links,
             link_learning_rate=training.prototype_learning_rate,
             channel_weight=training.channel_weight,
+            **rates,
         )
         if isinstance(module, PrototypeModule):
             module.penalties = training
         return module
 
     def _data(self, allowed: Allowed) -> FrameData:
-        training = self.config.training
+        training = self.settings.training
         data = FrameData(
-            self.config.named_links,
+            self.links,
             training.batch_size,
             training.snr_db,
-            self.config.training_seed,
+            self.settings.training_seed,
             snr_weight=training.snr_weight,
             importance_sampling=training.importance_sampling,
             batches_per_epoch=_ENDLESS,
             validation_frames=training.validation_frames,
             validation_snr_db=training.validation_snr_db,
-            validation_seed=self.config.seed,
-            validation_batch_size=self.config.evaluation.batch_size,
+            validation_seed=self.settings.seed,
+            validation_batch_size=self.settings.evaluation.batch_size,
         )
-        if others := self.config.other_links(allowed):
+        if others := self.settings.other_links(self.first_link.constellation.name, allowed):
             plain = FrameData(
                 others,
                 snr_db=training.other_snr_db,
-                seed=self.config.training_seed,
+                seed=self.settings.training_seed,
                 snr_weight=0,
                 importance_sampling=False,
             )
             data.mixed_in = MixedIn(plain, training.other_frames, training.other_weight)
         return data
 
-    def _cases(self, detectors: dict[str, nn.Module]) -> list[Case]:
-        links = self.config.named_links.items()
-        return [Case(label, link, detectors, self.config.evaluation) for label, link in links]
+    def _cases(self, receivers: dict[str, Receiver]) -> list[Case]:
+        links = self.links.items()
+        return [Case(label, link, receivers, self.settings.evaluation) for label, link in links]
 
-    def _untrained(self, name: str, found: Claim) -> dict[str, nn.Module]:
-        config, source = self.config, found.settings["training"]["start_from"]
-        if not config.training.show_untrained:
+    def _untrained(self, name: str, found: Claim) -> dict[str, Receiver]:
+        settings, source = self.settings, found.settings["training"]["start_from"]
+        if not settings.training.show_untrained:
             return {}
-        first = first_detector(config.detector, config.training_seed, self.folder, source)
+        first = first_detector(self.detector, settings.training_seed, self.folder, source)
         label = f"{name}_start" if source else f"{name}_untrained"
-        return {label: first.to(processes.device(config.trainer.accelerator))}
+        return {label: as_receiver(first.to(processes.device(settings.trainer.accelerator)))}
 
-    def _baselines(self) -> dict[str, nn.Module]:
-        settings, modulation = self.config.evaluation, self.config.links[0].constellation.name
+    def _baselines(self) -> dict[str, Receiver]:
+        settings, modulation = self.settings.evaluation, self.first_link.constellation.name
         classic = GaBP(settings.gabp_iterations, settings.gabp_damping, modulation)
-        return {"baseline_gabp": classic, "baseline_lmmse": LMMSE(modulation)}
+        return {
+            "baseline_gabp": as_receiver(classic),
+            "baseline_lmmse": as_receiver(LMMSE(modulation)),
+        }
 
     def _require_trainable(self, module: DetectorModule) -> None:
         module.configure_optimizers()  # For its refusals, before anything is written.
-        size, count = self.config.training.batch_size, processes.count()
+        size, count = self.settings.training.batch_size, processes.count()
         require(
             size >= count,
             f"training.batch_size counts all processes, so it must be at least {count}.",
         )
-        for label, link in self.config.named_links.items():
+        for label, link in self.links.items():
             require(
                 link.channel.distinct_frames("train"),
                 f"The split of {label} leaves no channel to train on. Raise its first share.",
             )
-            require_fit(link, self.config.detector, -(-size // count), training=True)
+            require_fit(link, self.receiver, -(-size // count), training=True)
 
     def _announce(self) -> None:
         if self.progress:
-            training = self.config.training
+            training = self.settings.training
             snr_db = " to ".join(f"{snr:g}" for snr in training.snr_db)
             origin = f", from {training.start_from}" if training.start_from else ""
-            for link in self.config.links:
+            for link in self.links.values():
                 processes.say(link.describe())
-            what = detector_name(self.config.detector) + approximation(self.config.detector)
+            what = self.receiver.label + approximation(self.detector)
             processes.say(f"Training {what} at {snr_db} dB{origin}")
             watch = shell_line(["tensorboard", "--logdir", str(self.folder)])
             processes.say(f"Run folder: {self.folder}    Watch it: {watch}")
@@ -215,8 +225,8 @@ class Run:
         functions: Behaviour,
     ) -> str | None:
         """Train, and return any concern about the last detector."""
-        path, training = self.folder / checkpoint.FILE_NAME, self.config.training
-        best = BestDetector(self.folder, self.config.named_links, training.snr_db)
+        path, training = self.folder / checkpoint.FILE_NAME, self.settings.training
+        best = BestDetector(self.folder, self.links, training.snr_db)
         if found.is_finished:
             stored = checkpoint.read_checkpoint(path)
             module.load_state_dict(stored["state_dict"])
@@ -224,10 +234,10 @@ class Run:
             return best.concern()
         saving = Checkpoints(path, found.settings, functions, training.checkpoint_every, found.step)
         callbacks = [monitor, best, *self.callbacks, saving]
-        with quiet_lightning(), seeded(self.config.training_seed), saving.deferring_signals():
+        with quiet_lightning(), seeded(self.settings.training_seed), saving.deferring_signals():
             trainer = run_trainer(
                 training,
-                self.config.trainer.accelerator,
+                self.settings.trainer.accelerator,
                 self.folder,
                 callbacks,
                 [monitor.board, *self.loggers],
@@ -239,20 +249,20 @@ class Run:
         return best.concern()
 
     def _report_prototype(self, start: Link) -> None:
-        learned = self.config.links[0]
+        learned = self.first_link
         taps = [{"tap": tap} for tap in learned.waveform.window().taps.tolist()]
         write_csv(self.folder / "prototype.csv", taps, digits=17)
         report_waveforms({"start": start, "learned": learned}, self.folder, 4000)
 
     def _test(self, cases: list[Case]) -> Results:
-        for part in (self.config.detector, *self.config.links):
-            part.to(processes.device(self.config.trainer.accelerator))
+        for part in (self.detector, *self.links.values()):
+            part.to(processes.device(self.settings.trainer.accelerator))
 
         def counts_so_far() -> record.Record:
             try:
-                return resumed_record(cases, self.config.seed, self.folder / record.FILE_NAME)
+                return resumed_record(cases, self.settings.seed, self.folder / record.FILE_NAME)
             except InputError:  # It is the test of this run before it was made longer.
-                return signed_record(cases, self.config.seed)
+                return signed_record(cases, self.settings.seed)
 
         counts = processes.from_first(counts_so_far)
         return finish_sweep(cases, counts, self.folder, progress=self.progress)

@@ -1,4 +1,4 @@
-"""Starting a run from stored weights."""
+"""What a run starts from: a command's settings, and any stored weights."""
 
 from pathlib import Path
 
@@ -7,6 +7,8 @@ from torch import nn
 from afbm_torch.arguments import all_parameters
 from afbm_torch.detectors.calling import detector_name, uncompiled
 from afbm_torch.errors import require
+from afbm_torch.link.link import Link
+from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed, find_class
 from afbm_torch.settings.components import DETECTORS, build_detector, describe, own_class
 from afbm_torch.settings.layers import Layer, lookup, over_stored, stacked
@@ -18,6 +20,7 @@ from afbm_torch.storage.detector_file import (
     same_weights,
 )
 from afbm_torch.tensors import seeded
+from afbm_torch.training.settings import RunSettings, training_defaults
 
 # What a detector was trained to be good at, as opposed to how it got there.
 _OBJECTIVE = {
@@ -33,6 +36,20 @@ _OBJECTIVE = {
 }
 
 
+def configured_run(
+    layers: list[Layer], allowed: Allowed
+) -> tuple[nn.Module, dict[str, Link], RunSettings]:
+    """The detector, links and settings that a command's configs and flags describe."""
+    given = stacked(layers)
+    if source := lookup(given, "training", "start_from"):
+        layers = _layers_over_start(str(source), layers, allowed)
+    else:
+        layers = [{"detector": training_defaults(given).get("detector", {})}, *layers]
+    settings = config.over_defaults(layers)
+    links, detector = config.links_and_detector(settings, allowed)
+    return detector, links, RunSettings.of(settings, detector)
+
+
 def stored_layer(source: Source) -> Layer:
     """The settings under a run that starts from `source`: its detector, links and objective."""
     stored = read_detector_file(source)
@@ -46,7 +63,7 @@ def stored_layer(source: Source) -> Layer:
     return layer
 
 
-def layers_over_start(source: Source, layers: list[Layer], allowed: Allowed) -> list[Layer]:
+def _layers_over_start(source: Source, layers: list[Layer], allowed: Allowed) -> list[Layer]:
     """`layers` over `stored_layer`. A subclass that they name keeps the stored one's arguments."""
     stored, chosen = stored_layer(source), lookup(stacked(layers), "detector", "type")
     base = DETECTORS.get(stored["detector"].get("type"))

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from afbm_torch.detectors.base import Detector, Workload
+from afbm_torch.detectors.ep.solver import solver_steps
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.guards import require_known_controls
 from afbm_torch.detectors.problem import Problem
-from afbm_torch.operators.conjugate_gradients import conjugate_gradients
 from afbm_torch.operators.probes import probes
 from afbm_torch.operators.scaled import ScaledOperator
 from afbm_torch.tensors import power
@@ -119,9 +119,7 @@ class EPStages(Detector):
         means = torch.stack([prior.mean, system.probe * prior.variance.sqrt()], 1)
         steps = torch.stack([warm.data, warm.probe], 1)
         residuals = matched - system.H.normal(means + steps) - shift[:, None] * steps
-        steps, residuals = conjugate_gradients(
-            system.H, shift, jacobi, self.steps, steps, residuals
-        )
+        steps, residuals = solver_steps(system.H, shift, jacobi, self.steps, steps, residuals)
         steps = steps + residuals * (control.last_step * jacobi)[:, None]
         data_residual, _ = residuals.unbind(1)
         return Solution(Steps(*steps.unbind(1)), data_residual)

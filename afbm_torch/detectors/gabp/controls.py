@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from afbm_torch.copies import copied_by_kernel
+
 
 class Control(NamedTuple):
     """One layer's values, each [B, 1, 1] so that they broadcast over the edges."""
@@ -46,3 +48,6 @@ class Plan(NamedTuple):
             for low, high in zip(self.at_zero, self.at_one, strict=True)
         )
         return Control(layer, *(value[:, None, None] for value in values))
+
+
+copied_by_kernel(__name__, digest="61c2ff1c")

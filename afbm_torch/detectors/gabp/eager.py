@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch.utils.checkpoint import checkpoint
 
+from afbm_torch.copies import copied_by_kernel
 from afbm_torch.detectors.gabp.controls import Plan
 from afbm_torch.detectors.gabp.stages import GaBPStages, Graph
 from afbm_torch.detectors.gaussians import Belief
@@ -67,3 +68,6 @@ def _still_has(detector: GaBPStages, attributes: dict[str, Any]) -> bool:
         return id(value)
 
     return list(map(identity, vars(detector).values())) == list(map(identity, attributes.values()))
+
+
+copied_by_kernel(__name__, digest="c03c7a41")

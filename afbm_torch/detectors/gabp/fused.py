@@ -1,58 +1,50 @@
 """The fused back end: a faster copy of the stages for complex64 on the CPU."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from afbm_torch.copies import changed_modules
+from afbm_torch.detectors.base import overrides
 from afbm_torch.detectors.gabp.controls import Plan
 from afbm_torch.detectors.gabp.stages import GaBPStages
-from afbm_torch.detectors.gabp.strong import NEAR_SHARE, StrongGraph, StrongStages, WeakPower
+from afbm_torch.detectors.gabp.strong import NEAR_SHARE, StrongStages
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import InputError
-from afbm_torch.kernels.copies import KernelCopy
 from afbm_torch.kernels.denoiser import Levels
+from afbm_torch.kernels.dense import DenseMatrices
 from afbm_torch.kernels.gabp import GaBPBatch
 from afbm_torch.kernels.strong import StrongBatch
+from afbm_torch.kernels.structured import StructuredMatrices
 from afbm_torch.link.bands import candidate_count
-from afbm_torch.modulation import Constellation, constellation, moments
+from afbm_torch.link.effective import link_kernels, shared_matrix
+from afbm_torch.modulation import Constellation, constellation
 from afbm_torch.operations import charge, is_counting
 from afbm_torch.tensors import never_compiled
 
 Batch = GaBPBatch | StrongBatch
 
-_STAGES, _STRONG_STAGES = (
-    {name: stage for name, stage in vars(cls).items() if callable(stage) and name[0] != "_"}
-    for cls in (GaBPStages, StrongStages)
-)
-_DENOISER = {name: vars(Constellation)[name] for name in ("denoise", "_axis_moments", "_logits")}
-KERNEL = KernelCopy(
-    "GaBP", [*_STAGES.values(), *_DENOISER.values(), moments, Plan.control], digest="c984dddaba55"
-)
-STRONG_KERNEL = KernelCopy(
-    "GaBP on the strong edges",
-    [*_STRONG_STAGES.values(), StrongGraph, WeakPower],
-    digest="92718ead03b4",
+COPIED = (
+    *("modulation", "tensors", "operators.scaled", "detectors.gaussians"),
+    *(f"detectors.gabp.{name}" for name in ("controls", "eager", "stages", "strong")),
 )
 
 
 @never_compiled
 def changed_stages(detector: GaBPStages, strong: bool) -> list[str]:
-    """The stages in which `detector` differs from the kernel: by subclass, patch or edit."""
-
-    def replaced(owner: object, originals: dict[str, Callable[..., Any]]) -> list[str]:
-        methods = {name: getattr(owner, name) for name in originals}
-        return [n for n, m in methods.items() if getattr(m, "__func__", m) is not originals[n]]
-
-    points = detector.constellation
-    changed = replaced(detector, _STAGES | _STRONG_STAGES if strong else _STAGES)
-    if replaced(points, _DENOISER) or points != constellation(points.name):
+    """Where `detector` differs from the kernel: by a subclass, a patch or an edit."""
+    changed = [
+        name
+        for owner in (GaBPStages, StrongStages)[: 1 + strong]
+        for name, stage in vars(owner).items()
+        if callable(stage) and overrides(detector, owner, name)
+    ]
+    if detector.constellation != constellation(detector.modulation):
         changed.append("the constellation")
-    is_current = KERNEL.is_current() and (not strong or STRONG_KERNEL.is_current())
-    return changed if is_current else [*changed, "their source"]
+    return changed + changed_modules(*COPIED)
 
 
 @never_compiled
@@ -64,11 +56,15 @@ def fused_beliefs(
     lines = schedule.detach().numpy()
     levels = tuple(sorted(level for level in points.levels if level > 0))
     if strong_edges is None:
-        batch = _exact_batch(problem, lines, levels, precisions)
-        sums, misfit = _Recursion.apply(schedule, batch, problem.H.edge_sources())
+        kernels = link_kernels(problem.H.unscaled, states_its_cost=True)
+        matrices = kernels.entries if kernels else DenseMatrices(shared_matrix(problem.H.unscaled))
+        batch = _exact_batch(problem, matrices, lines, levels, precisions)
+        read = [matrices.tensor] if isinstance(matrices, DenseMatrices) else []
+        sums, misfit = _Recursion.apply(schedule, batch, read)
         if is_counting():
-            edges, building = problem.H.edge_count()
-            charge(building + edges * operations_an_edge(plan, points))
+            charge(
+                matrices.edge_operations + matrices.edge_count * operations_an_edge(plan, points)
+            )
     else:
         strong = _strong_batch(problem, lines, levels, strong_edges)
         sums, misfit = _Recursion.apply(schedule, strong, [])
@@ -90,12 +86,17 @@ def operations_an_edge(plan: Plan, points: Constellation) -> int:
 
 
 def _exact_batch(
-    problem: Problem, schedule: np.ndarray, levels: Levels, precisions: bool
+    problem: Problem,
+    matrices: StructuredMatrices | DenseMatrices,
+    schedule: np.ndarray,
+    levels: Levels,
+    precisions: bool,
 ) -> GaBPBatch:
+    gains = problem.H.gain.tolist()
     return GaBPBatch(
-        problem.H.edges,
-        problem.H.blocks,
-        problem.H.shape[2] // problem.H.blocks,
+        lambda frame, workspace: matrices.edges(frame, gains[frame], workspace),
+        matrices.blocks,
+        problem.H.shape[2] // matrices.blocks,
         torch.view_as_real(problem.y.detach().contiguous()).numpy(),
         problem.floored_noise.detach().numpy(),
         schedule,
@@ -107,13 +108,13 @@ def _exact_batch(
 def _strong_batch(
     problem: Problem, schedule: np.ndarray, levels: Levels, count: int
 ) -> StrongBatch:
-    link, matrices = problem.H.unscaled.fused_normal, problem.H.unscaled.fused_bands
-    assert link and matrices
+    kernels = link_kernels(problem.H.unscaled)
+    assert kernels is not None
     return StrongBatch(
-        link,
-        matrices,
+        kernels.normal,
+        kernels.bands,
         problem.H.gain.detach().numpy(),
-        torch.view_as_real(matrices.in_row_order(problem.y.detach()).contiguous()).numpy(),
+        torch.view_as_real(kernels.bands.in_row_order(problem.y.detach()).contiguous()).numpy(),
         problem.floored_noise.detach().numpy(),
         schedule,
         levels,

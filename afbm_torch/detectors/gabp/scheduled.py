@@ -10,19 +10,20 @@ from afbm_torch.detectors.base import Workload, overrides
 from afbm_torch.detectors.gabp.controls import Plan, Schedule
 from afbm_torch.detectors.gabp.eager import CACHED_EDGES, eager_beliefs
 from afbm_torch.detectors.gabp.fused import changed_stages, fused_beliefs
-from afbm_torch.detectors.gabp.packed import PackedHooks
-from afbm_torch.detectors.gabp.strong import REPLACED_STAGES, strong_beliefs
+from afbm_torch.detectors.gabp.strong import REPLACED_STAGES, StrongStages, strong_beliefs
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.guards import require_known_controls
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import choose, require, require_integer
+from afbm_torch.kernels.runtime import suits_kernels
+from afbm_torch.link.effective import link_kernels
 from afbm_torch.operations import is_counting
 
 BACKENDS = ("auto", "fused", "torch")
 MAX_STRONG_EDGES = 4096
 
 
-class ScheduledGaBP(PackedHooks):
+class ScheduledGaBP(StrongStages):
     """The stages, steered by the `plan` of a subclass."""
 
     feature_count = 0
@@ -53,7 +54,7 @@ class ScheduledGaBP(PackedHooks):
         If you override this, every frame's controls change by the same factors as these.
         """
         device = next(self.parameters(), torch.zeros(0)).device
-        plan = self._plan_in_force(torch.zeros(1, self.feature_count, device=device))
+        plan = self.plan(torch.zeros(1, self.feature_count, device=device))
         typical = Schedule(*((low[0] + high[0]) / 2 for low, high in zip(*plan, strict=True)))
         return {
             "mean_damping": typical.mean_damping[:-1],
@@ -72,15 +73,13 @@ class ScheduledGaBP(PackedHooks):
     def _run(self, problem: Problem, precisions: bool) -> list[Belief]:
         problem = replace(problem, noise=problem.noise.clamp(min=self.noise_floor))
         count = self.strong_edges
-        lost = [n for n in (*REPLACED_STAGES, "unroll") if overrides(self, PackedHooks, n)]
+        lost = [name for name in REPLACED_STAGES if overrides(self, StrongStages, name)]
         require(
             count is None or not lost,
             f"With strong_edges, {self.label} would not call its own {', '.join(lost)}. Leave out "
             "strong_edges, or override strong_layer, residual or strong_cancel instead.",
         )
-        if "unroll" in lost:
-            return self._through_unroll(problem)
-        plan = self._plan_in_force(self._features_in_force(problem))
+        plan = self.plan(self.frame_features(problem))
         if overrides(self, ScheduledGaBP, "schedule"):
             plan = self._following_schedule(plan)
         if torch.compiler.is_exporting() or (count is not None and is_counting()):
@@ -135,8 +134,8 @@ def _obstacle(problem: Problem, changed: list[str], strong: bool) -> str | None:
     """Why the kernel cannot stand in for the stages, if it cannot."""
     if changed:
         return f"the stages differ from the kernel's in {', '.join(changed)}"
-    if not problem.H.fits_kernels or problem.y.requires_grad or problem.noise.requires_grad:
+    if not suits_kernels(problem.H) or problem.y.requires_grad or problem.noise.requires_grad:
         return "it takes complex64 on the CPU and gives no gradient to y, H or noise_var"
-    if strong and problem.H.unscaled.fused_bands is None:
+    if strong and link_kernels(problem.H.unscaled) is None:
         return "on the strong edges it needs a link's operator in the filtered or time domain"
     return None

@@ -10,6 +10,7 @@ from typing import Self
 
 from torch import Tensor
 
+from afbm_torch.copies import copied_by_kernel
 from afbm_torch.detectors.base import Detector
 from afbm_torch.detectors.gabp.controls import Control, Plan
 from afbm_torch.detectors.gaussians import Belief, Gaussian
@@ -126,3 +127,6 @@ class GaBPStages(Detector):
         variance = (graph.power * replicas.variance).sum(2, keepdim=True) + graph.noise
         observed, predicted = power(residual).sum((1, 2)), variance.sum((1, 2))
         return observed / (observed + predicted)
+
+
+copied_by_kernel(__name__, digest="b57ff09c")

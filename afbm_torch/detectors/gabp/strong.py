@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from afbm_torch.copies import copied_by_kernel
 from afbm_torch.detectors.gabp.controls import Plan
 from afbm_torch.detectors.gabp.stages import GaBPStages, Graph
 from afbm_torch.detectors.gaussians import Belief, Gaussian
@@ -150,3 +151,6 @@ def strong_beliefs(
         belief, replicas, onsager = detector.strong_layer(graph, replicas, onsager, plan, index)
         layers.append(Belief(belief.weighted_mean[:, 0], belief.precision[:, 0]))
     return layers
+
+
+copied_by_kernel(__name__, digest="d008e634")

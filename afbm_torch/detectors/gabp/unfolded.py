@@ -145,7 +145,7 @@ class UnfoldedGaBP(ScheduledGaBP):
 
     def plan(self, features: Tensor) -> Plan:
         """β_x = limit·sigmoid(z_x), β_v = sigmoid(z_v) and α = exp(z_α), from the `logits` z."""
-        logits = self._logits_in_force(features)
+        logits = self.logits(features)
 
         def schedule(misfit: int) -> Schedule:
             z = {name: logit.at(features, misfit) for name, logit in logits.items()}
@@ -156,21 +156,6 @@ class UnfoldedGaBP(ScheduledGaBP):
             )
 
         at_zero = schedule(0)
-        is_ours = not any(overrides(self, UnfoldedGaBP, n) for n in ("logits", "coefficients"))
+        is_ours = not overrides(self, UnfoldedGaBP, "logits")
         # One schedule for both ends spares the stages the misfit.
         return Plan(at_zero, at_zero if is_ours and not self.residual_adaptive else schedule(1))
-
-    def coefficients(self, dtype: torch.dtype = torch.float64) -> Tensor:
-        """The `logits` as the exports hold them: [layers, 3 controls, offset, slopes, swing]."""
-        rows = []
-        for offset, slopes, swing in self.logits(self.weights["alpha"].to(dtype)).values():
-            slopes = pad(slopes, (0, 3 - self.feature_count))
-            rows.append(torch.cat([offset[:, None], slopes, swing[:, None]], 1))
-        return torch.stack(rows, 1)
-
-    def _logits_in_force(self, like: Tensor) -> dict[str, Logit]:
-        if not overrides(self, UnfoldedGaBP, "coefficients"):
-            return self.logits(like)
-        rows = self.coefficients(like.dtype).to(like).unbind(1)
-        logits = (Logit(row[:, 0], row[:, 1 : 1 + self.feature_count], row[:, 4]) for row in rows)
-        return dict(zip(Schedule._fields, logits, strict=True))

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from afbm_torch.detectors.ep.unfolded import UnfoldedEP
 from afbm_torch.detectors.lmmse import LMMSE
 from afbm_torch.errors import InputError
+from afbm_torch.evaluation.metrics import wrong_bits
 from afbm_torch.experiments.net_gain.links import TARGET_BLER, Entry
 from afbm_torch.experiments.net_gain.stream import StreamLink, lengthened
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.linearity import least_back_off
 from afbm_torch.link.link import Link
-from afbm_torch.receivers.calling import wrong_bits
 from afbm_torch.storage.detector_file import load_detector
 
 LAYERS, STEPS = 6, 4
@@ -112,4 +112,4 @@ def thresholds_db(link: Link, frames: Frames, detector: nn.Module) -> Tensor:
 
 def _fails(detector: nn.Module, frames: Frames, snr_db: Tensor) -> Tensor:
     y, noise_var = frames.observe(snr_db)
-    return wrong_bits(detector, detector(y, frames.H, noise_var), frames).any(1)
+    return wrong_bits(detector(y, frames.H, noise_var), frames).any(1)

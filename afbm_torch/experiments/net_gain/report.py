@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from afbm_torch import processes
-from afbm_torch.evaluation.printing import aligned
 from afbm_torch.evaluation.rows import Row, distinct, filled, grouped
 from afbm_torch.experiments.net_gain import choice, links
 from afbm_torch.io.atomic import write_text
@@ -16,6 +15,7 @@ from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Panel
 from afbm_torch.reports.drawing import draw
 from afbm_torch.reports.figures import save_figure
 from afbm_torch.reports.looks import look
+from afbm_torch.reports.printing import aligned
 
 FORMAT_VERSION = 1
 """Of both CSV files, in their column `format_version`."""

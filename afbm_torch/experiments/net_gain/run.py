@@ -16,8 +16,10 @@ from tqdm import tqdm
 from afbm_torch import processes
 from afbm_torch.errors import require
 from afbm_torch.evaluation.case import Case
+from afbm_torch.evaluation.results import metric_cells
 from afbm_torch.evaluation.resuming import resumed_record
 from afbm_torch.evaluation.rows import Row
+from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.evaluation.statistics import interval_cells, resampled_means, snr_at
 from afbm_torch.evaluation.sweep import Sweep
 from afbm_torch.experiments.net_gain import links, report
@@ -31,8 +33,8 @@ from afbm_torch.experiments.net_gain.choice import (
 from afbm_torch.experiments.net_gain.links import REFERENCES, TARGET_BLER, Entry
 from afbm_torch.io.versions import require_version
 from afbm_torch.io.yaml_files import read_yaml, write_yaml
+from afbm_torch.receivers.known_channel import as_receiver
 from afbm_torch.settings.links import describe_link
-from afbm_torch.settings.sections import Evaluation
 from afbm_torch.storage.record import FILE_NAME, Point, stored_identity
 
 FORMAT_VERSION = 2
@@ -126,7 +128,7 @@ def _choice(entry: Entry, folder: Path, effort: Effort) -> Choice:
 def _measured(entry: Entry, folder: Path, effort: Effort) -> Measured:
     choice = _choice(entry, folder, effort)
     case, points = _swept(entry, choice, _folder(entry, folder) / FILE_NAME, effort.test_frames)
-    (column,), snrs = case.measured.values(), case.settings.snr_db
+    snrs = case.settings.snr_db
     esn0_db = snr_at(np.array(snrs), _curves(case, points), TARGET_BLER)
     symbols, chips = case.link.waveform.size, links.symbol_chips(case.link.waveform)
     snr_db = esn0_db + 10 * math.log10(symbols / chips)
@@ -146,9 +148,8 @@ def _measured(entry: Entry, folder: Path, effort: Effort) -> Measured:
         | interval_cells(snr_db, "snr_db", "snr")
         | interval_cells(back_off_db + snr_db, "sum_db", "sum")
     )
-    keys = ("bler", "bler_low", "bler_high")
     blers = [
-        entry._asdict() | {"esn0_db": snr} | dict(zip(keys, case.bler(point, column), strict=True))
+        entry._asdict() | {"esn0_db": snr} | metric_cells(case, point, choice.detector, "bler")
         for snr, point in zip(snrs, points, strict=True)
     ]
     return Measured(row, blers, back_off_db + snr_db)
@@ -166,7 +167,9 @@ def _swept(entry: Entry, choice: Choice, path: Path, frames: int) -> tuple[Case,
     )
     while True:
         settings = Evaluation(snrs, frames, baselines=[], batch_size=24, target_bler=TARGET_BLER)
-        case = Case(entry.waveform, link, {choice.detector: known[choice.detector]}, settings)
+        case = Case(
+            entry.waveform, link, {choice.detector: as_receiver(known[choice.detector])}, settings
+        )
         points = _counted(case, path)
         curves = _curves(case, points)
         is_open = np.isnan(snr_at(np.array(snrs), curves, TARGET_BLER))
@@ -190,6 +193,5 @@ def _counted(case: Case, path: Path) -> list[Point]:
 
 def _curves(case: Case, points: list[Point]) -> np.ndarray:
     """The BLER, [1 + resamples, points]. No error counts as half a one, which has a logarithm."""
-    columns = list(case.measured.values())
-    means = resampled_means([case.rates(point, columns) for point in points])[..., 0]
+    means = resampled_means([case.target_rates(point) for point in points])[..., 0]
     return means.clip(min=0.5 / case.settings.frames)

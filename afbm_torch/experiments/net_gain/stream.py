@@ -4,11 +4,12 @@ import math
 from functools import cached_property
 
 import torch
-from numpy.random import Generator
 from torch import Tensor
 
+from afbm_torch.channels.amplifier import Response
 from afbm_torch.channels.model import ChannelModel
 from afbm_torch.channels.propagation import Paths, Taps
+from afbm_torch.link.draws import Draws
 from afbm_torch.link.link import Link
 from afbm_torch.waveforms.afbm import AFBM
 
@@ -27,11 +28,11 @@ class StreamLink(Link):
         return math.ceil((len(window.taps) + self.channel.lag_count) / window.hop)
 
     def _arriving(
-        self, bits: Tensor, paths: Paths, taps: Taps, generators: list[Generator]
+        self, bits: Tensor, paths: Paths, taps: Taps, draws: Draws, response: Response | None
     ) -> Tensor:
         window, dtype = self.waveform.window(), taps.gains.dtype
         further = self._margin * self.waveform.size // window.count
-        before, after = self._neighbours(generators, further).chunk(2)
+        before, after = draws.neighbours(further)
         stream = lengthened(self, window.count + 2 * self._margin)
         sent = stream.transmit(torch.cat([before, bits, after], 1), dtype)
         gains, lags = self.propagation.by_lag(paths, dtype)

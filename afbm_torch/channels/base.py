@@ -1,0 +1,154 @@
+"""What a link asks of anything that gives it paths, and the random numbers that they take."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from afbm_torch.arguments import RemembersArguments
+from afbm_torch.channels.propagation import SINC_REACH
+from afbm_torch.errors import choose, require, require_number
+from afbm_torch.waveforms.base import Waveform
+
+CARRIER_HZ = 4e9
+_LIGHT_SPEED_KMH = 299_792_458 * 3.6
+# The children of a frame's generator. 0 draws within the ranges.
+DELAYS, SINUSOIDS, NEIGHBOURS = 1, 2, 3
+T = TypeVar("T", int, float)
+
+
+class Draw(NamedTuple):
+    """One frame's paths, what a detector is told of them, and the importance weight."""
+
+    gains: np.ndarray
+    delays: np.ndarray
+    dopplers: np.ndarray
+    known_gains: np.ndarray
+    known_dopplers: np.ndarray
+    weight: float
+
+
+class ChannelSource(RemembersArguments, ABC):
+    """A statistical model, or a file of channels."""
+
+    name: str
+    powers: np.ndarray
+    """The paths' mean powers."""
+    max_delay: int
+    sample_rate_hz: float
+    fractional_delays = line_of_sight = False
+    gain_error = doppler_error = 0.0
+    sinusoids = 1
+    _resolved: dict[str, Any]
+    """Arguments in the form in which they are stored."""
+
+    @abstractmethod
+    def draw_frame(
+        self,
+        rng: np.random.Generator,
+        stream: str,
+        index: int,
+        max_doppler: float,
+        importance_sampling: bool,
+        /,
+    ) -> Draw:
+        """The paths of the frame `index` of `stream`."""
+
+    @abstractmethod
+    def describe(self, waveform: Waveform) -> str:
+        """One line for the console."""
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | self._resolved
+
+    def max_doppler(self, waveform: Waveform) -> float:
+        """f_max in cycles over the waveform's frame; the highest, if it has a range."""
+        spans = {"frame": waveform.samples, "fft": waveform.doppler_span, "hz": self.sample_rate_hz}
+        return self._max_doppler * waveform.samples / spans[self._unit]
+
+    @property
+    def assumed_delay(self) -> int:
+        """The largest that a receiver looks for, in samples."""
+        return self.max_delay
+
+    @property
+    def lag_count(self) -> int:
+        """The lags at which a tap can lie."""
+        return self.max_delay + 1 + 2 * SINC_REACH * self.fractional_delays
+
+    def distinct_frames(self, stream: str) -> float:
+        """How many frames of `stream` have channels of their own."""
+        return math.inf
+
+    def concerns(self, waveform: Waveform) -> list[str]:
+        """What is legal about this channel under `waveform`, but likely not meant."""
+        found = []
+        doppler, guard = self.max_doppler(waveform), waveform.guard
+        needed = 2 * (doppler + guard) * (self.max_delay + 1) + self.max_delay
+        if waveform.chirp_size is not None and needed > waveform.chirp_size:
+            found.append(
+                f"The chirp condition fails: 2({doppler:.3g} + {guard:g})({self.max_delay} + 1) + "
+                f"{self.max_delay} = {needed:.4g} > {waveform.chirp_size}, so paths may overlap. "
+                "Use a larger chirp size, or less delay or Doppler."
+            )
+        return found
+
+    def _set_doppler(
+        self,
+        max_doppler: float | Sequence[float] | None,
+        unit: str,
+        speed_kmh: float | Sequence[float] | None,
+        carrier_hz: float,
+    ) -> None:
+        self._unit = choose("doppler_unit", unit, ("frame", "fft", "hz"))
+        if speed_kmh is not None:
+            require(max_doppler is None, "Give speed_kmh or max_doppler; set the other to null.")
+            speeds = checked_range("speed_kmh", speed_kmh, partial(require_number, low=0))
+            max_doppler = [speed / _LIGHT_SPEED_KMH * carrier_hz for speed in speeds]
+            self._unit = "hz"
+        elif max_doppler is None:
+            require(self._unit == "frame", f"doppler_unit {unit} needs a max_doppler. Give one.")
+            max_doppler = 0.0 if self.name == "awgn" else 2.0
+            self._resolved["max_doppler"] = max_doppler or None
+        check = partial(require_number, low=0, high=1e12)
+        lowest, self._max_doppler = checked_range("max_doppler", max_doppler, check)
+        self._least_doppler_share = lowest / self._max_doppler if self._max_doppler else 1.0
+
+    def _doppler_text(self, waveform: Waveform) -> str:
+        doppler, share = self.max_doppler(waveform), self._least_doppler_share
+        least = f"between {share * doppler:.3g} and " if share < 1 else ""
+        return (
+            f"Doppler up to {least}{doppler:.3g} cycles a frame "
+            f"({doppler * self.sample_rate_hz / waveform.samples:.0f} Hz "
+            f"at {self.sample_rate_hz / 1e6:g} MHz)"
+        )
+
+
+def child_generator(rng: np.random.Generator, number: int) -> np.random.Generator:
+    """What `rng.spawn` would give in that place, whichever other children are taken."""
+    parent = rng.bit_generator.seed_seq
+    assert isinstance(parent, np.random.SeedSequence)
+    key = (*parent.spawn_key, number)
+    return np.random.default_rng(np.random.SeedSequence(parent.entropy, spawn_key=key))
+
+
+def checked_range(
+    name: str, given: T | Sequence[T], check: Callable[[str, T], None]
+) -> tuple[T, T]:
+    """The ends of a range; one value is both."""
+    ends = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    for end in ends:
+        check(name, end)
+    require(
+        len(ends) in (1, 2) and ends[0] <= ends[-1],
+        f"{name} must be one value or [lowest, highest], not {given}.",
+    )
+    return ends[0], ends[-1]
+
+
+def complex_normal(rng: np.random.Generator, size: int) -> np.ndarray:
+    """Samples of CN(0, 1)."""
+    return rng.standard_normal(2 * size).view(np.complex128) * np.sqrt(0.5)

@@ -1,0 +1,98 @@
+"""What a sweep's counts depend on: its description, and signatures of how its parts behave."""
+
+import hashlib
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from afbm_torch.errors import InputError
+from afbm_torch.evaluation.case import Case
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.known_channel import unwrapped
+from afbm_torch.settings.components import DETECTORS, describe
+from afbm_torch.settings.links import describe_link
+from afbm_torch.storage.fidelity import link_signature, plain_attributes, scalars
+from afbm_torch.storage.record import Point, Record
+from afbm_torch.tensors import seeded
+
+FREE_KEYS = ("frames", "target_ber", "target_bler", "metric", "metrics")
+"""The keys of `evaluation` that change no count that is already made."""
+
+
+def swept_values(cases: Sequence[Case]) -> dict[str, list[Any]]:
+    found: dict[str, list[Any]] = {key: [] for key in cases[0].swept}
+    for key, value in (pair for case in cases for pair in case.swept.items()):
+        if value not in found[key]:
+            found[key].append(value)
+    return found
+
+
+def new_record(cases: Sequence[Case], seed: int) -> Record:
+    settings, over = cases[0].settings, swept_values(cases)
+    left_out = [*FREE_KEYS, *(key.removeprefix("evaluation.") for key in over)]
+    identity = {
+        "seed": seed,
+        "evaluation": {k: v for k, v in settings.stored().items() if k not in left_out},
+        "over": over,
+        "links": {case.key: _described(case) for case in cases},
+    }
+    return Record(identity, {case.key: [Point() for _ in settings.snr_db] for case in cases})
+
+
+def signed_record(cases: Sequence[Case], seed: int) -> Record:
+    record = new_record(cases, seed)
+    record.signatures = {case.key: signatures(case, case.settings.snr_db) for case in cases}
+    return record
+
+
+def _described(case: Case) -> dict[str, Any]:
+    link = {}
+    with suppress(InputError):  # Its signature stands for it.
+        link = describe_link(case.link)
+    return {
+        "link": link,
+        "attributes": {
+            name: scalars(part)
+            for name, part in (("channel", case.link.channel), ("waveform", case.link.waveform))
+            if not type(part).__module__.startswith("afbm_torch.")
+        },
+        "detectors": {name: fingerprint(one) for name, one in case.receivers.items()},
+    }
+
+
+def fingerprint(receiver: Receiver) -> dict[str, Any]:
+    own = unwrapped(receiver)
+    settings: dict[str, Any] = {"type": getattr(own, "__qualname__", type(own).__qualname__)}
+    if isinstance(own, partial):
+        bound = {str(i): value for i, value in enumerate(own.args)} | own.keywords
+        settings |= {k: repr(v) for k, v in bound.items() if isinstance(v, int | float | str)}
+    if isinstance(own, nn.Module):
+        with suppress(InputError):  # Its signature stands for it.
+            settings = describe(own, DETECTORS)
+        digest = hashlib.sha256()
+        for value in own.state_dict().values():
+            digest.update(value.cpu().reshape(-1).contiguous().view(torch.uint8).numpy().tobytes())
+        # Whole numbers and lists are left to the signature, as they may only count the calls.
+        held = plain_attributes(own).items()
+        settings["attributes"] = {k: repr(v) for k, v in held if isinstance(v, float)}
+        settings["weights"] = digest.hexdigest()[:16]
+    return settings
+
+
+@torch.no_grad()
+def signatures(case: Case, snrs: Sequence[float]) -> dict[str, list[float]]:
+    """Soft outputs, which show a change even where it flips no decision of these few frames."""
+    found = {f"the link {case.key}": link_signature(case.link).tolist()}
+    frames = case.link.frames(range(min(4, case.settings.batch_size)), stream="validation")
+    snr_db = torch.tensor(np.linspace(snrs[0], snrs[-1], len(frames.bits)))
+    with seeded(0):
+        for name, receiver in case.receivers.items():
+            (estimate,) = case.run(receiver, frames, snr_db)
+            rightness = estimate.llr.double().nan_to_num() * (2.0 * frames.bits - 1)
+            found[f"the detector {name}"] = rightness.asinh().mean((1, 2)).tolist()
+    return found

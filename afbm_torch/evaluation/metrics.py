@@ -1,0 +1,199 @@
+"""What is measured in each frame, and the columns that follow from it.
+
+A *measure* gives one number for each frame, which the record keeps under its name. A *metric* is a
+column of the tables, with its interval and its figure. To add both, write a function like
+`channel_nmse` and enter it in `MEASURES` and `METRICS`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from afbm_torch.errors import InputError, require
+from afbm_torch.evaluation.statistics import (
+    Interval,
+    ber_interval,
+    mean_interval,
+    share_interval,
+    student_interval,
+)
+from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.link.frames import Frames
+from afbm_torch.link.link import Link
+from afbm_torch.operators.base import Operator
+from afbm_torch.receivers.base import Estimate
+from afbm_torch.tensors import power
+
+Measure = Callable[[Estimate, Frames], Tensor | None]
+"""[B], or None for an estimate that it does not apply to."""
+BIT_ERRORS = "bit_errors"
+UNLOCKED_NMSE = 0.1
+
+
+def wrong_bits(llr: Tensor, frames: Frames, spent: int = 0) -> Tensor:
+    """[B, information bits]: after the decoder, if the frames have a code. NaN is wrong.
+
+    `spent` counts the decoder's iterations that a receiver has run itself.
+    """
+    if frames.code is None or frames.information is None:
+        return (((llr > 0) != frames.bits.bool()) | llr.isnan()).flatten(1)
+    decoded = frames.code.decode(llr.nan_to_num(0), spent)
+    return ((decoded > 0) != frames.information.bool()) | llr.isnan().flatten(1).any(1)[:, None]
+
+
+def nmse(channel: Operator | Tensor, frames: Frames) -> Tensor:
+    """Each frame's ‖Ĥ − H‖²/‖H‖², [B], for the matrices from the symbols to the samples.
+
+    So a tap counts where and as far as the waveform uses it.
+
+    >>> frames = at.Link(at.AFBM()).frames(range(2))
+    >>> at.nmse(frames.H.times(torch.tensor([1.1, 0.5])), frames)
+    tensor([0.0100, 0.2500])
+    """
+    if frames.air is None:
+        raise InputError("The NMSE needs the frames of a link with a waveform.")
+    true = frames.air.channel
+    if isinstance(channel, EffectiveChannel):
+        error = channel.in_domain("time").minus(true).column_energy.sum(1)
+    else:
+        matrix = channel.dense() if isinstance(channel, Operator) else channel
+        require(
+            isinstance(matrix, Tensor) and matrix.shape == true.shape,
+            f"An estimated channel must be an at.Operator or a tensor, {list(true.shape)}.",
+        )
+        error = power(matrix - true.dense()).sum((1, 2))
+    return error / true.column_energy.sum(1).clamp(min=torch.finfo(error.dtype).tiny)
+
+
+def bit_errors(estimate: Estimate, frames: Frames, spent: int) -> Tensor:
+    return wrong_bits(estimate.llr, frames, spent).sum(1)
+
+
+def channel_nmse(estimate: Estimate, frames: Frames) -> Tensor | None:
+    return None if estimate.channel is None else nmse(estimate.channel, frames)
+
+
+MEASURES: dict[str, Measure] = {"nmse": channel_nmse}
+"""Beside the bit errors, which depend on the receiver too."""
+
+
+def measures(spent: int, own: Mapping[str, Measure]) -> dict[str, Measure]:
+    """Ours and a user's `own`, for a receiver that has `spent` decoder iterations itself."""
+    checked = {name: partial(_checked, name, measure) for name, measure in own.items()}
+    return {BIT_ERRORS: partial(bit_errors, spent=spent), **MEASURES, **checked}
+
+
+def _checked(name: str, measure: Measure, estimate: Estimate, frames: Frames) -> Tensor | None:
+    # A copy, so that a function which writes to the LLRs spoils no other metric.
+    values = measure(estimate._replace(llr=estimate.llr.clone()), frames)
+    if values is None:
+        return None
+    is_array = isinstance(values, Tensor | np.ndarray)
+    require(
+        is_array and values.shape == (len(frames.bits),),
+        f"The metric {name} must return one value for each frame, [{len(frames.bits)}], not "
+        f"{list(values.shape) if is_array else type(values).__name__}. Average the other axes.",
+    )
+    values = torch.as_tensor(values)
+    require(
+        not values.is_complex() and values.isfinite().all(),
+        f"The metric {name} gave NaN, infinity or a complex number. Return finite real values.",
+    )
+    return values
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One measure of one curve over a point's frames."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    max_weight: float
+    link: Link
+
+    def weighted(self, values: np.ndarray) -> np.ndarray:
+        """Figures of the frames, as independent samples with the true mean.
+
+        Frames that share one of a file's channels are not independent, and count as one sample.
+        """
+        values, channels = self.weights * values, self.link.channel.distinct_frames("test")
+        if len(values) <= channels:
+            return values
+        count = int(channels)
+        return np.bincount(np.arange(len(values)) % count, values) * (count / len(values))
+
+    def share(self, hits: np.ndarray) -> Interval:
+        return share_interval(self.weighted(hits), self.weighted(~hits), self.max_weight)
+
+    def error_rates(self, metric: str) -> np.ndarray:
+        """The samples of the "ber" or the "bler", where the values are bit errors."""
+        bits = self.link.information_bits
+        return self.weighted(self.values > 0 if metric == "bler" else self.values / bits)
+
+
+def _ber(errors: Sample) -> Interval:
+    return ber_interval(errors.error_rates("ber"), errors.max_weight)
+
+
+def _bler(errors: Sample) -> Interval:
+    return errors.share(errors.values > 0)
+
+
+def _throughput(errors: Sample) -> Interval:
+    """In bit/s/Hz, of the frames without an error."""
+    lost, full = _bler(errors), errors.link.spectral_efficiency
+    return Interval(full * (1 - lost.value), full * (1 - lost.high), full * (1 - lost.low))
+
+
+def _unlocked(nmses: Sample) -> Interval:
+    return nmses.share(nmses.values > UNLOCKED_NMSE)
+
+
+def _positive_mean(sample: Sample) -> Interval:
+    return mean_interval(sample.weighted(sample.values))
+
+
+def _mean(sample: Sample) -> Interval:
+    """With an interval that suits the values: of either sign, positive, or 0 in some frames."""
+    values, is_signed = sample.values, (sample.values < 0).any()
+    # Under importance sampling, the weights' own scatter would swamp a figure that is large in a
+    # typical frame. So only the deviation from that frame's is weighted.
+    typical = np.quantile(values, 0.5, weights=sample.weights, method="inverted_cdf")
+    if is_signed or (sample.max_weight > 1 and typical):
+        mean, low, high = student_interval(typical + sample.weighted(values - typical))
+        return Interval(mean, low if is_signed else max(low, min(mean, 0)), high)
+    if values.all():
+        return _positive_mean(sample)
+    most = 1 if values.max() <= 1 else np.inf
+    return ber_interval(sample.weighted(values), 2 * sample.max_weight, most)
+
+
+@dataclass(frozen=True)
+class Metric:
+    title: str
+    measure: str
+    interval: Callable[[Sample], Interval] = _mean
+    counts_frames: bool = False
+    """Whether it counts wrong frames. Those are not in layers.csv, and the bound may have none."""
+    is_drawn: bool = True
+    """Whether every sweep that has it draws it."""
+
+
+METRICS = {
+    "ber": Metric("BER", BIT_ERRORS, _ber),
+    "bler": Metric("BLER", BIT_ERRORS, _bler, counts_frames=True, is_drawn=False),
+    "throughput": Metric(
+        "Throughput (bit/s/Hz)", BIT_ERRORS, _throughput, counts_frames=True, is_drawn=False
+    ),
+    "nmse": Metric("NMSE of the channel", "nmse", _positive_mean),
+    "unlocked": Metric("Share of frames not locked", "nmse", _unlocked, is_drawn=False),
+}
+
+
+def metric(name: str) -> Metric:
+    """Ours, or else a user's: the mean of the measure of that name."""
+    return METRICS.get(name) or Metric(name, name)

@@ -1,0 +1,100 @@
+"""From the samples at the antenna to what a detector observes."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from afbm_torch.errors import choose, require, require_number
+from afbm_torch.waveforms.base import Waveform
+
+DOMAINS = ("filtered", "time", "affine")
+
+
+@dataclass(init=False, eq=False)
+class FrontEnd:
+    """Adds the noise, and turns the samples r into the observations y of a domain.
+
+        y = Gᴴ·r (filtered)      y = r (time)      y = Sᴴ·r (affine)
+
+    G is the waveform's filter bank, and S its whole modulator. A link has one as `.front_end`.
+
+    Args:
+        domain: By default the waveform's own.
+
+    >>> front_end = at.FrontEnd(at.AFBM(), "filtered")
+    >>> r, noise_var = front_end.add_noise(torch.zeros(4, 1280, dtype=torch.complex64), snr_db=10)
+    >>> list(front_end(r).shape), noise_var
+    ([4, 2048], tensor([0.1000, 0.1000, 0.1000, 0.1000]))
+    """
+
+    waveform: Waveform
+    domain: str
+
+    def __init__(self, waveform: Waveform, domain: str | None = None) -> None:
+        require(isinstance(waveform, Waveform), "waveform must be an afbm_torch.Waveform.")
+        self.waveform = waveform
+        self.domain = choose("domain", domain or waveform.default_domain, DOMAINS)
+
+    @property
+    def size(self) -> int:
+        """n, the observations of a frame."""
+        if self.domain == "filtered":
+            window = self.waveform.window()
+            return window.count * window.period
+        return self.waveform.size if self.domain == "affine" else self.waveform.samples
+
+    def __call__(self, r: Tensor) -> Tensor:
+        """The samples [..., M] to the observations [..., n]."""
+        _require_length("r", r, self.waveform.samples)
+        if self.domain == "filtered":
+            return self.waveform.window().fold(r).flatten(-2)
+        return self.waveform.adjoint(r) if self.domain == "affine" else r
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        """[..., n] to [..., M]."""
+        if self.domain == "filtered":
+            window = self.waveform.window()
+            _require_length("y", y, window.count * window.period)
+            return window.overlap_add(y.unflatten(-1, (window.count, -1)))
+        return self.waveform(y) if self.domain == "affine" else y
+
+    def add_noise(self, samples: Tensor, snr_db: float | Tensor) -> tuple[Tensor, Tensor]:
+        """`samples` [B, M] plus white noise from torch's generator, and its variance σ² [B].
+
+        `snr_db` is E_s/N_0 = 1/σ², for a channel of power 1: a number or [B].
+        """
+        _require_length("samples", samples, self.waveform.samples)
+        require(samples.dim() == 2, f"samples must be [B, M], not {list(samples.shape)}.")
+        noise_var = noise_variance(snr_db, samples)
+        return samples + noise_var.sqrt()[:, None] * torch.randn_like(samples), noise_var
+
+
+def require_snr(snr_db: object) -> None:
+    require_number("An SNR", snr_db, -100, 200)
+
+
+def require_snr_range(snr_db: list[float]) -> None:
+    for end in snr_db:
+        require_snr(end)
+    require(
+        len(snr_db) in (1, 2) and snr_db[0] <= snr_db[-1],
+        f"snr_db must be one value or [lowest, highest], not {snr_db}.",
+    )
+
+
+def noise_variance(snr_db: float | Tensor, like: Tensor) -> Tensor:
+    """σ² for each frame of the complex tensor `like`, [B]."""
+    snr_db = torch.as_tensor(snr_db, dtype=torch.float64, device=like.device)
+    require(
+        snr_db.shape in ((), (1,), (len(like),)),
+        f"snr_db must be a number or [{len(like)}], not {list(snr_db.shape)}.",
+    )
+    return (10 ** (-snr_db / 10)).to(like.real.dtype).expand(len(like))
+
+
+def _require_length(name: str, values: Tensor, length: int) -> None:
+    require(
+        isinstance(values, Tensor) and values.is_complex() and values.shape[-1:] == (length,),
+        f"{name} must be a complex tensor of shape [..., {length}] for this waveform.",
+    )

@@ -1,0 +1,93 @@
+"""From bits to the samples that are sent."""
+
+import torch
+from torch import Tensor, nn
+
+from afbm_torch.channels.amplifier import Amplifier, Response
+from afbm_torch.errors import require, require_number
+from afbm_torch.link.code import ITERATIONS, Code
+from afbm_torch.link.pilot import Pilot, PilotSequence
+from afbm_torch.modulation import constellation
+from afbm_torch.waveforms.base import Waveform
+
+
+class Transmitter(nn.Module):
+    """Maps bits to symbols x, adds any pilot p, modulates, and amplifies.
+
+        s = S·(√(1 − ρ)·x + √ρ·p) + the amplifier's distortion
+
+    A link has one as `.transmitter`. With a code, send `transmitter.code.encode(information)`.
+
+    Args:
+        waveform: S.
+        modulation: "qpsk", "16qam" or "64qam".
+        pilot_share: ρ, the share of the energy that goes to the pilot.
+        pilot_sequence: p, as m complex numbers. By default it is a fixed QPSK sequence.
+        code_rate: Makes each frame one word of a 5G LDPC code. That needs the extra `coding`.
+        decoder_iterations: Of that code, for a whole frame, with a receiver's feedback.
+        amplifier: Its output is divided by its mean gain.
+
+    >>> transmitter = at.Transmitter(at.AFBM(), "16qam", pilot_share=0.1)
+    >>> list(transmitter(torch.zeros(3, 512, 4)).shape)
+    [3, 1280]
+    """
+
+    def __init__(
+        self,
+        waveform: Waveform,
+        modulation: str = "qpsk",
+        *,
+        pilot_share: float = 0.0,
+        pilot_sequence: PilotSequence | None = None,
+        code_rate: float | None = None,
+        decoder_iterations: int = ITERATIONS,
+        amplifier: Amplifier | None = None,
+    ) -> None:
+        super().__init__()
+        require(isinstance(waveform, Waveform), "waveform must be an afbm_torch.Waveform.")
+        require(isinstance(amplifier, Amplifier | None), "amplifier must be an at.Amplifier.")
+        require_number("pilot_share", pilot_share, 0, 1)
+        require(
+            pilot_share or pilot_sequence is None, "pilot_sequence needs a pilot_share above 0."
+        )
+        require(
+            code_rate is not None or decoder_iterations == ITERATIONS,
+            "decoder_iterations needs a code_rate.",
+        )
+        self.waveform, self.constellation = waveform, constellation(modulation)
+        size, bits = waveform.size, self.constellation.bits
+        self.code = None if code_rate is None else Code(size, bits, code_rate, decoder_iterations)
+        self.pilot = Pilot(size, pilot_share, pilot_sequence) if pilot_share else None
+        self.amplifier = amplifier
+
+    @property
+    def information_bits(self) -> int:
+        """Of a frame."""
+        coded = self.waveform.size * self.constellation.bits
+        return self.code.information_bits if self.code else coded
+
+    def forward(
+        self, bits: Tensor, dtype: torch.dtype = torch.complex64, response: Response | None = None
+    ) -> Tensor:
+        """Bits [B, m, bits a symbol] to samples [B, M]. A given `response` is not measured anew."""
+        x = self.constellation.map(self.checked_bits(bits), dtype)
+        x = self.pilot(x) if self.pilot else x
+        response = response or self.response()
+        if self.amplifier is None or response is None:
+            return self.waveform(x)
+        return self.waveform(x) + self.amplifier.distortion(self.waveform, x, response.gain)
+
+    def response(self) -> Response | None:
+        """The amplifier's mean gain and distortion for this signal, if there is an amplifier."""
+        if self.amplifier is None:
+            return None
+        return self.amplifier.response(self.waveform, self.constellation.name, self.pilot)
+
+    def checked_bits(self, bits: Tensor) -> Tensor:
+        bits, shape = torch.as_tensor(bits), (self.waveform.size, self.constellation.bits)
+        require(
+            bits.shape[1:] == shape,
+            f"bits must be [B, {shape[0]}, {shape[1]}] for this link, not {list(bits.shape)}.",
+        )
+        require(((bits == 0) | (bits == 1)).all(), "bits must hold only 0 and 1.")
+        return bits.to(self.waveform.device, torch.uint8, copy=True)

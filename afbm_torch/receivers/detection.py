@@ -1,0 +1,101 @@
+"""A round's stages around its detector: the scale, the noise, and the detection itself."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from afbm_torch.detectors.base import Detector
+from afbm_torch.detectors.gaussians import Belief, Gaussian
+from afbm_torch.detectors.problem import checked_problem
+from afbm_torch.receivers.controls import Control
+from afbm_torch.receivers.estimation import Fit
+from afbm_torch.receivers.knowledge import Knowledge
+from afbm_torch.tensors import power
+
+# The taps' expansion misses about this much of the channel, whatever the noise.
+_LEAST_NOISE = 1e-4
+FEATURES = ("snr", "symbol_variance", "misfit")
+
+
+class Normalised(NamedTuple):
+    """The input, at a channel power of about 1."""
+
+    r: Tensor
+    """[B, M]"""
+    noise: Tensor
+    """σ², [B, 1]."""
+    amplitude: Tensor
+    """What r has been divided by, [B, 1], in float64."""
+
+
+def normalise(known: Knowledge, r: Tensor, noise_var: Tensor | None) -> Normalised:
+    """Divide by the root of the channel's power (‖r‖² − M·σ²)/m.
+
+    An unknown σ² starts at the power of the frame's quietest part, or 20 dB below the mean.
+    """
+    received, samples = power(r.to(torch.complex128)), r.shape[1]
+    mean = received.mean(1, keepdim=True)
+    if noise_var is None:
+        quietest = known.moving_average(received).amin(1, keepdim=True)
+        noise = quietest.where(quietest < mean / 3, mean / 100)
+    else:
+        noise = noise_var[:, None]
+    energy = (samples * (mean - noise)).maximum(samples**0.5 * noise)
+    channel_power = energy.where(energy > 0, 1) / known.waveform.size
+    noise = (noise / channel_power).clamp(min=_LEAST_NOISE).to(r.real)
+    return Normalised((r * channel_power.rsqrt()).to(r), noise, channel_power.sqrt())
+
+
+def estimate_noise(fit: Fit, belief: Belief, symbols: Gaussian) -> Tensor:
+    """σ², [B, 1], as the residual's energy over its degrees of freedom.
+
+        σ² = ‖e‖²/(M − Σ_m v_m·P_m)
+
+    The sum counts the dimensions of the noise that the symbols' estimates have fitted.
+    """
+    fitted = (symbols.variance * belief.precision).clamp(max=0.9).sum(1, keepdim=True)
+    energy = power(fit.residual).sum(1, keepdim=True)
+    return (energy / (fit.residual.shape[1] - fitted)).clamp(min=_LEAST_NOISE)
+
+
+def features(known: Knowledge, fit: Fit, noise: Tensor, symbols: Gaussian, index: int) -> Tensor:
+    """What the controls depend on, [B, 3]. Each is a log₁₀, and near 0 in a typical frame.
+
+    They are the SNR, the symbols' mean variance and, after the first round, mean |e|²/σ².
+    """
+    snr = (-noise.log10() - 0.4 * (known.constellation.bits + 1)).clamp(-1.5, 1.5)
+    variance = (symbols.variance.mean(1, keepdim=True) + 0.01).log10() + 1
+    misfit = (known.weighted_mean(power(fit.residual)) / noise).clamp(0.1, 100).log10()
+    return torch.cat([snr, variance, misfit * (index > 0)], 1)
+
+
+def detector_noise(
+    known: Knowledge, fit: Fit, noise: Tensor, tap_error: Tensor, control: Control
+) -> Tensor:
+    """The noise that the detector should assume at each sample, [B, M].
+
+        N = σ² + error_weight·tap_error·envelope + excess_weight·excess
+        excess = max(moving average of (|e|² − explained_share·interference) − σ², 0)
+
+    The second term is the predicted effect of the taps' error, and the third the observed one.
+    """
+    unexplained = power(fit.residual) - control.explained_share * fit.interference
+    excess = (known.moving_average(unexplained) - noise).clamp(min=0)
+    predicted = tap_error * known.envelope
+    return noise + control.error_weight * predicted + control.excess_weight * excess
+
+
+def detect(
+    detector: Detector, known: Knowledge, r: Tensor, coefficients: Tensor, noise: Tensor
+) -> Belief:
+    """Whiten the noise N [B, M], subtract the pilot, and run the round's detector.
+
+    W = diag √(mean N/N)      y = W·(r − Ĥ·√ρ·p)/√(1 − ρ)      H = W·Ĥ
+    """
+    level = known.weighted_mean(noise)
+    whitening = (level / noise).sqrt()
+    H, gain = known.channel(coefficients, whitening), known.pilot.data_gain
+    pilot = known.pilot(r.new_zeros(len(r), known.waveform.size))
+    y = (whitening * r - H.apply(pilot)) / gain
+    return detector.beliefs(checked_problem(y, H, level[:, 0] / gain.square()))[-1].by_symbol()

@@ -1,0 +1,47 @@
+"""The results that users get: tables that print and draw themselves."""
+
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from afbm_torch.evaluation.results import Tables
+from afbm_torch.reports.printing import averages_text, sweep_text
+from afbm_torch.reports.stored import read_tables
+
+
+class Results(Tables):
+    """What `evaluate` and `train` return. `print` gives the table of error rates.
+
+    `rows`, `layers`, `summary`, `gains`, `ratios` and `averages` are lists of rows, as in the CSV
+    files. A missing figure is None.
+
+    >>> link = at.Link(at.AFDM(64), at.ChannelModel("awgn"))
+    >>> results = at.evaluate(link=link, snr_db=[4], frames=99, baselines=["lmmse"], progress=False)
+    >>> row = results.rows[0]
+    >>> row["detector"], row["frames"], row["ber_low"] < 0.0565 < row["ber_high"]
+    ('lmmse', 99, True)
+    """
+
+    @classmethod
+    def of(cls, tables: Tables, folder: Path | None) -> "Results":
+        results = cls(**{table.name: getattr(tables, table.name) for table in fields(Tables)})
+        results.folder = folder
+        return results
+
+    def __str__(self) -> str:
+        if self.averages:
+            return averages_text(self.averages, self.target)
+        return sweep_text(self.rows, self.summary, self.gains)
+
+    def plot(self, out: str | os.PathLike[str] | None = None, **options: Any) -> Any:
+        """Draw these results, and return matplotlib's figure. The options are those of `plot`."""
+        from afbm_torch.reports.plotting import plot  # matplotlib takes a second to load.
+
+        return plot(self, out=out, **options)
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """The tables that a sweep or a training has written to `folder`, of any release."""
+    tables = read_tables(Path(folder))
+    return Results.of(tables, tables.folder)

@@ -1,0 +1,182 @@
+"""A run's typed settings, and the defaults under them. docs/configuration.md explains each key."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from torch import nn
+
+from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
+from afbm_torch.evaluation.settings import MAX_VALIDATION_FRAMES, Evaluation, evaluation_section
+from afbm_torch.link.front_end import require_snr, require_snr_range
+from afbm_torch.link.link import Link
+from afbm_torch.receivers.known_channel import as_receiver
+from afbm_torch.settings import config
+from afbm_torch.settings.building import build
+from afbm_torch.settings.classes import Allowed
+from afbm_torch.settings.components import DETECTORS, describe
+from afbm_torch.settings.layers import Layer, nested, stacked
+from afbm_torch.settings.links import build_named_links, link_sections, links_layer
+from afbm_torch.settings.trainer import Trainer
+from afbm_torch.tensors import seeded
+
+_OTHER_SNR_DB = (8.0, 60.0)
+# A stored config of these versions leaves out keys that had other defaults then.
+_DEFAULTS_BEFORE_VERSION_4 = {
+    "training": {
+        "steps": 120,
+        "snr_db": [6, 16],
+        "snr_weight": 1,
+        "loss_exponent": 1,
+        "learning_rate_half_life": 80,
+        "validate_every": 50,
+        "validation_frames": 128,
+        "checkpoint_every": 10,
+        "show_untrained": False,
+    }
+}
+
+
+@dataclass
+class Training:
+    steps: int = 400
+    batch_size: int = 16
+    snr_db: list[float] = field(default_factory=lambda: [11.0, 18.0])
+    snr_weight: float = 0.5
+    loss_exponent: float | None = None
+    importance_sampling: bool = True
+    learning_rate: float = 0.03
+    learning_rate_half_life: float = 100.0
+    gradient_clip: float = 0.05
+    validate_every: int = 25
+    validation_frames: int = 64
+    validation_snr_db: float | None = None
+    checkpoint_every: int = 25
+    learn_prototype: bool = False
+    prototype_learning_rate: float = 0.003
+    emission_beyond_bins: float = 112.0
+    emission_weight: float = 0.0
+    papr_weight: float = 0.0
+    seed: int | None = None
+    start_from: str | None = None
+    loss: str = "cross_entropy"
+    loss_layers: str = "last"
+    optimizer: dict[str, Any] = field(default_factory=lambda: {"type": "adam"})
+    show_untrained: bool = True
+    channel_weight: float = 0.01
+    learn_pilot: bool | str = False
+    aclr_weight: float = 0.0
+    other_links: list[dict[str, Any] | str] = field(default_factory=list)
+    other_snr_db: list[float] = field(default_factory=lambda: list(_OTHER_SNR_DB))
+    other_frames: int = 3
+    other_weight: float = 0.1
+
+    def __post_init__(self) -> None:
+        for name in ("steps", "batch_size", "validate_every", "checkpoint_every"):
+            require_integer(name, getattr(self, name), 1, 10**12)
+        require_integer("validation_frames", self.validation_frames, 1, MAX_VALIDATION_FRAMES)
+        require_integer("seed", self.seed or 0, 0)
+        self.loss_layers = choose("loss_layers", self.loss_layers, ("last", "all"))
+        if isinstance(self.learn_pilot, str):
+            self.learn_pilot = choose("learn_pilot", self.learn_pilot, ("share", "sequence"))
+        self.optimizer = {"type": "adam"} | self.optimizer
+        for name in (
+            "learning_rate",
+            "learning_rate_half_life",
+            "gradient_clip",
+            "prototype_learning_rate",
+        ):
+            require_positive(name, getattr(self, name))
+        for name in (
+            "emission_beyond_bins",
+            "emission_weight",
+            "papr_weight",
+            "aclr_weight",
+            "channel_weight",
+        ):
+            require_number(name, getattr(self, name), 0)
+        if self.loss_exponent is None:  # A user's own loss is minimised as it is written.
+            self.loss_exponent = 1.0 if "." in self.loss else 0.5
+        require_positive("loss_exponent", self.loss_exponent, 1)
+        require_number("snr_weight", self.snr_weight, 0, 4)
+        require_snr_range(self.snr_db)
+        require_snr_range(self.other_snr_db)
+        require_integer("other_frames", self.other_frames, 1, 1000)
+        require_positive("other_weight", self.other_weight)
+        mixing = self.other_snr_db, self.other_frames, self.other_weight
+        require(
+            self.other_links
+            or mixing == (list(_OTHER_SNR_DB), Training.other_frames, Training.other_weight),
+            "other_snr_db, other_frames and other_weight act only with other_links. Name some.",
+        )
+        require_snr(self.validation_snr_db or 0)
+        require(
+            self.learn_prototype
+            or not (self.emission_weight or self.papr_weight or self.aclr_weight),
+            "emission_weight, papr_weight and aclr_weight act only with learn_prototype: true.",
+        )
+        self.other_links = [one for entry in self.other_links for one in _listed_links(entry)]
+
+
+def training_defaults(settings: Layer) -> Layer:
+    """What lies under the stacked `settings` of a training, beside the defaults of `Training`."""
+    if settings.get("format_version", config.FORMAT_VERSION) < 4:
+        return _DEFAULTS_BEFORE_VERSION_4
+    return config.shipped_config("first-run")
+
+
+@dataclass
+class RunSettings:
+    seed: int
+    training: Training
+    evaluation: Evaluation
+    trainer: Trainer
+
+    @classmethod
+    def of(cls, settings: Layer, detector: nn.Module) -> "RunSettings":
+        """From stacked settings, over the defaults. A section that is built stays as it is."""
+        defaults, training = training_defaults(settings), settings.get("training")
+        if isinstance(training, dict | None):
+            training = defaults.get("training", {}) | (training or {})
+        receivers = [as_receiver(detector)]
+        return cls(
+            config.seed_of(settings),
+            build(Training, training, "training"),
+            evaluation_section(settings.get("evaluation"), receivers, defaults.get("evaluation")),
+            build(Trainer, settings.get("trainer"), "trainer"),
+        )
+
+    @property
+    def training_seed(self) -> int:
+        return self.seed if self.training.seed is None else self.training.seed
+
+    def other_links(self, modulation: str, allowed: Allowed) -> dict[str, Link]:
+        """Those that are only trained on. They send the modulation of the run's own."""
+        given: list[Any] = self.training.other_links
+        with seeded(self.seed):
+            return build_named_links(
+                [nested(k) | {"modulation": modulation} for k in given], allowed
+            )
+
+    def stored(self, links: Mapping[str, Link], detector: nn.Module) -> Layer:
+        """The run's config.yaml: every setting, in a form that gives the same run again."""
+        described = describe(detector, DETECTORS)
+        described.pop("modulation", None)
+        return {
+            "format_version": config.FORMAT_VERSION,
+            "seed": self.seed,
+            **links_layer(links),
+            "detector": described,
+            "training": asdict(self.training),
+            "evaluation": self.evaluation.stored(),
+            "trainer": asdict(self.trainer),
+        }
+
+
+def _listed_links(entry: Layer | str) -> list[Any]:
+    """An entry of `training.other_links` is a link's section, or a config that has some."""
+    if not isinstance(entry, str):
+        return [entry]
+    settings = stacked([config.read_config(entry)])
+    require("links" in settings or "link" in settings, f"{entry} has no `links`. List some there.")
+    return link_sections(settings)

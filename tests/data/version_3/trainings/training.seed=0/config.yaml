@@ -1,0 +1,100 @@
+format_version: 2
+seed: 0
+link:
+  waveform:
+    type: afbm
+    subcarriers: 24
+    fft_size: 48
+    chirp_size: 40
+    symbols: 3
+    prototype: hermite
+    taper: 0.0
+    max_doppler: 2.0
+    guard: 1.0
+    c1: null
+    c2: null
+    spreading_c1: null
+    spreading_c2: null
+  channel:
+    profile: random
+    paths: 3
+    max_delay: 3
+    max_doppler: 2.0
+    doppler_unit: frame
+    speed_kmh: null
+    carrier_hz: 4000000000.0
+    sample_rate_hz: 3840000.0
+    delay_spread_ns: null
+    gain_error: 0.0
+    doppler_error: 0.0
+    fractional_delays: false
+    sinusoids: 1
+    integer_dopplers: false
+  modulation: qpsk
+  domain: filtered
+detector:
+  type: unfolded_gabp
+  layers: 2
+  damping: 0.5
+  split_damping: false
+  frame_adaptive: false
+  residual_adaptive: false
+  noise_floor: 0.0
+  strong_edges: null
+  backend: auto
+training:
+  steps: 2
+  batch_size: 16
+  snr_db: [6.0, 16.0]
+  snr_weight: 1.0
+  loss_exponent: 1.0
+  importance_sampling: true
+  learning_rate: 0.03
+  learning_rate_half_life: 80.0
+  gradient_clip: 0.05
+  validate_every: 50
+  validation_frames: 4
+  validation_snr_db: null
+  checkpoint_every: 10
+  learn_prototype: false
+  prototype_learning_rate: 0.003
+  emission_beyond_bins: 112.0
+  emission_weight: 0.0
+  papr_weight: 0.0
+  seed: 0
+  start_from: null
+  loss: cross_entropy
+  loss_layers: last
+  optimizer:
+    type: adam
+  show_untrained: false
+  channel_weight: 0.01
+  learn_pilot: false
+  aclr_weight: 0.0
+evaluation:
+  snr_db: [10.0]
+  frames: 8
+  precision: null
+  min_frames: 256
+  importance_sampling: false
+  target_ber: 0.001
+  baselines: [lmmse]
+  gabp_iterations: 20
+  gabp_damping: 0.5
+  ep_iterations: 10
+  ep_damping: 0.2
+  tuning_frames: 512
+  batch_size: 16
+  true_channel_detector: null
+  estimate_noise: false
+  oamp_iterations: 10
+  mrc_iterations: 10
+  metric: null
+  target_bler: null
+trainer:
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  threads: null
+  callbacks: []
+  loggers: []
