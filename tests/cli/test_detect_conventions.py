@@ -62,8 +62,13 @@ def test_matlabs_labels_and_energies(detect, modulation, energy):
     assert "do not fit the model" in detect(data, *kind, "--labels", "matlab")
     assert "With --labels matlab" in detect(data, *kind, "--symbol-energy", energy)
     right = [*kind, "--symbol-energy", energy, "--labels", "matlab"]
-    for flags in ([], ["--symbols-name", "x"], ["--snr-db", 10 * np.log10(energy / 1e-3)]):
-        printed, written = detect(data, *right, *flags), scipy.io.loadmat("out.mat")
+    for flags, replaced in (
+        ([], None),
+        (["--symbols-name", "x"], "bits"),
+        (["--snr-db", 10 * np.log10(energy / 1e-3)], "noise_var"),
+    ):
+        given = {name: values for name, values in data.items() if name != replaced}
+        printed, written = detect(given, *right, *flags), scipy.io.loadmat("out.mat")
         assert PERFECT in printed and "warning" not in printed
         assert np.array_equal(written["bits"], data["bits"]) and written["bits"].dtype == float
         assert np.array_equal(written["llr"] > 0, data["bits"])
@@ -74,7 +79,9 @@ def test_an_snr_in_place_of_a_variance(detect):
     assert "--snr-name" in detect(data, "--noise-var-name", "snr")
     detect(data)
     expected = scipy.io.loadmat("out.mat")["llr"]
-    assert "warning" not in detect(data, "--snr-name", "snr")
+    del data["noise_var"]
+    printed = detect(data, "--snr-name", "snr")
+    assert PERFECT in printed and "warning" not in printed
     assert scipy.io.loadmat("out.mat")["llr"] == pytest.approx(expected)
 
 
@@ -96,7 +103,8 @@ def test_data_that_do_not_fit_are_named(detect):
 def test_our_own_frames_give_no_warning(detect, snr_db, waveform):
     flags = ["--waveform", waveform, "--frames", "3", "--snr", str(snr_db), "--out", "in.npz"]
     assert main(["generate", *flags]) == 0
-    assert "warning" not in detect("in.npz")
+    printed = detect("in.npz")
+    assert "for 3 frames" in printed and "warning" not in printed
 
 
 @pytest.mark.parametrize(("rows", "reverse"), [(6, False), (12, False), (12, True)])

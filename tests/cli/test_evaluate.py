@@ -55,6 +55,7 @@ def test_a_training_configs_detector_is_not_passed_off_as_trained(afbm):
 @pytest.mark.slow
 def test_reproduce_makes_the_waveform_figure(afbm):
     afbm("reproduce", "waveforms", "--quick", "--out", "a")
+    assert Path("a/waveforms-quick/P192/waveforms.pdf").exists()
     afdm, hermite, phydyas = read_rows("a/waveforms-quick/P192/waveforms.csv")
     emissions = [float(row["psd_db_beyond_0.75_bandwidths"]) for row in (afdm, hermite, phydyas)]
     assert emissions == sorted(emissions, reverse=True)

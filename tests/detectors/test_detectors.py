@@ -108,7 +108,7 @@ def test_every_weight_has_an_effect():
     assert sum(p.numel() for p in at.UnfoldedGaBP(layers=5).parameters()) == 4 + 5
     for detector in (at.UnfoldedGaBP(3, 0.5, "16qam", **ALL_OPTIONS), at.UnfoldedEP(4, 2, "16qam")):
         detector(y, H, 0.05).square().sum().backward()
-        assert all((p.grad != 0).all() for p in detector.parameters())
+        assert all((p.grad.abs() > 0).all() for p in detector.parameters())
 
 
 @every_modulation

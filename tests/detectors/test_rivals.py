@@ -11,6 +11,7 @@ import torch
 from helpers import MODULATIONS, ROOT, assert_near, perturbed, random_problem, small_link
 
 import afbm_torch as at
+from afbm_torch.evaluation.sweep import _FIRST_DAMPING
 
 
 @pytest.mark.parametrize("modulation", MODULATIONS)
@@ -68,12 +69,13 @@ def test_mrcs_start_is_the_mmse_estimate_where_one_tap_is_exact():
     assert_near(frames.H.one_tap_estimate(y, noise_var[:, None]), expected, 1e-5)
 
 
+class FromNothing(at.MRC):
+    def first_estimate(self, system, prior):
+        return prior.mean
+
+
 @pytest.mark.parametrize("waveform", [at.OTFS(32, 8), at.AFBM(64, 128, 128, 4)])
 def test_mrcs_start_saves_it_iterations(waveform):
-    class FromNothing(at.MRC):
-        def first_estimate(self, system, prior):
-            return prior.mean
-
     link = at.Link(waveform, at.ChannelModel(max_delay=4, max_doppler=0.5), "16qam", "time")
     frames = link.frames(range(24))
     y, noise_var = frames.observe(24)
@@ -94,8 +96,15 @@ def test_oamp_is_as_good_as_the_form_that_ma_and_ping_give():
 
 
 def test_mrc_without_decisions_converges_to_lmmse():
-    y, H, _ = random_problem(3, 24, 8, dtype=torch.complex128)
-    assert torch.equal(at.MRC(100, 1e-9)(y, H, 0.5) > 0, at.LMMSE()(y, H, 0.5) > 0)
+    class Watched(FromNothing):  # MRC's own start is the LMMSE estimate already.
+        def sweep(self, *inputs):
+            combined, self.estimates = super().sweep(*inputs)
+            return combined, self.estimates
+
+    (y, H, _), detector = random_problem(3, 24, 8, dtype=torch.complex128), Watched(100, 1e-9)
+    assert torch.equal(detector(y, H, 0.5) > 0, at.LMMSE()(y, H, 0.5) > 0)
+    expected = torch.linalg.solve(H.mH @ H + 0.5 * torch.eye(8), H.mH @ y[..., None])
+    assert_near(detector.estimates, expected[..., 0], 1e-6)
 
 
 def test_the_baselines_are_tuned_and_beat_lmmse():
@@ -104,6 +113,7 @@ def test_the_baselines_are_tuned_and_beat_lmmse():
     link = small_link()
     oamp, mrc, lmmse = at.evaluate(link=link, baselines=["oamp", "mrc", "lmmse"], **settings).rows
     assert (oamp["layers"], mrc["layers"]) == (4, 6)
+    assert _FIRST_DAMPING not in (oamp["damping"], mrc["damping"])
     assert max(oamp["ber"], mrc["ber"]) < lmmse["ber"]
     again = [at.OAMP(4, oamp["damping"]), at.MRC(6, mrc["damping"])]
     rows = at.evaluate(again, link, baselines=[], **settings).rows

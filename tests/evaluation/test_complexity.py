@@ -149,6 +149,7 @@ def test_a_users_detector_is_counted_or_left_empty():
     found = [(row["flops"], row["parameters"]) for row in results.summary]
     assert found[:3] == [(8 * 12 * 8, None), (None, None), (None, None)]
     assert found[3][1] == 5 and found[4] == (None, None)
+    assert all(row["ms_per_frame"] > 0 for row in results.summary[:4])
 
 
 def test_a_users_integer_arithmetic_counts():

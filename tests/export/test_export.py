@@ -155,7 +155,7 @@ def test_frames_saved_by_octave(afbm):
         "note = 'text'; y = H * (1 - 2 * bits) * [1; 1i] / sqrt(2); save('-v7', 'in.mat')"
     )
     assert "BER 0.0000e+00" in afbm("detect", "hermite-qpsk", "in.mat", "--out", "out.mat")
-    octave("load('out.mat'); assert(sum(abs(bits(:) - (1 - bits(:)))) == 6); save('text.mat')")
+    octave("load('out.mat'); assert(squeeze(bits), [0 1; 1 1; 1 0]); save('text.mat')")
     assert "Octave's own format" in afbm(
         "detect", "lmmse", "text.mat", "--out", "x.mat", fails=True
     )

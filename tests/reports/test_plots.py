@@ -27,7 +27,9 @@ def sweep(tmp_path_factory):
     links = [small_link(), small_link(prototype="phydyas")]
     detectors = {HOSTILE: at.GaBP(1), "gabp_tuned_by_me": at.GaBP(3), "007": at.UnfoldedEP(2, 2)}
     baselines, out = ["gabp_tuned", "lmmse", "mf_bound"], tmp_path_factory.mktemp("a") / "sweep"
-    return at.evaluate(detectors, links, snr_db=[0, 8, 60], baselines=baselines, out=out, **QUICK)
+    # Only a target that the curves cross gives gains.
+    settings = QUICK | {"snr_db": [0, 8, 60], "target_ber": 0.1}
+    return at.evaluate(detectors, links, baselines=baselines, out=out, **settings)
 
 
 def legend(axes):
@@ -42,6 +44,7 @@ def legend(axes):
 def test_stored_tables_are_the_results(sweep):
     loaded = at.load_results(sweep.folder)
     for table in ("rows", "layers", "summary", "gains", "ratios"):
+        assert getattr(sweep, table)
         for stored, row in zip(getattr(loaded, table), getattr(sweep, table), strict=True):
             assert stored == pytest.approx(row)
 

@@ -4,6 +4,7 @@ from helpers import ROOT, configured_links, read_rows
 
 import afbm_torch as at
 from afbm_torch.settings.config import read_config
+from afbm_torch.settings.links import describe_link
 
 
 def test_a_changed_link_replaces_a_stored_mixture(afbm):
@@ -17,7 +18,13 @@ def test_a_changed_link_replaces_a_stored_mixture(afbm):
 
 
 def test_shipped_configs_list_no_link_twice():
-    for path in (ROOT / "configs").glob("general-*.yaml"):
+    paths = list((ROOT / "configs").glob("general-*.yaml"))
+    assert paths
+    for path in paths:
         layer = read_config(path)
         with warnings.catch_warnings(action="ignore", category=at.LinkWarning):
-            assert len(configured_links(layer)) == len(layer["links"])
+            links = configured_links(layer).values()
+        # Equal links are all kept under their own names, so only their settings tell them apart.
+        assert (
+            len(links) == len({str(describe_link(link)) for link in links}) == len(layer["links"])
+        )

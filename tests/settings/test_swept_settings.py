@@ -104,6 +104,27 @@ def test_a_swept_point_is_the_run_made_alone(built, command, keys, data):
         assert built(command, *flags, "--over", swept, value) == alone
 
 
+JOINT = {"detector.type": "joint", "link.pilot_share": 0.1}
+
+
+@pytest.mark.parametrize(
+    ("command", "swept", "others"),
+    [
+        ("evaluate", "link.channel.carrier_hz", {"link.channel.speed_kmh": 30}),
+        ("evaluate", "link.channel.delay_spread_ns", {"link.channel.profile": "tdl-a"}),
+        ("train", "detector.rounds", JOINT),
+        ("train", "detector.feedback", JOINT),
+        ("train", "detector.detector", JOINT),
+        ("train", "training.optimizer.momentum", {"training.optimizer.type": "sgd"}),
+    ],
+)
+def test_a_swept_key_that_needs_another_is_the_run_made_alone(built, command, swept, others):
+    """Random draws seldom bring the two together, and are then refused."""
+    flags, value = as_flags(others), str((LINK | TRAINING)[swept][0])
+    alone = built(command, *flags, f"--{swept}", value)
+    assert alone and built(command, *flags, "--over", swept, value) == alone
+
+
 @pytest.mark.parametrize("command", ["evaluate", "train"])
 def test_a_swept_profile_keeps_the_delay_spread(built, command):
     flags = ["--link.channel.delay_spread_ns", "30", "--prototype", "hermite"]

@@ -22,6 +22,7 @@ from helpers import (
 from safetensors.torch import save_file
 
 import afbm_torch as at
+from afbm_torch.evaluation.sweep import Sweep
 from afbm_torch.storage.checkpoint import read_checkpoint
 
 VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5 = (
@@ -38,6 +39,34 @@ class Scaled(torch.nn.Module):
         self.start, self.scale = start, torch.nn.Parameter(torch.tensor(start))
 
 
+@pytest.fixture
+def anew(monkeypatch):
+    """Each (link, curve) that a sweep has no counts of. Starting over would give the same rows."""
+    curves, run = set(), Sweep.run
+
+    def spy(sweep, case):
+        for point in sweep._record.points[case.key]:
+            lacking = (name for name in case.curves if not point.counted(case.record_keys(name)))
+            curves.update((case.key, name) for name in lacking)
+        run(sweep, case)
+
+    monkeypatch.setattr(Sweep, "run", spy)
+    return curves
+
+
+@pytest.fixture
+def trained(monkeypatch):
+    """Each step that is trained. Starting over would give the same weights."""
+    steps, step = [], at.DetectorModule.training_step
+
+    def spy(module, *inputs):
+        steps.append(module.global_step)
+        return step(module, *inputs)
+
+    monkeypatch.setattr(at.DetectorModule, "training_step", spy)
+    return steps
+
+
 @pytest.mark.parametrize("name", ["gabp", "ep"])
 def test_version_1_detectors_give_their_llrs_on_version_1_frames(afbm, name):
     afbm("detect", VERSION_1 / f"{name}.safetensors", VERSION_1 / "frames.npz", "--out", "llr.npz")
@@ -52,11 +81,13 @@ def test_a_version_2_detector_gives_its_llrs_and_links(afbm):
 
 
 @every_version
-def test_a_stored_run_resumes_and_its_config_repeats_it(afbm, stored):
+def test_a_stored_run_resumes_and_its_config_repeats_it(afbm, stored, anew, trained):
     shutil.copytree(stored / "run", "run")
     afbm("train", "--out", "run", "--resume")
     assert holds_rows("run/results.csv", stored / "run" / "results.csv")
+    assert not anew and not trained
     afbm("train", "--out", "run", "--resume", "--steps", 6)
+    assert trained == list(range(read_checkpoint(stored / "run" / "last.ckpt")["global_step"], 6))
     afbm("train", "--config", stored / "run" / "config.yaml", "--steps", 6, "--out", "again")
     assert_near(weights("run"), weights("again"), 1e-4)
 
@@ -67,13 +98,14 @@ def test_a_version_1_config_trains_the_same_weights(afbm):
 
 
 @every_version
-def test_a_stored_sweep_resumes(afbm, stored):
+def test_a_stored_sweep_resumes(afbm, stored, anew):
     shutil.copytree(stored / "sweep", "sweep")
     afbm("evaluate", stored / "run", "--config", "sweep/config.yaml", "--out", "sweep")
     assert holds_rows("sweep/results.csv", stored / "sweep" / "results.csv")
+    assert not anew
 
 
-def test_a_stored_sweep_with_a_users_metric_resumes(tmp_path):
+def test_a_stored_sweep_with_a_users_metric_resumes(tmp_path, anew):
     def ser(estimate, frames):
         return ((estimate.llr > 0) != frames.bits).any(2).double().mean(1)
 
@@ -82,19 +114,22 @@ def test_a_stored_sweep_with_a_users_metric_resumes(tmp_path):
     settings = {"snr_db": [6], "frames": 16, "baselines": ["lmmse"], "metrics": {"ser": ser}}
     at.evaluate(link=small_link(), out=folder, **settings)
     assert holds_rows(folder / "results.csv", stored / "results.csv")
+    assert not anew
 
 
-def test_a_version_3_sweep_that_stopped_while_it_added_a_baseline_resumes(afbm):
+def test_a_version_3_sweep_that_stopped_while_it_added_a_baseline_resumes(afbm, anew):
     stored = VERSION_3
     assert len(at.plot(stored / "sweep", intervals=False).axes[0].lines) == 2
     assert len(at.plot(stored / "waveform", figure="filter").axes[0].lines[0].get_xdata()) == 26
     shutil.copytree(stored / "sweep", "sweep")
-    for folder in ("sweep", "fresh"):
-        afbm("evaluate", "--config", stored / "sweep" / "config.yaml", "--out", folder)
+    command = ["evaluate", "--config", stored / "sweep" / "config.yaml", "--out"]
+    afbm(*command, "sweep")
+    assert anew == {("afbm-hermite, link.channel.paths=2", "gabp")}
+    afbm(*command, "fresh")
     assert read_rows("sweep/results.csv") == read_rows("fresh/results.csv")
 
 
-def test_a_version_1_sweep_of_a_subclass_and_a_line_of_sight_resumes(tmp_path):
+def test_a_version_1_sweep_of_a_subclass_and_a_line_of_sight_resumes(tmp_path, anew):
     class Mine(at.GaBP):
         pass
 
@@ -103,16 +138,20 @@ def test_a_version_1_sweep_of_a_subclass_and_a_line_of_sight_resumes(tmp_path):
     settings = {"snr_db": [6], "frames": 24, "baselines": ["lmmse"], "progress": False}
     with pytest.warns(UserWarning, match="corrected the frames of steady, which"):
         resumed = at.evaluate(Mine(3), links, out=tmp_path / "sweep", **settings)
+    assert anew == {("steady", "Mine"), ("steady", "lmmse")}
     assert resumed.rows == at.evaluate(Mine(3), links, **settings).rows
     assert (tmp_path / "sweep" / "sweep-version-1.npz").exists()
 
 
-def test_a_sweep_from_before_the_corrections_counts_only_those_again(afbm, monkeypatch):
+def test_a_sweep_from_before_the_corrections_counts_only_those_again(afbm, monkeypatch, anew):
     stored = VERSION_3 / "corrected-sweep"
     shutil.copytree(stored, "sweep")
     command, said = ["evaluate", "hermite-qpsk", "--config", stored / "config.yaml", "--out"], []
     monkeypatch.setattr("afbm_torch.cli._show_warning", lambda text, *_: said.append(str(text)))
-    for folder in ("sweep", "fresh", "sweep"):
+    afbm(*command, "sweep")
+    curves = {(row["waveform"], row["detector"]) for row in read_rows("sweep/results.csv")}
+    assert curves - anew == {("afdm", "lmmse")}
+    for folder in ("fresh", "sweep"):
         afbm(*command, folder)
     (warning,) = (text for text in said if "counted again" in text)
     assert "the frames of ofdm; unfolded_gabp; ep; mrc, which" in warning
@@ -130,12 +169,13 @@ def test_a_copy_of_an_earlier_releases_weights_gives_what_it_gave(name):
     assert_near(detector(y, H, 0.1), np.load(VERSION_3 / "shipped-llr.npz")[name], 1e-4)
 
 
-def test_a_run_with_a_carrier_that_had_no_effect_opens_and_resumes(afbm):
+def test_a_run_with_a_carrier_that_had_no_effect_opens_and_resumes(afbm, anew, trained):
     shutil.copytree(VERSION_3 / "idle-run", "run")
     assert at.load_link("run").channel.arguments()["carrier_hz"] == 4e9
     afbm("train", "--out", "run", "--resume")
     now, then = (read_rows(run / "results.csv") for run in (Path("run"), VERSION_3 / "idle-run"))
     assert [row["ber"] for row in now] == [row["ber"] for row in then]
+    assert not anew and not trained
 
 
 class Renaming(torch.nn.Module):

@@ -108,9 +108,10 @@ def test_a_run_keeps_its_best_detector_and_says_when_the_last_is_worse():
         "validation_frames": 64,
         "loss": lambda *x: -mean_softplus(*x),
     }
-    with pytest.warns(UserWarning, match="clearly worse than that of step 0"):
-        at.train(at.UnfoldedGaBP(3), small_link(), out="a", **settings)
-    assert not weights("a/best.safetensors").any() and weights("a").all()
+    for more in ({}, {"steps": 5, "resume": True}):
+        with pytest.warns(UserWarning, match="clearly worse than that of step 0"):
+            at.train(at.UnfoldedGaBP(3), small_link(), out="a", **settings | more)
+        assert not weights("a/best.safetensors").any() and weights("a").all()
 
 
 def test_the_training_seed_leaves_the_test_frames(afbm):
