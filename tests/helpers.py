@@ -2,6 +2,7 @@ import csv
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import afbm_torch as at
@@ -110,3 +111,15 @@ def holds_rows(path, earlier):
 
 def weights(run):
     return torch.cat([p.detach().flatten() for p in at.load_detector(run).parameters()])
+
+
+DETECTORS = {
+    "lmmse": lambda: at.LMMSE("16qam"),
+    "ep": lambda: at.EP(3, modulation="16qam"),
+    "gabp": lambda: at.GaBP(3, modulation="16qam"),
+    "unfolded-gabp": lambda: perturbed(at.UnfoldedGaBP(3, 0.5, "16qam", **ALL_OPTIONS)),
+    "unfolded-ep": lambda: perturbed(at.UnfoldedEP(3, 2, "16qam", group_size=8)),
+    "strong": lambda: perturbed(at.UnfoldedGaBP(3, 0.5, "16qam", strong_edges=4)),
+    "guarded-ep": lambda: perturbed(at.UnfoldedEP(2, 2, "16qam", safeguards=True, exact_up_to=9)),
+}
+every_detector = pytest.mark.parametrize("make", DETECTORS.values(), ids=DETECTORS)

@@ -103,10 +103,15 @@ class DoublyDispersiveChannel(nn.Module):
 
     def __init__(self, waveform: Waveform, max_delay: int = 0) -> None:
         super().__init__()
+        require(isinstance(waveform, Waveform), "waveform must be one such as at.AFBM().")
         self.waveform, self.max_delay = waveform, max_delay
 
     def forward(self, signal: Tensor, paths: Paths) -> Tensor:
         """[B, ..., M] to [B, ..., M]."""
+        require(
+            isinstance(signal, Tensor) and isinstance(paths, Paths),
+            "Pass a tensor of samples and an at.Paths, such as `frames.paths`.",
+        )
         frames, samples = len(paths.gains), self.waveform.samples
         require(
             signal.dim() > 1 and len(signal) == frames and signal.shape[-1] == samples,

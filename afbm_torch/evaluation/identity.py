@@ -1,7 +1,9 @@
 """What a sweep's counts depend on: its description, and signatures of how its parts behave."""
 
 import hashlib
-from collections.abc import Sequence
+import inspect
+import zlib
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -95,4 +97,19 @@ def signatures(case: Case, snrs: Sequence[float]) -> dict[str, list[float]]:
             (estimate,) = case.run(receiver, frames, snr_db)
             rightness = estimate.llr.double().nan_to_num() * (2.0 * frames.bits - 1)
             found[f"the detector {name}"] = rightness.asinh().mean((1, 2)).tolist()
+    for name, function in case.settings.metrics.items():
+        found[f"the metric {name}"] = [zlib.crc32(repr(_constants(function)).encode())]
     return found
+
+
+def _constants(function: Callable[..., Any]) -> list[float]:
+    """The real numbers that a function uses. A changed threshold may show in few frames."""
+    if isinstance(function, partial):
+        used = [*_constants(function.func), *function.args, *function.keywords.values()]
+    elif inspect.isfunction(function):
+        outer = inspect.getclosurevars(function)
+        used = [*function.__code__.co_consts, *(function.__defaults__ or ())]
+        used += [*outer.nonlocals.values(), *outer.globals.values()]
+    else:
+        used = list(getattr(function, "__dict__", {}).values())
+    return sorted(value for value in used if isinstance(value, float))

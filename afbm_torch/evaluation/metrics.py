@@ -6,7 +6,7 @@ column of the tables, with its interval and its figure. To add both, write a fun
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -88,15 +88,17 @@ def measures(spent: int, own: Mapping[str, Measure]) -> dict[str, Measure]:
 
 
 def _checked(name: str, measure: Measure, estimate: Estimate, frames: Frames) -> Tensor | None:
-    # A copy, so that a function which writes to the LLRs spoils no other metric.
-    values = measure(estimate._replace(llr=estimate.llr.clone()), frames)
+    # Copies, so that a function which writes to its arguments spoils no other metric.
+    tensors = {key: x.clone() for key, x in vars(frames).items() if isinstance(x, Tensor)}
+    values = measure(estimate._replace(llr=estimate.llr.clone()), replace(frames, **tensors))
     if values is None:
         return None
     is_array = isinstance(values, Tensor | np.ndarray)
     require(
         is_array and values.shape == (len(frames.bits),),
-        f"The metric {name} must return one value for each frame, [{len(frames.bits)}], not "
-        f"{list(values.shape) if is_array else type(values).__name__}. Average the other axes.",
+        f"The metric {name} must return a tensor with one value for each frame. For "
+        f"{len(frames.bits)} frames it gave "
+        + (f"{list(values.shape)}. Keep only the first axis." if is_array else "no tensor."),
     )
     values = torch.as_tensor(values)
     require(
@@ -127,7 +129,8 @@ class Sample:
         return np.bincount(np.arange(len(values)) % count, values) * (count / len(values))
 
     def share(self, hits: np.ndarray) -> Interval:
-        return share_interval(self.weighted(hits), self.weighted(~hits), self.max_weight)
+        """`hits` are flags, or fractions of each frame."""
+        return share_interval(self.weighted(hits), self.weighted(1 - hits), self.max_weight)
 
     def error_rates(self, metric: str) -> np.ndarray:
         """The samples of the "ber" or the "bler", where the values are bit errors."""
@@ -158,18 +161,15 @@ def _positive_mean(sample: Sample) -> Interval:
 
 
 def _mean(sample: Sample) -> Interval:
-    """With an interval that suits the values: of either sign, positive, or 0 in some frames."""
-    values, is_signed = sample.values, (sample.values < 0).any()
-    # Under importance sampling, the weights' own scatter would swamp a figure that is large in a
-    # typical frame. So only the deviation from that frame's is weighted.
-    typical = np.quantile(values, 0.5, weights=sample.weights, method="inverted_cdf")
-    if is_signed or (sample.max_weight > 1 and typical):
-        mean, low, high = student_interval(typical + sample.weighted(values - typical))
-        return Interval(mean, low if is_signed else max(low, min(mean, 0)), high)
-    if values.all():
+    """With an interval that suits the values: of either sign, from 0 to 1, or only positive."""
+    values = sample.values
+    if (values < 0).any():
+        return student_interval(sample.weighted(values))
+    if values.max() > 1:
+        return ber_interval(sample.weighted(values), 2 * sample.max_weight, np.inf)
+    if values.all() and sample.weighted(values).sum() < sample.weighted(1 - values).sum():
         return _positive_mean(sample)
-    most = 1 if values.max() <= 1 else np.inf
-    return ber_interval(sample.weighted(values), 2 * sample.max_weight, most)
+    return sample.share(values)
 
 
 @dataclass(frozen=True)

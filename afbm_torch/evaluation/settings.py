@@ -21,7 +21,6 @@ _TAKEN_NAMES = {
     *("waveform", "detector", "snr_db", "ebn0_db", "frames", "bits", "bit_errors", "stopped_by"),
     *("importance_sampling", "layer", "layers", "damping", "kind", "flops", "run", "seed"),
     *("format_version", "operations", "schedule", "figure", "reference", "waveforms"),
-    *("spectrum", "delay", "doppler", "filter", "papr", "aclr"),
 }
 
 

@@ -10,6 +10,7 @@ import torch
 from tqdm import tqdm
 
 from afbm_torch import processes
+from afbm_torch.errors import require
 from afbm_torch.evaluation.baselines import with_constants
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.metrics import metric
@@ -42,12 +43,16 @@ def require_room(cases: Sequence[Case]) -> None:
 @torch.no_grad()
 def try_own_code(cases: Sequence[Case]) -> None:
     """Run a user's receivers and metrics on two frames, so that a slip shows before any tuning."""
+    applied = set()
     for case in cases:
         for name, receiver in case.receivers_at(Point()).items():
             if case.settings.metrics or type(unwrapped(receiver)) not in DETECTORS.values():
                 frames = case.frames(range(2), stream="validation")[name]
                 with seeded(0):
-                    case.measure(name, receiver, frames, case.settings.snr_db[0])
+                    measured = case.measure(name, receiver, frames, case.settings.snr_db[0])
+                applied |= {key.measure for key, values in measured.items() if values.numel()}
+    for name in cases[0].settings.metrics:
+        require(name in applied, f"The metric {name} gave None for every detector. Add a return.")
 
 
 class StoppingRule:

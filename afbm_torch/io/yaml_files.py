@@ -73,8 +73,8 @@ def parse_yaml(text: str, origin: str) -> Any:
         problem = getattr(error, "problem", None) or "it cannot be parsed"
         raise InputError(
             f"{origin}{f', line {mark.line + 1}' if mark else ''} is not valid YAML: "
-            f"{problem.partition(' with value')[0]}. Give each key once, check the colons, and "
-            "indent with spaces."
+            f"{problem.partition(' with value')[0]}. Give each key once, indent with spaces, and "
+            "put paths and dates in single quotes."
         ) from error
 
 

@@ -62,6 +62,11 @@ class EffectiveChannel(Operator):
         return self.front_end(self._taps.apply(self._waveform(x)))
 
     def adjoint(self, y: Tensor) -> Tensor:
+        if torch.compiler.is_exporting() or self._has_structure:
+            return self._adjoint_of_parts(y)
+        return DenseOperator(self._matrix).adjoint(y)  # The parts' own may not have followed.
+
+    def _adjoint_of_parts(self, y: Tensor) -> Tensor:
         return self._waveform.adjoint(self._taps.adjoint(self.front_end.adjoint(y)))
 
     def normal(self, x: Tensor) -> Tensor:
@@ -111,7 +116,7 @@ class EffectiveChannel(Operator):
         first, filtered = copy.copy(self), self.domain == "filtered"
         first._taps = self._taps.of_frame(0)
         first.front_end = self.front_end if filtered else FrontEnd(self._waveform, "time")
-        maps = partial(EffectiveChannel.apply, first), partial(EffectiveChannel.adjoint, first)
+        maps = partial(EffectiveChannel.apply, first), first._adjoint_of_parts
         if is_product_of_factors(*maps, self._waveform, first._taps, filtered):
             return True
         warnings.warn(

@@ -241,6 +241,12 @@ class Link(nn.Module):
                 "Under this filter the noise in the filtered domain may be far from white, which "
                 "the detectors assume. Use the time domain."
             )
+        is_own = not type(waveform).__module__.startswith("afbm_torch.")
+        if is_own and not 0.8 < (energy := waveform.mean_energy()) < 1.25:
+            found.append(
+                f"A symbol of {type(waveform).__name__} has the energy {energy:.2g}, so the SNR "
+                "is not E_s/N_0. Scale its columns to 1."
+            )
         return found
 
     def _further_parts(self) -> str:

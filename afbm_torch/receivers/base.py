@@ -178,7 +178,7 @@ class Receiver(RemembersArguments, nn.Module):
         self, given: object, noise_var: object, link: Link | None
     ) -> tuple[Knowledge, Tensor, Tensor | None]:
         if not isinstance(link, Link):
-            raise InputError(f"{self.label} has no link. Set its `link`, or pass link=.")
+            raise InputError(f"{self.label} needs an at.Link. Set its `link`, or pass link=.")
         self.require_modulation(self.label, link)
         r, samples = checked_vectors("r", given), link.waveform.samples
         require(

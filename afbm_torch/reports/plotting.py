@@ -85,10 +85,11 @@ def plot(
     figure = str(figure or _usual_figure(given[0])).strip().lower()
     if figure not in FIGURES:
         choose("figure", figure, dict.fromkeys([*FIGURES, *_metrics_in(given)]))
+    is_of_results = figure not in ("schedule", *_OF_WAVEFORMS) or figure in _metrics_in(given)
     named = _named([run for one in given for run in _runs(one, figure)])
     choice = {"detector": detectors, "waveform": waveforms, "snr_db": snr_db, **(where or {})}
     chosen = {key: values for key, some in choice.items() if (values := _listed(key, some))}
-    if figure not in ("schedule", *_OF_WAVEFORMS):
+    if is_of_results:
         layout = x, _listed("panels", panels)
         chart = _results_chart(named, figure, chosen, *layout, intervals=intervals, per_bit=ebn0)
     else:

@@ -119,6 +119,7 @@ def plain_settings(keywords: Mapping[str, Any]) -> dict[str, Any]:
         for key, value in keywords.items()
     }
     metrics = listed.pop("metrics", None)
+    require(not callable(listed.get("metric")), 'Pass your function as metrics={"name": function}.')
     require(
         isinstance(metrics, Mapping | None),
         'metrics must map names to functions, as in {"ser": my_ser}.',

@@ -38,7 +38,7 @@ def find(name: object, ours: Mapping[str, Any], allowed: Allowed, kind: str = "t
                 return _imported(known) if isinstance(known, str) else known
     require(
         name in allowed,
-        f"The file names the class {name}, which is not part of afbm_torch. If you trust it, "
+        f"The settings name {name}, which is not part of afbm_torch. If you trust it, "
         f"pass --allow-class {name} (in Python: classes=[...]).",
     )
     return _imported(name)

@@ -104,6 +104,7 @@ def train(
         if others := _as_links(training.get("other_links")):
             training["other_links"] = list(map(describe_link, others))
             classes = [*listed(classes), *link_classes(others)]
+    require("metrics" not in settings, 'Pass metrics for the test: evaluation={"metrics": ...}.')
     given: Layer = {"training": training, "evaluation": evaluation or {}, "trainer": trainer or {}}
     given = {k: plain_settings(v) if isinstance(v, Mapping) else v for k, v in given.items()}
     given |= {} if seed is None else {"seed": seed}

@@ -120,6 +120,24 @@ class Waveform(RemembersArguments, nn.Module):
     def prefix(self) -> Prefix:
         return Prefix(self.samples)
 
+    @torch.no_grad()
+    def mean_energy(self) -> float:
+        """Of a column of S, from random symbols. It refuses a `forward` that is no linear map."""
+        generator, name = torch.Generator().manual_seed(0), type(self).__name__
+        x = torch.randn(2, 16, self.size, dtype=torch.complex64, generator=generator)
+        first, second = x.to(self.device)
+        sent = self(first)
+        require(
+            sent.shape == (len(first), self.samples),
+            f"{name}.forward must give {self.samples} samples a frame, not {sent.shape[-1]}.",
+        )
+        error = self(first + 3j * second) - sent - 3j * self(second)
+        require(
+            error.norm() <= 1e-3 * sent.norm(),
+            f"{name}.forward is not linear, as detectors assume. Make clipping an at.Amplifier.",
+        )
+        return float((sent.norm() / first.norm()) ** 2)
+
     def snapshot(self) -> Self:
         """A copy that later changes do not reach. Its gradients flow to this one's parameters."""
         frozen: Self = _cloned(self)

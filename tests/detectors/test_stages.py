@@ -4,7 +4,15 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import ALL_OPTIONS, assert_near, perturbed, random_problem, small_link
+from helpers import (
+    ALL_OPTIONS,
+    DETECTORS,
+    assert_near,
+    every_detector,
+    perturbed,
+    random_problem,
+    small_link,
+)
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import afbm_torch as at
@@ -16,16 +24,6 @@ STAGES = {
     at.EP: "start extrinsic denoise next_prior damp",
     at.UnfoldedEP: "start solve efficiency extrinsic trust denoise next_prior damp warm_start",
 }
-DETECTORS = {
-    "lmmse": lambda: at.LMMSE("16qam"),
-    "ep": lambda: at.EP(2, modulation="16qam"),
-    "gabp": lambda: at.GaBP(2, modulation="16qam"),
-    "unfolded-gabp": lambda: perturbed(at.UnfoldedGaBP(2, 0.5, "16qam", **ALL_OPTIONS)),
-    "unfolded-ep": lambda: perturbed(at.UnfoldedEP(2, 1, "16qam", group_size=8)),
-    "strong": lambda: perturbed(at.UnfoldedGaBP(2, 0.5, "16qam", strong_edges=4)),
-    "guarded-ep": lambda: perturbed(at.UnfoldedEP(2, 1, "16qam", safeguards=True, exact_up_to=9)),
-}
-every_detector = pytest.mark.parametrize("make", DETECTORS.values(), ids=DETECTORS)
 
 
 def built(cls):

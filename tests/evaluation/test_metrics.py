@@ -67,6 +67,37 @@ def test_importance_sampling_leaves_a_figure_that_is_large_in_good_frames_precis
     assert 0.98 < row["right_low"] < row["right_high"] < 1
 
 
+def test_a_metric_that_is_the_ber_has_its_value_under_importance_sampling():
+    def rate(estimate, frames):
+        return ((estimate.llr > 0) != frames.bits).double().mean((1, 2))
+
+    settings = {"snr_db": [0, 10], "frames": 16, "baselines": ["lmmse"], "metrics": {"rate": rate}}
+    for row in at.evaluate(link=small_link(), importance_sampling=True, **settings).rows:
+        assert row["rate"] == pytest.approx(row["ber"])
+
+
+def test_a_share_that_is_1_in_every_frame_allows_for_a_bad_one():
+    right = {"right": lambda estimate, frames: 1 - ser(estimate, frames)}
+    link = at.Link(at.AFDM(16), at.ChannelModel("awgn"))
+    (row,) = at.evaluate(link=link, metrics=right, snr_db=[30], frames=50, baselines=["lmmse"]).rows
+    assert row["right_high"] == 1 and row["right_low"] == pytest.approx(1 - 3.69 / 50, rel=0.01)
+
+
+def test_a_changed_threshold_is_not_mixed_into_a_sweep(tmp_path):
+    def outage(threshold):
+        return {"outage": lambda estimate, frames: ser(estimate, frames) > threshold}
+
+    at.evaluate(link=small_link(), out=tmp_path, metrics=outage(0.9), **QUICK)
+    at.evaluate(link=small_link(), out=tmp_path, metrics=outage(0.9), **QUICK)
+    with pytest.raises(at.InputError, match="metric outage behaves differently"):
+        at.evaluate(link=small_link(), out=tmp_path, metrics=outage(0.95), **QUICK)
+
+
+def test_a_metric_may_have_the_name_of_a_waveforms_figure(tmp_path):
+    at.evaluate(link=small_link(), out=tmp_path, metrics={"evm": ser}, **QUICK)
+    assert at.plot(tmp_path, figure="evm").axes[0].get_ylabel() == "evm"
+
+
 def test_intervals_suit_the_values():
     link = at.Link(at.AFDM(16), at.ChannelModel("awgn"))
     signed = {"ser": ser, "noise": lambda _, frames: frames.noise.real.mean(1)}
@@ -92,6 +123,7 @@ def test_negative_values_are_drawn_on_a_linear_axis(tmp_path):
 def test_a_metric_may_apply_to_some_curves_alone_and_cannot_spoil_the_others():
     def noise_ratio(estimate, frames):
         estimate.llr.zero_()
+        frames.bits.zero_()
         return None if estimate.channel is None else estimate.noise_var / 0.1
 
     settings = {"snr_db": [10], "frames": 4, "baselines": ["lmmse"], "progress": False}
@@ -108,7 +140,7 @@ def test_a_metric_is_added_to_a_sweep_and_must_then_stay_the_same(tmp_path):
     assert added.rows == at.evaluate(link=link, metrics={"ser": ser}, **QUICK | {"frames": 40}).rows
     with pytest.raises(at.InputError, match="it has the metric ser"):
         at.evaluate(link=link, out=tmp_path, **QUICK | {"frames": 40})
-    with pytest.raises(at.InputError, match="metric ser now gives other values"):
+    with pytest.raises(at.InputError, match="metric ser (now gives other|behaves)"):
         at.evaluate(link=link, out=tmp_path, metrics={"ser": margin}, **QUICK | {"frames": 40})
     assert at.load_results(tmp_path).rows[0]["ser"] == pytest.approx(added.rows[0]["ser"])
 
@@ -122,7 +154,8 @@ def test_a_metric_is_added_to_a_sweep_and_must_then_stay_the_same(tmp_path):
         ({"ser_low": ser}, "needs another name"),
         ({"ser": 3}, "must be a function"),
         ([ser], "must map names to functions"),
-        ({"ser": lambda estimate, frames: ser(estimate, frames).mean()}, r"each frame, \[2\]"),
+        ({"ser": lambda estimate, frames: ser(estimate, frames).mean()}, r"2 frames it gave \[\]"),
+        ({"ser": lambda estimate, frames: None}, "Add a return"),
         ({"ser": lambda estimate, frames: ser(estimate, frames) / 0}, "NaN, infinity"),
     ],
 )

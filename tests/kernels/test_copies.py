@@ -109,6 +109,38 @@ def test_every_fast_path_follows_a_changed_link(patched, domain, monkeypatch):
         assert_near(detector(y, H, noise_var), detector(y, plain, noise_var), 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*no longer the product")
+@pytest.mark.parametrize("domain", ["time", "filtered", "affine"])
+def test_detectors_are_right_where_only_a_waveforms_forward_is_changed(domain):
+    class Rolled(at.AFBM):
+        def forward(self, x):
+            return super().forward(x.roll(5, -1))
+
+    frames = at.Link(Rolled(24, 48, 40, 3), small_link().channel, domain=domain).frames(range(2))
+    y, noise_var = frames.observe(10)
+    for detector in (at.LMMSE(), at.EP(2), at.UnfoldedEP(2), at.GaBP(3, strong_edges=4)):
+        expected = detector(y, frames.H.dense(), noise_var)
+        assert_near(detector(y, frames.H, noise_var), expected, 1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("change", "raised", "cause"),
+    [
+        (lambda s: s / s.abs().clamp(min=0.5), at.InputError, "not linear"),
+        (lambda s: s[..., 1:], at.InputError, "samples a frame"),
+        (lambda s: 2 * s, at.LinkWarning, "has the energy 4"),
+    ],
+)
+def test_a_waveform_that_would_flatter_or_mislead_is_named(change, raised, cause):
+    class Changed(at.AFDM):
+        def forward(self, x):
+            return change(super().forward(x))
+
+    with pytest.raises(raised, match=cause):
+        at.Link(Changed(32), at.ChannelModel("awgn"))
+
+
 @pytest.mark.parametrize("name", ["apply", "adjoint"])
 def test_the_normal_product_follows_one_changed_direction(name, monkeypatch):
     monkeypatch.setattr(Taps, name, scaled(getattr(Taps, name), 2))

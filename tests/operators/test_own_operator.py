@@ -1,19 +1,8 @@
 import pytest
 import torch
-from helpers import ALL_OPTIONS, assert_near, perturbed, random_problem
+from helpers import assert_near, every_detector, random_problem
 
 import afbm_torch as at
-
-DETECTORS = {
-    "lmmse": lambda: at.LMMSE("16qam"),
-    "ep": lambda: at.EP(3, modulation="16qam"),
-    "gabp": lambda: at.GaBP(3, modulation="16qam"),
-    "unfolded-gabp": lambda: perturbed(at.UnfoldedGaBP(3, 0.5, "16qam", **ALL_OPTIONS)),
-    "unfolded-ep": lambda: perturbed(at.UnfoldedEP(3, 2, "16qam", group_size=8)),
-    "strong": lambda: perturbed(at.UnfoldedGaBP(3, 0.5, "16qam", strong_edges=4)),
-    "guarded-ep": lambda: perturbed(at.UnfoldedEP(2, 2, "16qam", safeguards=True, exact_up_to=9)),
-}
-every_detector = pytest.mark.parametrize("make", DETECTORS.values(), ids=DETECTORS)
 
 
 class Matrices(at.Operator):

@@ -211,7 +211,7 @@ def test_silence_and_extreme_noise_give_finite_llrs(channel, noise_var):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda r, link: at.JointReceiver()(r), "no link"),
+        (lambda r, link: at.JointReceiver()(r), "needs an at.Link"),
         (lambda r, link: at.JointReceiver()(r, link=link.without_pilot()), "pilot_share"),
         (lambda r, link: at.JointReceiver()(r[:, 1:], link=link), r"r must be \[B, 240\]"),
         (lambda r, link: at.JointReceiver()(r * torch.nan, link=link), "NaN"),
