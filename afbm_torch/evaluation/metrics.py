@@ -8,6 +8,7 @@ column of the tables, with its interval and its figure. To add both, write a fun
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -89,7 +90,9 @@ def measures(spent: int, own: Mapping[str, Measure]) -> dict[str, Measure]:
 
 def _checked(name: str, measure: Measure, estimate: Estimate, frames: Frames) -> Tensor | None:
     # Copies, so that a function which writes to its arguments spoils no other metric.
-    tensors = {key: x.clone() for key, x in vars(frames).items() if isinstance(x, Tensor)}
+    tensors: dict[str, Any] = {
+        key: x.clone() for key, x in vars(frames).items() if isinstance(x, Tensor)
+    }
     values = measure(estimate._replace(llr=estimate.llr.clone()), replace(frames, **tensors))
     if values is None:
         return None
@@ -129,8 +132,7 @@ class Sample:
         return np.bincount(np.arange(len(values)) % count, values) * (count / len(values))
 
     def share(self, hits: np.ndarray) -> Interval:
-        """`hits` are flags, or fractions of each frame."""
-        return share_interval(self.weighted(hits), self.weighted(1 - hits), self.max_weight)
+        return share_interval(self.weighted(hits), self.weighted(~hits), self.max_weight)
 
     def error_rates(self, metric: str) -> np.ndarray:
         """The samples of the "ber" or the "bler", where the values are bit errors."""
@@ -165,11 +167,13 @@ def _mean(sample: Sample) -> Interval:
     values = sample.values
     if (values < 0).any():
         return student_interval(sample.weighted(values))
+    own, rest = sample.weighted(values), sample.weighted(1 - values)
     if values.max() > 1:
-        return ber_interval(sample.weighted(values), 2 * sample.max_weight, np.inf)
-    if values.all() and sample.weighted(values).sum() < sample.weighted(1 - values).sum():
-        return _positive_mean(sample)
-    return sample.share(values)
+        return ber_interval(own, 2 * sample.max_weight, np.inf)
+    if rest.sum() < own.sum():  # Near 1, it is the shortfall that comes in rare bursts.
+        shortfall = ber_interval(rest, 2 * sample.max_weight)
+        return Interval(1 - shortfall.value, 1 - shortfall.high, 1 - shortfall.low)
+    return mean_interval(own) if values.all() else ber_interval(own, 2 * sample.max_weight)
 
 
 @dataclass(frozen=True)
