@@ -16,7 +16,9 @@ from afbm_torch.waveforms.base import Waveform
 CARRIER_HZ = 4e9
 _LIGHT_SPEED_KMH = 299_792_458 * 3.6
 # The children of a frame's generator. 0 draws within the ranges.
-DELAYS, SINUSOIDS, NEIGHBOURS = 1, 2, 3
+DELAYS, SINUSOIDS, NEIGHBOURS, OFFSETS = 1, 2, 3, 4
+# Stored links name these only where they are used.
+_OPTIONAL_KEYS = ("exact_delays", "timing_offset", "carrier_offset_hz")
 T = TypeVar("T", int, float)
 
 
@@ -39,7 +41,10 @@ class ChannelSource(RemembersArguments, ABC):
     """The paths' mean powers."""
     max_delay: int
     sample_rate_hz: float
-    fractional_delays = line_of_sight = False
+    fractional_delays = exact_delays = line_of_sight = False
+    timing_offsets: tuple[float, float] = (0, 0)
+    """The lowest and the highest, in samples."""
+    carrier_offsets_hz: tuple[float, float] = (0, 0)
     gain_error = doppler_error = 0.0
     sinusoids = 1
     _resolved: dict[str, Any]
@@ -62,7 +67,36 @@ class ChannelSource(RemembersArguments, ABC):
         """One line for the console."""
 
     def arguments(self) -> dict[str, Any]:
-        return super().arguments() | self._resolved
+        given = super().arguments() | self._resolved
+        return {key: value for key, value in given.items() if value or key not in _OPTIONAL_KEYS}
+
+    def with_offsets(self, draw: Draw, rng: np.random.Generator, waveform: Waveform) -> Draw:
+        """A late frame delays all paths, and a carrier offset turns them all by exp(+j2πΔf·t)."""
+        if not any((*self.timing_offsets, *self.carrier_offsets_hz)):
+            return draw
+        ranges = np.transpose([self.timing_offsets, self.doppler_offsets(waveform)])
+        late, turning = child_generator(rng, OFFSETS).uniform(*ranges)
+        return draw._replace(
+            delays=draw.delays + late if any(self.timing_offsets) else draw.delays,
+            dopplers=draw.dopplers + turning,
+            known_dopplers=draw.known_dopplers + turning,
+        )
+
+    def doppler_offsets(self, waveform: Waveform) -> tuple[float, float]:
+        """The range of the carrier offset as a Doppler: in cycles a frame, and with its sign."""
+        lowest, highest = self.carrier_offsets_hz
+        cycles = -waveform.samples / self.sample_rate_hz
+        return cycles * highest, cycles * lowest
+
+    @property
+    def delay_span(self) -> tuple[int, int]:
+        """Whole samples between which every delay lies, timing offsets included."""
+        lowest, highest = self.timing_offsets
+        return min(math.floor(lowest), 0), self.max_delay + max(math.ceil(highest), 0)
+
+    @property
+    def has_sinc_taps(self) -> bool:
+        return self.fractional_delays or any(self.timing_offsets)
 
     def max_doppler(self, waveform: Waveform) -> float:
         """f_max in cycles over the waveform's frame; the highest, if it has a range."""
@@ -77,7 +111,8 @@ class ChannelSource(RemembersArguments, ABC):
     @property
     def lag_count(self) -> int:
         """The lags at which a tap can lie."""
-        return self.max_delay + 1 + 2 * SINC_REACH * self.fractional_delays
+        earliest, latest = self.delay_span
+        return latest - earliest + 1 + 2 * SINC_REACH * self.has_sinc_taps
 
     def distinct_frames(self, stream: str) -> float:
         """How many frames of `stream` have channels of their own."""
@@ -116,6 +151,22 @@ class ChannelSource(RemembersArguments, ABC):
         check = partial(require_number, low=0, high=1e12)
         lowest, self._max_doppler = checked_range("max_doppler", max_doppler, check)
         self._least_doppler_share = lowest / self._max_doppler if self._max_doppler else 1.0
+
+    def _set_offsets(
+        self, timing_offset: float | Sequence[float], carrier_offset_hz: float | Sequence[float]
+    ) -> None:
+        samples = partial(require_number, low=-1e7, high=1e7)
+        hertz = partial(require_number, low=-self.sample_rate_hz / 2, high=self.sample_rate_hz / 2)
+        self.timing_offsets = checked_range("timing_offset", timing_offset, samples)
+        self.carrier_offsets_hz = checked_range("carrier_offset_hz", carrier_offset_hz, hertz)
+
+    def _offsets_text(self) -> str:
+        named = {"timing": self.timing_offsets, "carrier": self.carrier_offsets_hz}
+        return "".join(
+            f", {name} offset {' to '.join(f'{end:g}' for end in sorted(set(ends)))} {unit}"
+            for (name, ends), unit in zip(named.items(), ("samples", "Hz"), strict=True)
+            if any(ends)
+        )
 
     def _doppler_text(self, waveform: Waveform) -> str:
         doppler, share = self.max_doppler(waveform), self._least_doppler_share

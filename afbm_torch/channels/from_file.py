@@ -33,6 +33,7 @@ class ChannelFile(ChannelSource):
         passband: Whether the gains lack the carrier's phase. By default their phases decide.
         carrier_hz: For gains in passband, and for `speed_kmh`.
         speed_kmh: For a file without Dopplers, which is otherwise static. Each frame draws them.
+        exact_delays, timing_offset, carrier_offset_hz: As for `ChannelModel`.
         stored: What a stored link notes of the file: its `digest`, by which a change is refused,
             and its `delay_s` and `doppler_hz`, with which a receiver works without the file.
     """
@@ -50,13 +51,17 @@ class ChannelFile(ChannelSource):
         passband: bool | None = None,
         carrier_hz: float | None = None,
         speed_kmh: float | None = None,
+        exact_delays: bool = False,
+        timing_offset: float | Sequence[float] = 0.0,
+        carrier_offset_hz: float | Sequence[float] = 0.0,
         stored: dict[str, str | float] | None = None,
     ) -> None:
         require_positive("sample_rate_hz", sample_rate_hz, 1e12)
         require_positive("carrier_hz", CARRIER_HZ if carrier_hz is None else carrier_hz)
         require_integer("max_delay", max_delay or 0, 0, 10**7)
         self.name, self.sample_rate_hz = "file", sample_rate_hz
-        self.fractional_delays = fractional_delays
+        self.fractional_delays, self.exact_delays = fractional_delays or exact_delays, exact_delays
+        self._set_offsets(timing_offset, carrier_offset_hz)
         self._path, self.powers = Path(profile).absolute(), np.ones(1)
         self._draws_dopplers = speed_kmh is not None
         self._streams: dict[str, Recording] = {}
@@ -195,6 +200,7 @@ class ChannelFile(ChannelSource):
             f"channels from {self._path.name} {held}, delays up to {self.max_delay} samples"
             + f" (a receiver assumes {self.assumed_delay})" * late
             + f", {self._doppler_text(waveform) if self._max_doppler else 'static'}"
+            + self._offsets_text()
         )
 
     def concerns(self, waveform: Waveform) -> list[str]:

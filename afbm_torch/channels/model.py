@@ -47,8 +47,8 @@ class ChannelModel(ChannelSource):
     """Paths with Rayleigh gains and Dopplers f_max·cos θ, θ uniform.
 
     A Doppler f turns its path by exp(−j2πfi/M), which is the opposite of 3GPP's and Sionna's sign.
-    The mean powers sum to 1; single frames are not normalised. `paths`, `max_doppler` and
-    `speed_kmh` may be a range (lowest, highest), from which each frame draws its own uniformly.
+    The mean powers sum to 1; single frames are not normalised. `paths`, `max_doppler`, `speed_kmh`
+    and the offsets may be a range (lowest, highest), from which each frame draws uniformly.
 
     Args:
         profile: "random" (equal powers; the first delay 0, the others distinct), "awgn", "tdl-a"
@@ -68,6 +68,9 @@ class ChannelModel(ChannelSource):
             whole samples. Those of "random" are then spread evenly over 0 to `max_delay`.
         sinusoids: Of each path. With several it fades within the frame, with the Jakes spectrum.
         integer_dopplers: Round each Doppler to whole cycles a frame, at most f_max.
+        exact_delays: Fractional delays whose sinc is not cut, as real ones are. It is slower.
+        timing_offset: In samples, added to every delay: the frame arrives that much late.
+        carrier_offset_hz: Turns the received samples by exp(+j2πΔf·t).
     """
 
     def __new__(cls, *positional: Any, **named: Any) -> Any:
@@ -95,8 +98,12 @@ class ChannelModel(ChannelSource):
         fractional_delays: bool = False,
         sinusoids: int = 1,
         integer_dopplers: bool = False,
+        exact_delays: bool = False,
+        timing_offset: float | Sequence[float] = 0.0,
+        carrier_offset_hz: float | Sequence[float] = 0.0,
     ) -> None:
         require_integer("sinusoids", sinusoids, 1, 1000)
+        self.exact_delays, fractional_delays = exact_delays, fractional_delays or exact_delays
         self.fractional_delays, self.integer_dopplers = fractional_delays, integer_dopplers
         self.sinusoids = sinusoids
         self.name = profile_name(profile)
@@ -131,6 +138,7 @@ class ChannelModel(ChannelSource):
         self.sample_rate_hz = sample_rate_hz
         self.gain_error, self.doppler_error = gain_error, doppler_error
         self._set_doppler(max_doppler, doppler_unit, speed_kmh, carrier_hz)
+        self._set_offsets(timing_offset, carrier_offset_hz)
         self.delays: np.ndarray | None = None
         self.line_of_sight = False
         self._fewest_paths: int | None = None
@@ -232,7 +240,8 @@ class ChannelModel(ChannelSource):
         return powers, used, max_doppler
 
     def describe(self, waveform: Waveform) -> str:
-        delays = f"{'fractional ' * self.fractional_delays}delays 0 to {self.max_delay}"
+        kind = "exact " if self.exact_delays else "fractional " * self.fractional_delays
+        delays = f"{kind}delays 0 to {self.max_delay}"
         if self.delays is not None and not self.fractional_delays:
             delays = f"delays {sorted(set(self.delays.tolist()))}"
         fewest = f"{self._fewest_paths} to " if self._fewest_paths else ""
@@ -240,6 +249,7 @@ class ChannelModel(ChannelSource):
         return (
             f"{self.name} channel, {fewest}{len(self.powers)} paths{fading}, {delays} samples, "
             f"{'integer ' * self.integer_dopplers}{self._doppler_text(waveform)}"
+            + self._offsets_text()
         )
 
     def concerns(self, waveform: Waveform) -> list[str]:

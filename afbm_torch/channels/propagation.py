@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from afbm_torch.channels.tails import Stream, Tails, tail_responses
 from afbm_torch.errors import require
 from afbm_torch.waveforms.base import Waveform
 from afbm_torch.waveforms.daft import phasor
@@ -36,24 +37,28 @@ class Taps:
     source: Tensor
     lags: Tensor
     """[B, taps]: i − source[i], where that does not wrap."""
+    tails: Tails | None = None
+    """What exact delays add beyond the lags."""
 
     def apply(self, signal: Tensor) -> Tensor:
-        received = torch.zeros_like(signal)
+        received = self.tails.apply(signal) if self.tails else torch.zeros_like(signal)
         for gains, source in self._each(signal):
             received = received.addcmul(gains, signal.gather(-1, source))
         return received
 
     def adjoint(self, received: Tensor) -> Tensor:
-        signal = torch.zeros_like(received)
+        signal = self.tails.adjoint(received) if self.tails else torch.zeros_like(received)
         for gains, source in self._each(received):
             signal = signal.scatter_add(-1, source, gains.conj() * received)
         return signal
 
     def times(self, factor: Tensor) -> "Taps":
-        return replace(self, gains=self.gains * factor)
+        tails = self.tails and self.tails.times(factor)
+        return replace(self, gains=self.gains * factor, tails=tails)
 
     def of_frame(self, index: int) -> "Taps":
-        return Taps(self.gains[index, None], self.source[index, None], self.lags[index, None])
+        tails = self.tails and self.tails.of_frame(index)
+        return Taps(self.gains[index, None], self.source[index, None], self.lags[index, None], tails)
 
     def minus(self, other: "Taps") -> "Taps":
         """The difference of two channels, with one tap for each lag that either has."""
@@ -66,6 +71,7 @@ class Taps:
             gains.new_zeros(shape).scatter_add(1, index, gains),
             spare.scatter(1, index, source),
             lags,
+            other.tails.times(-1).plus(self.tails) if other.tails else self.tails,
         )
 
     def _each(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -93,7 +99,9 @@ class DoublyDispersiveChannel(nn.Module):
         g_ℓ[i] = Σ_p h_p·sinc(ℓ − d_p)·exp(−j2π f_p i/M)
 
     A whole delay d reaches only the lag ℓ = d. Fractional ones reach the lags from −6 to 6 beyond
-    the largest delay, or beyond `max_delay` if that is larger; a negative lag is an advance.
+    the largest delay, or beyond `max_delay` if that is larger; a negative lag is an advance. They
+    start 6 before `min_delay` or the earliest delay, if that is negative. With `exact_delays` the
+    sinc is not cut at all.
 
     The waveform supplies M and the phase Φ of its prefix. Where each symbol has a prefix of a
     stated length, the shift wraps within the symbol only for the lags from 0 to that length. Other
@@ -101,10 +109,13 @@ class DoublyDispersiveChannel(nn.Module):
     gives. The Doppler phase runs on through the prefixes.
     """
 
-    def __init__(self, waveform: Waveform, max_delay: int = 0) -> None:
+    def __init__(
+        self, waveform: Waveform, max_delay: int = 0, *, min_delay: int = 0, exact_delays: bool = False
+    ) -> None:
         super().__init__()
         require(isinstance(waveform, Waveform), "waveform must be one such as at.AFBM().")
-        self.waveform, self.max_delay = waveform, max_delay
+        self.waveform, self.min_delay, self.max_delay = waveform, min_delay, max_delay
+        self.exact_delays = exact_delays
 
     def forward(self, signal: Tensor, paths: Paths) -> Tensor:
         """[B, ..., M] to [B, ..., M]."""
@@ -121,7 +132,8 @@ class DoublyDispersiveChannel(nn.Module):
 
     def taps(self, paths: Paths, dtype: torch.dtype) -> Taps:
         """What the paths do to the frame's own samples."""
-        return self.delayed(*self.by_lag(paths, dtype))
+        gains, lags = self.by_lag(paths, dtype)
+        return replace(self.delayed(gains, lags), tails=self._tails(paths, lags, dtype))
 
     def by_lag(self, paths: Paths, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The paths, summed by lag: g [B, taps, M] and its lags [B or 1, taps]."""
@@ -130,14 +142,12 @@ class DoublyDispersiveChannel(nn.Module):
             gains.dim() == 2 and gains.shape == delays.shape == dopplers.shape,
             "The paths' gains, delays and dopplers must all be [B, paths].",
         )
-        require(
-            (delays.isfinite() & (delays >= 0)).all(),
-            "The paths' delays must be finite and not negative.",
-        )
-        longest = math.ceil(delays.detach().max())
-        self.require_delay(longest, delays.is_floating_point())
+        require(delays.isfinite().all(), "The paths' delays must be finite.")
+        earliest = min(math.floor(delays.detach().min()), self.min_delay)
+        latest = max(math.ceil(delays.detach().max()), self.max_delay)
+        self.require_span(earliest, latest, delays.is_floating_point())
         if delays.is_floating_point():
-            lags = sinc_lags(max(longest, self.max_delay), delays.device)[None]
+            lags = sinc_lags(earliest, latest, delays.device)[None]
             shares = torch.sinc(lags[..., None] - delays[:, None].double())
         else:
             lags, slots = _distinct(delays.long())
@@ -166,20 +176,55 @@ class DoublyDispersiveChannel(nn.Module):
         places = (ends.source + gains.shape[2]).expand(len(sent), -1, -1)
         heard = sent.gather(1, places.flatten(1)).reshape(places.shape) * ends.phase
         added = (gains[..., ends.samples] * heard).sum(1)
-        return torch.zeros_like(before).index_copy(1, ends.samples, added)
+        tails = self._tails(paths, lags, before.dtype)
+        far = tails.with_neighbours(sent) if tails else torch.zeros_like(before)
+        return far.index_add(1, ends.samples, added)
+
+    def stream(self, dtype: torch.dtype) -> Stream:
+        """What exact delays act on. Symbols whose prefix has no stated length are a piece each."""
+        prefix, device = self.waveform.prefix(), self.waveform.device
+        index = torch.arange(self.waveform.samples, device=device)
+        symbol, position = index // prefix.period, index % prefix.period
+        if prefix.length is None:
+            pieces, span = index[:: prefix.period, None] // prefix.period, prefix.period
+            kept = 2 * span * symbol + position
+        else:
+            pieces, slot = index[:1, None], prefix.period + prefix.length
+            span, kept = len(index) // prefix.period * slot, slot * symbol + position
+        times = torch.arange(2 * span, device=device)[None] - span // 2
+        source, phase = self._sent_at(pieces, times, dtype)
+        return Stream(source, phase, kept + span // 2)
+
+    def _tails(self, paths: Paths, lags: Tensor, dtype: torch.dtype) -> Tails | None:
+        if not (self.exact_delays and paths.delays.is_floating_point()):
+            return None
+        # A path's sinusoids share a filter, unless each delay needs a gradient of its own.
+        delays, slots = _distinct(paths.delays)
+        if paths.delays.requires_grad:
+            delays, slots = paths.delays, torch.arange(slots.shape[1]).to(slots).expand_as(slots)
+        weights = one_hot(slots, delays.shape[1]).mT * paths.gains.to(dtype)[:, None]
+        stream = self.stream(dtype)
+        responses = tail_responses(delays, lags[0], stream.length).to(dtype)
+        return Tails(self._summed_tones(weights, paths.dopplers), responses, stream)
 
     def _ends(self, lags: Tensor, dtype: torch.dtype) -> _Ends:
         prefix = self.waveform.prefix()
         period, index = prefix.period, torch.arange(self.waveform.samples, device=lags.device)
         position = index % period
         samples = index[(position < lags.max()) | (position >= period + lags.min())]
-        symbol, shifted = samples // period, position[samples] - lags[..., None]
+        shifted = position[samples] - lags[..., None]
+        return _Ends(samples, *self._sent_at(samples // period, shifted, dtype))
+
+    def _sent_at(self, symbol: Tensor, shifted: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        """The sample and the phase that are on the air `shifted` samples after a symbol's start."""
+        prefix = self.waveform.prefix()
+        period = prefix.period
         if prefix.length is not None:
-            step = (shifted + prefix.length) // (period + prefix.length)  # −1, 0 or 1 symbols on.
+            step = (shifted + prefix.length) // (period + prefix.length)  # In symbols.
             symbol, shifted = symbol + step, shifted - step * (period + prefix.length)
         wraps = -(shifted // period)
         cycles = prefix.chirp * (period * wraps * (period * wraps + 2 * shifted)).double()
-        return _Ends(samples, (symbol + wraps) * period + shifted, phasor(cycles, dtype))
+        return (symbol + wraps) * period + shifted, phasor(cycles, dtype)
 
     def elapsed(self) -> Tensor:
         """Each sample's time in frames of M samples, prefixes included: [M], float64."""
@@ -198,6 +243,17 @@ class DoublyDispersiveChannel(nn.Module):
             "or lengthen the frame or its prefix.",
         )
 
+    def require_span(self, earliest: int, latest: int, fractional: bool) -> None:
+        """A late start may take a path beyond a prefix, but no two lags may be a period apart."""
+        if latest > self.max_delay:
+            self.require_delay(latest, fractional)
+        most = self.waveform.prefix().period - 1 - fractional * 2 * SINC_REACH
+        require(
+            latest - earliest <= most,
+            f"Delays from {earliest} to {latest} samples span more than the {max(most, 0)} that "
+            f"{self.waveform.label} can take. Lower the delays or the timing offset.",
+        )
+
     def _summed_tones(self, weights: Tensor, dopplers: Tensor) -> Tensor:
         """Σ_p weights[t, p]·exp(−j2π f_p i/M), [B, taps, M].
 
@@ -212,8 +268,8 @@ class DoublyDispersiveChannel(nn.Module):
         return tones.reshape(*weights.shape[:2], -1)[..., :samples]
 
 
-def sinc_lags(max_delay: int, device: torch.device | None = None) -> Tensor:
-    return torch.arange(-SINC_REACH, max_delay + SINC_REACH + 1, device=device)
+def sinc_lags(earliest: int, latest: int, device: torch.device | None = None) -> Tensor:
+    return torch.arange(earliest - SINC_REACH, latest + SINC_REACH + 1, device=device)
 
 
 def _distinct(lags: Tensor) -> tuple[Tensor, Tensor]:

@@ -62,7 +62,7 @@ class EffectiveChannel(Operator):
         return self.front_end(self._taps.apply(self._waveform(x)))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if torch.compiler.is_exporting() or self._has_structure:
+        if torch.compiler.is_exporting() or self._taps.tails or self._has_structure:
             return self._adjoint_of_parts(y)
         return DenseOperator(self._matrix).adjoint(y)  # The parts' own may not have followed.
 
@@ -113,6 +113,8 @@ class EffectiveChannel(Operator):
     @cached
     def _has_structure(self) -> bool:
         """Whether the fast paths describe this operator. It is tried on the first frame."""
+        if self._taps.tails:
+            return False
         first, filtered = copy.copy(self), self.domain == "filtered"
         first._taps = self._taps.of_frame(0)
         first.front_end = self.front_end if filtered else FrontEnd(self._waveform, "time")

@@ -76,9 +76,13 @@ class Link(nn.Module):
             decoder_iterations=decoder_iterations,
             amplifier=amplifier,
         )
-        self.propagation = DoublyDispersiveChannel(waveform, self.channel.max_delay)
+        earliest, latest = self.channel.delay_span
+        self.propagation = DoublyDispersiveChannel(
+            waveform, latest, min_delay=earliest, exact_delays=self.channel.exact_delays
+        )
         self.front_end = FrontEnd(waveform, domain)
         self.propagation.require_delay(self.channel.max_delay, self.channel.fractional_delays)
+        self.propagation.require_span(earliest, latest, self.channel.has_sinc_taps)
         self.register_load_state_dict_pre_hook(_migrate_state)
         for concern in self._concerns():
             warnings.warn(concern, LinkWarning, stacklevel=2)
@@ -208,10 +212,10 @@ class Link(nn.Module):
     ) -> tuple[Paths, Paths | None, Tensor]:
         """The true paths, those that a detector is told if they differ, and the frames' weights."""
         channel, max_doppler = self.channel, self.channel.max_doppler(self.waveform)
-        by_frame = [
-            channel.draw_frame(rng, draws.stream, int(index), max_doppler, importance_sampling)
-            for rng, index in zip(draws.generators, draws.indices, strict=True)
-        ]
+        by_frame = []
+        for rng, index in zip(draws.generators, draws.indices, strict=True):
+            one = channel.draw_frame(rng, draws.stream, int(index), max_doppler, importance_sampling)
+            by_frame.append(channel.with_offsets(one, rng, self.waveform))
         drawn = dict(
             zip(Draw._fields, map(draws.stacked, zip(*by_frame, strict=True)), strict=True)
         )

@@ -100,7 +100,7 @@ def expansion(
 def _delay_modes(max_delay: int, fractional: bool) -> tuple[Tensor, Tensor]:
     if not fractional:
         return torch.arange(max_delay + 1), torch.eye(max_delay + 1, dtype=torch.float64)
-    lags, delays = sinc_lags(max_delay), torch.linspace(0, max_delay, 8 * max_delay + 1).double()
+    lags, delays = sinc_lags(0, max_delay), torch.linspace(0, max_delay, 8 * max_delay + 1).double()
     pulses = torch.sinc(lags[:, None] - delays)
     _, span = _leading(pulses @ pulses.T)
     # Turned so that each mode lies around one delay. The weak ones, at the edges, come last.

@@ -12,13 +12,13 @@ def require_fit(link: Link, receiver: Receiver, batch: int, *, training: bool = 
     waveform, window = link.waveform, link.waveform.window()
     rows, columns = link.front_end.size, waveform.size
     learning = any(parameter.requires_grad for parameter in waveform.parameters())
-    dense = link.domain == "affine" or learning
+    dense = link.domain == "affine" or learning or link.channel.exact_delays
     reach = (len(window.taps) + link.channel.max_delay) / window.hop + 1
     shared_blocks = min(window.count, reach * (2 if link.domain == "filtered" else 1))
     edges = rows * columns * (1 if dense else shared_blocks / window.count)
     channel = link.channel
     paths = len(channel.powers) * channel.sinusoids
-    taps = channel.lag_count if channel.fractional_delays else min(channel.lag_count, paths)
+    taps = channel.lag_count if channel.has_sinc_taps else min(channel.lag_count, paths)
     needed = batch * taps * (waveform.samples * (80 + paths / 8) + rows * shared_blocks * 16)
     needed += 64 * window.period * columns / window.count
     needed += dense * 32 * batch * waveform.samples * columns
