@@ -1,15 +1,20 @@
-"""The studies behind docs/receiver-results.md: `python benchmarks/receivers.py STUDY --out DIR`.
+"""The studies behind docs/receiver-results.md: `python benchmarks/receivers.py STUDY... --out DIR`.
 
-Each has a folder of its own under DIR, and resumes if it is run again. `figures` draws the others.
+Each has a folder of its own under DIR, and resumes if it is run again. `figure` draws the others.
 """
 
 import argparse
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
+import torch
+from general import is_clearly_worse
+from receiver_links import ROWS, SPARSE
 from studies import NO_TEST, resuming, sweep
+from torch.nn.functional import softplus
 
 import afbm_torch as at
 from afbm_torch.cli import main as afbm
@@ -18,166 +23,133 @@ from afbm_torch.reports.curves import chart
 from afbm_torch.reports.drawing import draw
 from afbm_torch.reports.figures import save_figure
 
-
-class Setting(NamedTuple):
-    reference: str
-    near: list[int]
-    """SNRs around BER 1e-3."""
-    further: list[int]
-    """Below those, and up to 10 dB beyond."""
-    sampling: bool = True
-    seed: int = 0
-
-
-SETTINGS = {
-    "hermite-qpsk-joint": Setting("hermite-qpsk-ep", [14, 16], [10, 21, 26]),
-    # Its recipe was changed after a look at the test frames of seed 0.
-    "phydyas-qpsk-joint": Setting("hermite-qpsk-ep", [14, 16], [10, 21, 26], seed=1),
-    "hermite-16qam-joint": Setting("hermite-16qam-ep", [21, 23], [17, 28, 33]),
-    "hermite-qpsk-joint-tdl": Setting("hermite-qpsk-ep", [16, 18, 20], [12, 24, 29], False),
+TDL = "hermite-qpsk-joint-tdl"
+CASES = [f"{row}-qpsk" for row in ROWS] + [f"{row}-16qam" for row in SPARSE]
+"""A link and a modulation."""
+LEARNING = ("fractional-qpsk", "tdl-c-qpsk", "afdm-qpsk")
+DRAWN = {
+    "fractional-qpsk": "3 fractional paths, QPSK",
+    "offsets-16qam": "With offsets, 16-QAM",
+    "tdl-c-qpsk": "TDL-C, QPSK",
 }
+SUITE_FRAMES = 48
 
 
-def compared(folder: Path, name: str, receiver: Any = None, link: Any = None, **plan: Any) -> None:
-    """Against the reference of the shipped receiver `name`, by default around BER 1e-3."""
-    setting = SETTINGS[name]
-    usual = {"snr_db": setting.near, "frames": 1024, "baselines": ["true_channel"]}
-    usual |= {"seed": setting.seed}
-    usual |= {"true_channel_detector": setting.reference, "importance_sampling": setting.sampling}
-    sweep(folder, receiver or name, link, **usual | plan)
+def symbol_errors(estimate: at.Estimate, frames: at.Frames) -> torch.Tensor:
+    return ((estimate.llr > 0) != frames.bits).any(2).float().mean(1)
 
 
-def loss(folder: Path, name: str) -> None:
-    compared(folder, name, frames=3072, baselines=["true_channel", "joint_tuned"])
+def compared(folder: Path, case: str, receivers: Any = None, link: Any = None, **plan: Any) -> None:
+    """By default the general receiver against exact EP, around a BER of 1e-3."""
+    name, _, modulation = case.rpartition("-")
+    row = ROWS[name]
+    usual = {"snr_db": row.snrs(modulation), "frames": row.frames, "baselines": ["true_channel"]}
+    usual |= {"estimate_noise": row.estimate_noise, "importance_sampling": row.importance_sampling}
+    receivers = {"general": f"general-{modulation}-joint"} | (receivers or {})
+    sweep(folder, receivers, {case: link or row.link(modulation)}, **usual | plan)
 
 
-def floor(folder: Path, name: str) -> None:
-    compared(
-        folder, name, snr_db=SETTINGS[name].further, frames=1536 if "phydyas" in name else 3072
-    )
+def loss(folder: Path, case: str) -> None:
+    metrics = {"ser": symbol_errors} if case.startswith("afdm-128") else None
+    compared(folder / case, case, metrics=metrics)
 
 
-def pilot_only(folder: Path, name: str) -> None:
-    plan = {"frames": 128, "tuning_frames": 64, "baselines": ["pilot_lmmse", "pilot_gabp"]}
-    compared(folder, name, snr_db=SETTINGS[name].further, importance_sampling=False, **plan)
+def floor(folder: Path, case: str) -> None:
+    """5 and 10 dB beyond a BER of 1e-3, on the links with three paths."""
+    name, _, modulation = case.rpartition("-")
+    if ROWS[name].has_three_paths:
+        snr_db = [np.mean(ROWS[name].snrs(modulation)).round() + more for more in (5, 10)]
+        compared(folder / case, case, snr_db=snr_db, frames=384, baselines=[])
 
 
-def unknown_noise(folder: Path, name: str) -> None:
-    for told in (True, False):
-        compared(
-            folder / ("told" if told else "estimated"), name, estimate_noise=not told, frames=384
-        )
+def fine_tuned(folder: Path, case: str) -> None:
+    """The receiver for TDL-C and the general one, both under the former's pilot."""
+    if case == "tdl-c-qpsk":
+        compared(folder, case, {"fine_tuned": TDL}, at.load_link(TDL))
 
 
-def reference(folder: Path, name: str) -> None:
-    """The reference itself, against exact EP."""
-    link = at.load_link(name).without_pilot()
-    compared(folder, name, SETTINGS[name].reference, link, frames=320, baselines=["ep"])
+def learning(folder: Path, case: str) -> None:
+    """Against one value of each control for the mixture, and those values tuned on for the link.
 
-
-def rounds(folder: Path, name: str) -> None:
-    """Fewer rounds, each receiver trained for 120 steps. Its last detector is the shipped one's."""
-    shipped = at.load_receiver(name).arguments()
-    for count in (2, 3, 4):
-        run, kept = folder / f"run-{count}", [*range(count - 1), -1]
-        flags = ["--rounds", count, "--layers", [shipped["layers"][i] for i in kept]]
-        for key, value in shipped["detector_options"].items():
-            own = [value[i] for i in kept] if isinstance(value, list) else value
-            flags += [f"--detector.detector_options.{key}", own]
-        flags += ["--steps", 120, "--training.learning_rate_half_life", 40, *NO_TEST]
-        flags += ["--training.validation_frames", 16, "--out", run, *resuming(run)]
-        if afbm(["train", "--config", name, *map(str, flags)]):
-            raise SystemExit(1)
-        near = SETTINGS[name].near
-        baselines = ["true_channel", *["joint_tuned"] * (count == 3)]
-        snr_db = [*near, near[-1] + 3]
-        compared(
-            folder / str(count), name, run, snr_db=snr_db, baselines=baselines, tuning_frames=256
-        )
-
-
-def shares(folder: Path, name: str) -> None:
-    """The shipped weights and sequence at other shares."""
-    own = at.load_link(name)
-    parts = own.waveform, own.channel, own.constellation.name, own.domain
-    links = {
-        f"{share:g}": at.Link(*parts, pilot_share=share, pilot_sequence=own.pilot.sequence)
-        for share in (own.pilot_share * factor for factor in (0.5, 0.75, 1.5, 2))
-    }
-    compared(folder, name, link=links, frames=512)
-
-
-def learned_pilot(folder: Path, name: str) -> None:
-    """100 more steps that learn the pilot too, and the shipped weights under the fixed sequence."""
-    run, own = folder / "run", at.load_link(name)
-    flags = ["--from", name, "--config", name, "--steps", 100, "--training.learn_pilot", "true"]
-    flags += ["--training.learning_rate", 0.01, "--training.prototype_learning_rate", 0.02]
-    flags += ["--training.validation_frames", 16, *NO_TEST, "--out", run, *resuming(run)]
-    if afbm(["train", *map(str, flags)]):
+    Both keep learned detectors. They train by the general receiver's recipe, for fewer steps.
+    """
+    if case not in LEARNING:
+        return
+    mixture, own, row = folder / "mixture", folder / f"{case}-run", ROWS[case.rpartition("-")[0]]
+    flags = ["--detector.constant", "true", "--steps", 144, "--training.learning_rate", 0.08]
+    flags += ["--training.learning_rate_half_life", 40, "--training.validation_frames", 16]
+    flags += [*NO_TEST, "--out", mixture, *resuming(mixture)]
+    if afbm(["train", "--config", "general-qpsk-joint", *map(str, flags)]):
         raise SystemExit(1)
-    print((run / "pilot.csv").read_text("utf-8"))
-    compared(folder / "learned", name, run, frames=512)
-    parts = own.waveform, own.channel, own.constellation.name, own.domain
-    compared(folder / "fixed", name, link=at.Link(*parts, pilot_share=own.pilot_share), frames=512)
-
-
-def other_links(folder: Path, name: str) -> None:
-    """Each on the links of the others with its modulation, and on other waveforms."""
-    own = at.load_link(name)
-    modulation, share = own.constellation.name, own.pilot_share
-    others = [one for one in SETTINGS if one != name and "qpsk" in one and "qpsk" in name]
-    links = {one: at.load_link(one) for one in others} | {
-        waveform.label: at.Link(waveform, own.channel, modulation, "time", pilot_share=share)
-        for waveform in (at.AFDM(), at.OTFS(), at.OFDM())
-    }
-    snr_db = [SETTINGS[name].near[0] + more for more in (0, 6)]
-    compared(folder, name, link=links, snr_db=snr_db, frames=256, importance_sampling=False)
-
-
-def fine_tuned(folder: Path, name: str) -> None:
-    """120 steps on AFDM with three paths."""
-    run, link = folder / "run", at.Link(at.AFDM(), domain="time", pilot_share=0.12)
-    plan = {"steps": 120, "batch_size": 8, "learning_rate": 0.04, "learning_rate_half_life": 50}
-    plan |= {"gradient_clip": 0.02, "snr_db": [12, 26], "validation_frames": 16}
+    plan = {"steps": 48, "frames_per_turn": 8, "unknown_noise": 0, "gradient_clip": 0.02}
+    plan |= {"learning_rate": 0.04, "learning_rate_half_life": 20, "validation_frames": 16}
+    plan |= {"snr_db": [row.snr_db[0] - 2, row.snr_db[-1] + 2], "show_untrained": False}
+    plan |= {"importance_sampling": row.importance_sampling}
     test = {"snr_db": [16], "frames": 16, "baselines": []}
-    at.train(name, link, out=run, resume=bool(resuming(run)), evaluation=test, **plan)
-    plan = {"snr_db": [14, 17, 22], "frames": 384, "importance_sampling": True}
-    compared(folder / "sweep", name, run, **plan)
+    at.train(mixture, row.link(), out=own, resume=bool(resuming(own)), evaluation=test, **plan)
+    compared(folder / case, case, {"mixture": mixture, "link": own}, baselines=[])
 
 
-def figures(out: Path) -> None:
-    rows = []
-    for name in SETTINGS:
-        for study in ("loss", "floor", "pilot_only"):
-            found = [row | {"waveform": name} for row in at.load_results(out / study / name).rows]
-            rows += [r for r in found if (study == "pilot_only") == r["kind"].startswith("pilot")]
+@torch.no_grad()
+def scores(receiver: at.Receiver, case: str, code_rate: float | None, path: Path) -> np.ndarray:
+    """[BER and cross-entropy, frames] at the link's higher SNR, which are kept at `path`."""
+    if not path.exists():
+        name, _, modulation = case.rpartition("-")
+        row = ROWS[name]
+        link = row.link(
+            modulation, **{"code_rate": code_rate, "decoder_iterations": 80} if code_rate else {}
+        )
+        frames = link.frames(range(SUITE_FRAMES), seed=2)
+        r, noise_var = frames.receive(row.snrs(modulation)[-1])
+        llr = receiver(r, None if row.estimate_noise else noise_var, link=link).llr
+        wrongness = (llr * (1 - 2.0 * frames.bits)).flatten(1)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        errors = (wrongness > 0) + (wrongness == 0) / 2
+        np.save(path, torch.stack([errors.mean(1), softplus(wrongness).mean(1)]))
+    return np.load(path)
+
+
+def suite(folder: Path, names: list[str]) -> None:
+    """Shipped receivers against an untrained one, on every link and the same frames."""
+    for name in names:
+        receiver, worse = at.load_receiver(name), []
+        untrained = at.JointReceiver(modulation=receiver.modulation)
+        rate = 0.5 if receiver.decoder_iterations else None
+        for row in ROWS:
+            case = f"{row}-{receiver.modulation}"
+            own = scores(receiver, case, rate, folder / name / f"{case}.npy")
+            other = scores(untrained, case, rate, folder / f"untrained-{rate}" / f"{case}.npy")
+            worse += [row] * any(map(is_clearly_worse, own, other))
+            print(f"  {case}: BER and entropy {own.mean(1)}, untrained {other.mean(1)}")
+        print(f"{name} is clearly worse on: {', '.join(worse) or 'no link'}", flush=True)
+
+
+def figure(out: Path) -> None:
+    folders = [out / study / case for case in CASES for study in ("loss", "floor")]
+    rows = [row for one in folders if one.exists() for row in at.load_results(one).rows]
     write_csv(out / "receivers.csv", rows, digits=4)
-    estimating = [row for row in rows if row["nmse"] and row["kind"] != "pilot_gabp"]
-    for stem, y, shown in (("receivers", "ber", rows), ("receivers-nmse", "nmse", estimating)):
-        drawn = chart(shown, "snr_db", ["waveform"], y=y, everything=rows)
-        for panel in drawn.panels:  # The first panel's looks, so that one legend serves all.
-            for curve, first in zip(panel.curves, drawn.panels[0].curves, strict=True):
-                curve.look = first.look
-        save_figure(draw(drawn), out / stem)
+    shown = [row | {"waveform": DRAWN[row["waveform"]]} for row in rows if row["waveform"] in DRAWN]
+    save_figure(draw(chart(shown, "snr_db", ["waveform"])), out / "receivers")
 
 
 STUDIES: dict[str, Callable[[Path, str], None]] = {
-    study.__name__: study
-    for study in (
-        *(loss, floor, pilot_only, unknown_noise, reference),
-        *(rounds, shares, learned_pilot, other_links, fine_tuned),
-    )
+    study.__name__: study for study in (loss, floor, fine_tuned, learning)
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="+", choices=[*STUDIES, "figures"])
-    parser.add_argument("--receivers", nargs="+", choices=SETTINGS, default=SETTINGS)
+    parser.add_argument("studies", nargs="+", choices=[*STUDIES, "suite", "figure"])
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    shipped = ["general-qpsk-joint", "general-16qam-joint", TDL]
+    shipped += ["hermite-qpsk-coded-no-feedback", "hermite-qpsk-coded"]
+    parser.add_argument("--receivers", nargs="+", default=shipped, help="for the suite")
     parser.add_argument("--out", type=Path, default=Path("runs/receivers"))
     options = parser.parse_args()
     warnings.simplefilter("ignore", at.TrainingRangeWarning)
     for chosen in (one for one in options.studies if one in STUDIES):
-        for receiver in options.receivers:
-            STUDIES[chosen](options.out / chosen / receiver, receiver)
-    if "figures" in options.studies:
-        figures(options.out)
+        for one in options.cases:
+            STUDIES[chosen](options.out / chosen, one)
+    if "suite" in options.studies:
+        suite(options.out / "suite", options.receivers)
+    if "figure" in options.studies:
+        figure(options.out)

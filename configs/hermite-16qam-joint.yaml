@@ -1,4 +1,5 @@
-# Makes checkpoints/hermite-16qam-joint.safetensors.
+# Trains a receiver for the link of hermite-16qam-joint, by the recipe of general-16qam-joint.
+# The shipped file has the weights of general-16qam-joint.
 link:
   waveform: {prototype: hermite}
   modulation: 16qam
@@ -6,24 +7,28 @@ link:
   domain: time
 detector:
   type: joint
-  rounds: 5
-  detector: ep
-  layers: [1, 1, 2, 2, 6]
-  detector_options: {steps: [6, 6, 8, 8, 14], residual_weight: 300}
+  rounds: 8
+  layers: [1, 1, 2, 2, 2, 2, 3, 8]
+  detector_options:
+    steps: [5, 5, 6, 6, 6, 6, 8, 14]
+    # With more in the early rounds, the variances of an unfinished solve make the taps overshoot.
+    residual_weight: [15, 15, 15, 15, 15, 15, 30, 150]
 training:
-  steps: 400
-  batch_size: 8
-  snr_db: [18, 33]
-  snr_weight: 0
-  loss_exponent: 0.5
-  learning_rate: 0.06
-  learning_rate_half_life: 100
-  gradient_clip: 0.02
-  validate_every: 100
+  steps: 480
+  batch_size: 2
+  snr_db: [13, 33]
+  other_links: receiver-mixture
+  other_snr_db: [13, 33]
+  other_frames: 4
+  other_weight: 6
+  learning_rate: 0.04
+  learning_rate_half_life: 120
+  gradient_clip: 0.1
+  validate_every: 120
   validation_snr_db: 22
-  validation_frames: 128
+  validation_frames: 64
   show_untrained: false
 evaluation:
-  snr_db: [19, 22, 25]
-  importance_sampling: true
-  frames: 512
+  snr_db: [22]
+  baselines: [true_channel]
+  frames: 64

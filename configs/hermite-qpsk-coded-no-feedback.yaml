@@ -5,29 +5,25 @@ link:
   domain: time
   code_rate: 0.5
   decoder_iterations: 80
-detector:
-  type: joint
-  rounds: 6
-  detector: ep
-  layers: [1, 1, 1, 1, 1, 2]
-  detector_options: {steps: 4}
 training:
-  steps: 400
-  batch_size: 8
+  start_from: general-qpsk-joint
+  steps: 80
+  batch_size: 4
   snr_db: [1, 10]
-  snr_weight: 0
-  importance_sampling: false
-  learning_rate: 0.05
-  learning_rate_half_life: 110
+  other_links: receiver-mixture
+  other_snr_db: [6, 26]
+  other_frames: 1
+  other_weight: 0.3
+  learning_rate: 0.015
+  learning_rate_half_life: 30
   channel_weight: 0.2
   gradient_clip: 0.1
-  validate_every: 100
+  validate_every: 80
   validation_snr_db: 5
   loss_exponent: 1
-  validation_frames: 128
+  validation_frames: 32
   show_untrained: false
 evaluation:
-  snr_db: [6, 8, 10]
-  importance_sampling: true
+  snr_db: [8]
   baselines: [true_channel]
-  frames: 512
+  frames: 32

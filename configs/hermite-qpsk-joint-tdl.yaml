@@ -1,32 +1,27 @@
-# Makes checkpoints/hermite-qpsk-joint-tdl.safetensors.
+# Makes the weights of hermite-qpsk-joint-tdl. The shipped file keeps a learned pilot sequence.
 link:
   waveform: {prototype: hermite}
   channel: {profile: tdl-c, fractional_delays: true, sinusoids: 20}
   pilot_share: 0.12
   domain: time
-detector:
-  type: joint
-  rounds: 5
-  detector: ep
-  layers: [1, 2, 3, 3, 6]
-  detector_options: {steps: [6, 6, 6, 6, 10]}
 training:
-  steps: 400
-  batch_size: 8
-  snr_db: [14, 26]
-  snr_weight: 0
-  loss_exponent: 0.5
-  learning_rate: 0.06
-  learning_rate_half_life: 100
+  start_from: general-qpsk-joint
+  steps: 160
+  batch_size: 4
+  snr_db: [12, 24]
+  other_links: receiver-mixture
+  other_snr_db: [6, 26]
+  other_frames: 1
+  other_weight: 0.3
+  learning_rate: 0.015
+  learning_rate_half_life: 50
   gradient_clip: 0.02
-  validate_every: 100
-  validation_snr_db: 18
-  importance_sampling: false
-  learn_pilot: sequence
-  prototype_learning_rate: 0.02
-  validation_frames: 128
+  validate_every: 80
+  validation_snr_db: 17
+  validation_frames: 32
   show_untrained: false
 evaluation:
-  snr_db: [15, 18, 21]
-  frames: 512
+  snr_db: [17]
   importance_sampling: false
+  baselines: [true_channel]
+  frames: 64

@@ -1,28 +1,30 @@
-# Makes checkpoints/hermite-qpsk-joint.safetensors.
+# Trains a receiver for the link of hermite-qpsk-joint, by the recipe of general-qpsk-joint.
+# The shipped file has the weights of general-qpsk-joint.
 link:
   waveform: {prototype: hermite}
   pilot_share: 0.06
   domain: time
 detector:
   type: joint
-  rounds: 5
-  detector: gabp
-  layers: [2, 3, 3, 4, 10]
-  detector_options: {strong_edges: [8, 8, 8, 8, 16]}
+  rounds: 8
+  layers: [1, 1, 2, 2, 2, 2, 3, 8]
+  detector_options: {steps: [5, 5, 5, 5, 5, 6, 6, 10]}
 training:
-  steps: 400
-  batch_size: 8
-  snr_db: [10, 26]
-  snr_weight: 0
-  loss_exponent: 0.5
-  learning_rate: 0.06
-  learning_rate_half_life: 100
-  gradient_clip: 0.02
-  validate_every: 100
+  steps: 480
+  batch_size: 2
+  snr_db: [6, 26]
+  other_links: receiver-mixture
+  other_snr_db: [6, 26]
+  other_frames: 4
+  other_weight: 6
+  learning_rate: 0.04
+  learning_rate_half_life: 120
+  gradient_clip: 0.1
+  validate_every: 120
   validation_snr_db: 15
-  validation_frames: 128
+  validation_frames: 64
   show_untrained: false
 evaluation:
-  snr_db: [12, 15, 18]
-  importance_sampling: true
-  frames: 512
+  snr_db: [15]
+  baselines: [true_channel]
+  frames: 64

@@ -1,30 +1,30 @@
-# Makes checkpoints/phydyas-qpsk-joint.safetensors.
+# Trains a receiver for the link of phydyas-qpsk-joint, by the recipe of general-qpsk-joint.
+# The shipped file has the weights of general-qpsk-joint.
 link:
   waveform: {prototype: phydyas}
   pilot_share: 0.06
   domain: time
 detector:
   type: joint
-  rounds: 5
-  detector: gabp
-  layers: [2, 3, 3, 4, 10]
-  detector_options: {strong_edges: [8, 8, 8, 8, 16]}
+  rounds: 8
+  layers: [1, 1, 2, 2, 2, 2, 3, 8]
+  detector_options: {steps: [5, 5, 5, 5, 5, 6, 6, 10]}
 training:
-  # From scratch, it learned a shrinkage that makes the taps diverge in deep fades.
-  start_from: hermite-qpsk-joint
-  steps: 150
-  batch_size: 8
-  snr_db: [8, 26]
-  snr_weight: 0
-  loss_exponent: 0.5
-  learning_rate: 0.015
-  learning_rate_half_life: 60
-  gradient_clip: 0.02
-  validate_every: 50
+  steps: 480
+  batch_size: 2
+  snr_db: [6, 26]
+  other_links: receiver-mixture
+  other_snr_db: [6, 26]
+  other_frames: 4
+  other_weight: 6
+  learning_rate: 0.04
+  learning_rate_half_life: 120
+  gradient_clip: 0.1
+  validate_every: 120
   validation_snr_db: 15
-  validation_frames: 128
+  validation_frames: 64
   show_untrained: false
 evaluation:
-  snr_db: [12, 15, 18]
-  importance_sampling: true
-  frames: 512
+  snr_db: [15]
+  baselines: [true_channel]
+  frames: 64

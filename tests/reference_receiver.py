@@ -1,4 +1,4 @@
-"""The joint receiver of docs/receivers.md for one frame, literally, with LMMSE as its detector."""
+"""The joint receiver with `off_grid=False` for one frame, literally, with LMMSE as its detector."""
 
 import itertools
 

@@ -58,7 +58,9 @@ class Taps:
 
     def of_frame(self, index: int) -> "Taps":
         tails = self.tails and self.tails.of_frame(index)
-        return Taps(self.gains[index, None], self.source[index, None], self.lags[index, None], tails)
+        return Taps(
+            self.gains[index, None], self.source[index, None], self.lags[index, None], tails
+        )
 
     def minus(self, other: "Taps") -> "Taps":
         """The difference of two channels, with one tap for each lag that either has."""
@@ -110,7 +112,12 @@ class DoublyDispersiveChannel(nn.Module):
     """
 
     def __init__(
-        self, waveform: Waveform, max_delay: int = 0, *, min_delay: int = 0, exact_delays: bool = False
+        self,
+        waveform: Waveform,
+        max_delay: int = 0,
+        *,
+        min_delay: int = 0,
+        exact_delays: bool = False,
     ) -> None:
         super().__init__()
         require(isinstance(waveform, Waveform), "waveform must be one such as at.AFBM().")
@@ -215,7 +222,9 @@ class DoublyDispersiveChannel(nn.Module):
         shifted = position[samples] - lags[..., None]
         return _Ends(samples, *self._sent_at(samples // period, shifted, dtype))
 
-    def _sent_at(self, symbol: Tensor, shifted: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    def _sent_at(
+        self, symbol: Tensor, shifted: Tensor, dtype: torch.dtype
+    ) -> tuple[Tensor, Tensor]:
         """The sample and the phase that are on the air `shifted` samples after a symbol's start."""
         prefix = self.waveform.prefix()
         period = prefix.period

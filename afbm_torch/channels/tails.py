@@ -99,4 +99,4 @@ def tail_responses(delays: Tensor, lags: Tensor, length: int) -> Tensor:
     angles = -2 * math.pi * frequencies * delays.double()[..., None]
     whole = torch.complex(angles.cos(), angles.sin() * (frequencies != -0.5))
     shares = torch.sinc(lags - delays.double()[..., None]).to(whole)
-    return whole - shares @ torch.exp(-2j * math.pi * lags[:, None] * frequencies)
+    return whole - shares @ torch.exp(-2j * math.pi * (lags[:, None] * frequencies))

@@ -60,6 +60,10 @@ def run(arguments: list[str]) -> None:
         write_batches(options.out, file.frames, batches, {"afbm_torch_format": FORMAT_VERSION})
     written = "llr, bits, taps, lags and noise_var" if link else "llr and bits"
     print(f"Wrote {written} for {file.frames} frames of {file.columns} symbols to {options.out}")
+    if findings.failed:
+        count = f"{sum(findings.failed)} of {file.frames} frames"
+        marked = " The variable `failed` marks them, and their LLRs are 0." * any(findings.failed)
+        print(f"The receiver failed to lock in {count}.{marked}")
     if link and link.code:
         print("It has the decoded bits too, as information. The rest is before the final decoder.")
         passed = sum(findings.parity_ok)

@@ -15,6 +15,7 @@ from afbm_torch.io.frames import FORMAT_VERSION
 from afbm_torch.io.locks import claimed_file
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.ranges import off_grid_ranges
 from afbm_torch.resources import require_memory
 from afbm_torch.settings.config import links_of, over_defaults, seed_of
 from afbm_torch.settings.layers import lookup, over_stored
@@ -39,8 +40,10 @@ def run(arguments: list[str]) -> None:
     options, layers = parser.parse_with_settings(arguments, LINK_FLAGS, ("link",))
     require_integer("--frames", options.frames)
     require_number("--snr", options.snr, -100, 200)
+    off_grid = False
     if options.stored:
-        layers = over_stored(read_detector_file(options.stored).links, layers)
+        stored = read_detector_file(options.stored)
+        layers, off_grid = over_stored(stored.links, layers), stored.settings.get("off_grid", False)
     settings = over_defaults(layers)
     link, *others = links_of(settings, options.allow_class).values()
     chosen = any(
@@ -61,7 +64,7 @@ def run(arguments: list[str]) -> None:
         for start in tqdm(range(0, options.frames, _BATCH), unit="batch", delay=2, leave=False):
             indices = range(start, min(start + _BATCH, options.frames))
             frames = link.frames(indices, seed=seed_of(settings), stream=options.stream)
-            tensors = _contents(link, frames, options.snr) | {"bits": frames.bits}
+            tensors = _contents(link, frames, options.snr, off_grid) | {"bits": frames.bits}
             if frames.information is not None:
                 tensors["information"] = frames.information
             yield {name: tensor.numpy() for name, tensor in tensors.items()}
@@ -72,13 +75,15 @@ def run(arguments: list[str]) -> None:
     print(f"Wrote {options.frames} frames at {options.snr:g} dB to {options.out}")
 
 
-def _contents(link: Link, frames: Frames, snr_db: float) -> dict[str, Tensor]:
+def _contents(link: Link, frames: Frames, snr_db: float, off_grid: bool) -> dict[str, Tensor]:
     if not link.pilot or not frames.air:
         y, noise_var = frames.observe(snr_db)
         return {"y": y, "H": frames.H.dense(), "noise_var": noise_var}
     (r, noise_var), taps = frames.receive(snr_db), frames.air.channel.taps
     # Every lag that can occur, so that all frames have the same, and the same as an estimate.
     lags = torch.arange(link.channel.lag_count) + taps.lags.min().clamp(max=0)
+    if off_grid:
+        lags = torch.cat([lags, torch.tensor(off_grid_ranges(link).lags)]).unique()
     at_lag = (taps.lags[:, None] == lags[:, None]).to(taps.gains)
     return {
         "r": r,

@@ -42,6 +42,7 @@ _SWITCHES = (
     "learn_pilot",
     "estimate_noise",
     "fractional_delays",
+    "exact_delays",
     "integer_dopplers",
 )
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from afbm_torch.detectors.ep.exact import EP
 from afbm_torch.detectors.ep.oamp import OAMP
@@ -16,9 +17,9 @@ from afbm_torch.detectors.mrc import MRC
 from afbm_torch.errors import choose, require, require_integer, require_positive
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
-from afbm_torch.receivers.controls import START
 from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.receivers.known_channel import as_receiver, unwrapped
+from afbm_torch.receivers.locking import LockEvidence
 from afbm_torch.storage.detector_file import load_detector
 
 BOUND = "mf_bound"
@@ -106,19 +107,28 @@ def _true_channel(context: Context) -> nn.Module:
     return load_detector(stored).to(context.link.waveform.device) if stored else _ep(context)
 
 
+class _OneRound(JointReceiver):
+    @staticmethod
+    def has_failed(evidence: LockEvidence) -> Tensor:
+        """One round seldom locks. Erasing its LLRs would weaken the baseline."""
+        return torch.zeros_like(evidence.pilot, dtype=torch.bool)
+
+
 def with_constants(family: str, context: Context) -> JointReceiver:
     """The receiver whose constants are tuned under the name `family`."""
     require(
         context.link.pilot,
         "The baselines that estimate the channel need a pilot. Set the link's pilot_share.",
     )
+    joint = (one for one in context.compared.values() if isinstance(one, JointReceiver))
+    receiver = next(joint, None) or JointReceiver(modulation=context.modulation)
     if family == PILOT_ONLY:
-        options = {"steps": _LMMSE_STEPS}
-        receiver = JointReceiver(1, "ep", context.modulation, layers=1, detector_options=options)
-    else:
-        joint = (one for one in context.compared.values() if isinstance(one, JointReceiver))
-        receiver = next(joint, None) or JointReceiver(modulation=context.modulation)
-    constants = {key: context.tuned.get(f"{family}.{key}", start) for key, start in START.items()}
+        options, off_grid = {"steps": _LMMSE_STEPS}, receiver.off_grid
+        receiver = _OneRound(
+            1, "ep", context.modulation, layers=1, detector_options=options, off_grid=off_grid
+        )
+    starts = receiver.starts.items()
+    constants = {key: context.tuned.get(f"{family}.{key}", start) for key, start in starts}
     return receiver.with_constants(constants).to(context.link.waveform.device)
 
 
@@ -191,8 +201,10 @@ class Baselines:
     @property
     def families(self) -> list[str]:
         """The families of receivers whose constants are tuned."""
-        found = (BASELINES[kind_of(name)].constants for name in self.names)
-        return list(dict.fromkeys(filter(None, found)))
+        return list(dict.fromkeys(filter(None, map(self.family_of, self.names))))
+
+    def family_of(self, curve: str) -> str | None:
+        return BASELINES[kind_of(curve)].constants if curve in self.names else None
 
     @cached_property
     def _fixed(self) -> dict[str, Receiver]:

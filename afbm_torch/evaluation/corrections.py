@@ -11,6 +11,7 @@ from afbm_torch.channels.from_file import ChannelFile
 from afbm_torch.detectors.ep.exact import EP
 from afbm_torch.detectors.mrc import MRC
 from afbm_torch.evaluation.case import Case
+from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.known_channel import unwrapped
 from afbm_torch.settings.layers import differences
 from afbm_torch.storage.detector_file import origin
@@ -18,6 +19,8 @@ from afbm_torch.storage.record import Point, Record
 
 CORRECTED_IN = 4
 """The first version of the record with today's EP, MRC, prefixes, files and shipped weights."""
+_OFF_GRID_SINCE = 5
+"""Before it, the shipped receivers, an untrained one and their baselines worked on a grid."""
 _RETRAINED = [f"{f}-{k}" for f in ("hermite", "phydyas") for k in ("qpsk", "16qam", "16qam-ep")]
 
 
@@ -38,26 +41,31 @@ def has_other_frames(case: Case, stored: Record, link: dict[str, Any], is_apart:
 
 def other_curves(case: Case, stored: Record, fingerprints: dict[str, Any]) -> list[str]:
     """The curves whose algorithm has been corrected, or whose shipped name has new weights."""
-    if stored.version >= CORRECTED_IN:
+    if stored.version >= _OFF_GRID_SINCE:
         return []
     earlier, found = stored.identity["links"][case.key]["detectors"], []
     for name, receiver in case.receivers_at(Point()).items():
-        module, file = unwrapped(receiver), origin(unwrapped(receiver))
-        parts = module.modules() if isinstance(module, nn.Module) else ()
-        is_corrected = any(isinstance(p, MRC) or (isinstance(p, EP) and p.by_axis) for p in parts)
-        is_retrained = file is not None and file.shipped_name in _RETRAINED
-        if name in earlier:
-            now = fingerprints[name]
-            is_changed = shared(earlier[name], now) != shared(now, earlier[name])
-            is_swept = any(key.startswith("detector.") for key in case.swept)
-            is_corrected |= is_changed and (is_swept or is_retrained)
-        elif name in stored.identity["evaluation"]["baselines"]:
-            is_corrected |= is_retrained
-        else:
+        if name not in earlier and name not in stored.identity["evaluation"]["baselines"]:
             continue
-        if is_corrected:
+        is_corrected = stored.version < CORRECTED_IN and _is_corrected(
+            case, receiver, earlier.get(name), fingerprints.get(name)
+        )
+        if is_corrected or receiver.off_grid:
             found.append(name)
     return found
+
+
+def _is_corrected(case: Case, receiver: Receiver, was: Any, now: Any) -> bool:
+    """By `CORRECTED_IN`. `was` and `now` are its fingerprints, which a baseline does not have."""
+    module, file = unwrapped(receiver), origin(unwrapped(receiver))
+    parts = module.modules() if isinstance(module, nn.Module) else ()
+    if any(isinstance(p, MRC) or (isinstance(p, EP) and p.by_axis) for p in parts):
+        return True
+    is_retrained = file is not None and file.shipped_name in _RETRAINED
+    if was is None:
+        return is_retrained
+    is_swept = any(key.startswith("detector.") for key in case.swept)
+    return bool(shared(was, now) != shared(now, was)) and (is_swept or is_retrained)
 
 
 def set_aside(path: Path, version: int, obsolete: list[str]) -> None:

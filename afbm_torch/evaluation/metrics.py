@@ -26,6 +26,7 @@ from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.operators.base import Operator
+from afbm_torch.operators.probes import probes
 from afbm_torch.receivers.base import Estimate
 from afbm_torch.tensors import power
 
@@ -33,6 +34,7 @@ Measure = Callable[[Estimate, Frames], Tensor | None]
 """[B], or None for an estimate that it does not apply to."""
 BIT_ERRORS = "bit_errors"
 UNLOCKED_NMSE = 0.1
+_PROBES = 8
 
 
 def wrong_bits(llr: Tensor, frames: Frames, spent: int = 0) -> Tensor:
@@ -49,7 +51,8 @@ def wrong_bits(llr: Tensor, frames: Frames, spent: int = 0) -> Tensor:
 def nmse(channel: Operator | Tensor, frames: Frames) -> Tensor:
     """Each frame's ‖Ĥ − H‖²/‖H‖², [B], for the matrices from the symbols to the samples.
 
-    So a tap counts where and as far as the waveform uses it.
+    So a tap counts where and as far as the waveform uses it. With exact delays, both norms are
+    estimated from 8 fixed frames of symbols, as the matrices would be slow to build.
 
     >>> frames = at.Link(at.AFBM()).frames(range(2))
     >>> at.nmse(frames.H.times(torch.tensor([1.1, 0.5])), frames)
@@ -58,6 +61,12 @@ def nmse(channel: Operator | Tensor, frames: Frames) -> Tensor:
     if frames.air is None:
         raise InputError("The NMSE needs the frames of a link with a waveform.")
     true = frames.air.channel
+    if isinstance(channel, EffectiveChannel) and (true.taps.tails or channel.taps.tails):
+        index = torch.arange(true.shape[2], device=true.device)
+        x = probes(index, _PROBES, true.dtype.to_real()).expand(true.shape[0], -1, -1)
+        expected = true.apply(x)
+        error = power(channel.in_domain("time").apply(x) - expected).sum((1, 2))
+        return error / power(expected).sum((1, 2)).clamp(min=torch.finfo(error.dtype).tiny)
     if isinstance(channel, EffectiveChannel):
         error = channel.in_domain("time").minus(true).column_energy.sum(1)
     else:
@@ -78,7 +87,11 @@ def channel_nmse(estimate: Estimate, frames: Frames) -> Tensor | None:
     return None if estimate.channel is None else nmse(estimate.channel, frames)
 
 
-MEASURES: dict[str, Measure] = {"nmse": channel_nmse}
+def flagged(estimate: Estimate, _: Frames) -> Tensor | None:
+    return estimate.failed
+
+
+MEASURES: dict[str, Measure] = {"nmse": channel_nmse, "failed": flagged}
 """Beside the bit errors, which depend on the receiver too."""
 
 
@@ -158,6 +171,10 @@ def _unlocked(nmses: Sample) -> Interval:
     return nmses.share(nmses.values > UNLOCKED_NMSE)
 
 
+def _failed(flags: Sample) -> Interval:
+    return flags.share(flags.values > 0)
+
+
 def _positive_mean(sample: Sample) -> Interval:
     return mean_interval(sample.weighted(sample.values))
 
@@ -195,6 +212,7 @@ METRICS = {
     ),
     "nmse": Metric("NMSE of the channel", "nmse", _positive_mean),
     "unlocked": Metric("Share of frames not locked", "nmse", _unlocked, is_drawn=False),
+    "failed": Metric("Share of frames flagged as failed", "failed", _failed, is_drawn=False),
 }
 
 

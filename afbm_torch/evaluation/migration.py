@@ -54,7 +54,9 @@ def _widths(case: Case, stored: Record) -> dict[Key, int]:
     }
     errors = {Key(name, BIT_ERRORS): layers[name] for name in curves}
     nmses = [key for key in (Key(name, "nmse") for name in curves) if key in tried]
-    return {WEIGHT: 1} | errors | {k: layers[k.curve] if tried[k].size else 0 for k in nmses}
+    widths = {k: layers[k.curve] if tried[k].size else 0 for k in nmses}
+    flags = {Key(key.curve, "failed"): 0 for key in nmses}  # No receiver had them.
+    return {WEIGHT: 1} | errors | widths | flags
 
 
 def _had_layers(case: Case, name: str) -> bool:

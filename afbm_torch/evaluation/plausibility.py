@@ -25,6 +25,8 @@ class Findings:
     labels: str
     parity_ok: list[bool] = field(default_factory=list)
     """For each frame of a coded link."""
+    failed: list[bool] = field(default_factory=list)
+    """For each frame, from a receiver that says whether it has locked."""
     _excess: list[np.ndarray] = field(default_factory=list)
     _doubts: list[float] = field(default_factory=list)
     _observations: int = 0
@@ -65,6 +67,11 @@ class Findings:
         return np.concatenate(self._rates[self.labels]) if self._rates else None
 
     def concerns(self) -> list[str]:
+        if self.failed and np.mean(self.failed) > 0.5:
+            return [
+                "Most frames did not lock. Check that the waveform and the pilot are those of the "
+                "receiver's link, and that each frame is cut to within 2 samples of its start."
+            ]
         found, frames = [], np.concatenate(self._excess)
         excess, far_off = float(np.median(frames)), int(np.sum(frames > _FAR_OFF))
         chance = np.exp(3 / np.sqrt(self._observations))

@@ -57,7 +57,7 @@ def resumed_record(cases: Sequence[Case], seed: int, path: Path) -> Record:
         points = record.points[case.key]
         for snr_db, point in zip(snrs, stored.points[case.key], strict=True):
             for name in obsolete[case.key]:
-                point.forget(name)
+                point.forget(name, constants=case.baselines.family_of(name))
             points[case.settings.snr_db.index(snr_db)] = point
         exactly = bool(old) and all(new.get(name) == values for name, values in old.items())
         _refuse(path, _recounted(case, points, seed, exactly))

@@ -25,7 +25,8 @@ from afbm_torch.settings.links import (
 from afbm_torch.storage.detector_file import DetectorFile, origin
 from afbm_torch.tensors import seeded
 
-_RANGES = ("paths", "max_doppler", "speed_kmh")
+_OFFSETS = ("timing_offset", "carrier_offset_hz")
+_RANGES = ("paths", "max_doppler", "speed_kmh", *_OFFSETS)
 _DOPPLER_KEYS = tuple(f"channel.{key}" for key in ("max_doppler", "speed_kmh", "doppler_unit"))
 _MOST_SHOWN = 3
 _ADVICE = "It can fail there without a sign: compare it with a baseline, or fine-tune it."
@@ -38,10 +39,13 @@ class TrainingRangeWarning(UserWarning):
 def warn_outside_training(cases: Sequence[Case]) -> None:
     for name, receiver in cases[0].receivers.items():
         if stored := _trained(receiver):
+            # Off the grid, a receiver that has trained on a mixture is meant for any link.
+            mixture = lookup(stored.run_config(), "training", "other_links")
+            is_general = receiver.off_grid and mixture
             found = [
                 f"on {case.key}, where {change}"
                 for case in cases
-                if stored.links and (change := _change(stored, case.link))
+                if stored.links and not is_general and (change := _change(stored, case.link))
             ]
             if len(found) > _MOST_SHOWN:
                 found[_MOST_SHOWN:] = [f"on {len(found) - _MOST_SHOWN} more links"]
@@ -136,7 +140,9 @@ def _change(stored: DetectorFile, link: Link) -> str | None:
         if not np.any(stored.settings.get("feedback")):  # Nothing else sees the code.
             changed.pop("code_rate", None)
         for key in _RANGES:
-            if _within(lookup(used, "channel", key), lookup(trained, "channel", key)):
+            value = lookup(used, "channel", key)
+            value = value or 0 if key in _OFFSETS else value  # A link leaves out an offset of 0.
+            if _within(value, lookup(trained, "channel", key)):
                 changed = {k: v for k, v in changed.items() if not k.startswith(f"channel.{key}")}
         if built and ({"channel.speed_kmh", "channel.doppler_unit"} & changed.keys()):
             was, now = (f"{one.channel.max_doppler(one.waveform):.3g}" for one in (built, link))

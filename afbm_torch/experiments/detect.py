@@ -70,6 +70,9 @@ def detect_file(
             outputs["information"] = (decoded.llr > 0).numpy()
             outputs["parity_ok"] = decoded.parity_ok.numpy()
             findings.parity_ok += decoded.parity_ok.tolist()
+        if estimate.failed is not None:
+            outputs["failed"] = estimate.failed.numpy()
+            findings.failed += estimate.failed.tolist()
         yield outputs | _channel_outputs(estimate, batch.scale, conventions)
 
 
@@ -122,12 +125,13 @@ def _note_fit(estimate: Estimate, batch: _Batch, findings: Findings) -> None:
     given, scale = batch.given, batch.scale
     H = DenseOperator(given.H) if isinstance(given.H, Tensor) else estimate.channel
     sent = _BY_BITS[estimate.llr.shape[2]].map(estimate.llr > 0)
+    locked = slice(None) if estimate.failed is None else ~estimate.failed
     if given.link and given.link.pilot:
         sent = given.link.pilot(sent)
-        findings.add_doubt(estimate.llr)
+        findings.add_doubt(estimate.llr[locked])
     energies = H.column_energy.mean(1), estimate.noise_var
     findings.add_energies(*(values.numpy() / scale / scale for values in energies))
-    findings.add_fit(given.signal, H.apply(sent), estimate.noise_var)
+    findings.add_fit(given.signal[locked], H.apply(sent)[locked], estimate.noise_var[locked])
 
 
 def _decisions(

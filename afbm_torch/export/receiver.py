@@ -9,13 +9,11 @@ from torch import nn
 
 from afbm_torch.errors import InputError, require
 from afbm_torch.receivers.alignment import ANGLES
-from afbm_torch.receivers.controls import Control
-from afbm_torch.receivers.detection import FEATURES
 from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.receivers.knowledge import Knowledge
 
-FORMAT_VERSION = 3
-"""One more than a detector's, so that no reader of those takes it for one."""
+FORMAT_VERSION = 4
+"""Above a detector's, so that no reader of those takes it for one. Version 3 had no `off_grid`."""
 _TEST_SNR_DB = 15.0
 
 
@@ -36,12 +34,10 @@ def receiver_contents(
     assert link is not None
     frames = link.frames([0], stream="validation", dtype=torch.complex128)
     r, noise_var = frames.receive(_TEST_SNR_DB)
-    known = Knowledge.of(link, r)
-    space, profile = known.expansion, receiver.delay_profile(known.expansion.delay_modes.shape[1])
+    known = Knowledge.of(link, r, receiver.off_grid)
+    space = known.expansion
     tensors = {
         "coefficients": receiver.coefficients().double(),
-        "profile_path_odds": profile.path_odds[:, 0].double(),
-        "profile_floor": profile.floor[:, 0].double(),
         "pilot": known.pilot.sequence,
         "lags": space.lags.double(),
         "delay_modes": space.delay_modes,
@@ -50,17 +46,26 @@ def receiver_contents(
         "test_noise_var": noise_var[0],
         "test_llr": receiver(r, noise_var).llr[0],
     }
-    return {
+    contents = {
         "format_version": FORMAT_VERSION,
         "algorithm": "joint",
+        "off_grid": receiver.off_grid,
         "modulation": receiver.modulation,
         "rounds": receiver.rounds,
         "solver_steps": receiver.solver_steps,
         "pilot_share": link.pilot_share,
         "max_delay": link.channel.max_delay,
         "max_doppler": link.channel.max_doppler(link.waveform),
-        "controls": np.array(Control._fields, object),
-        "features": np.array(FEATURES, object),
+        "controls": np.array(list(receiver.starts), object),
+        "features": np.array(receiver.feature_names, object),
         "angles": np.array(ANGLES),
         "detectors": [detector_contents(detector) for detector in receiver.detectors],
-    } | {name: values.cpu().numpy() for name, values in tensors.items()}
+    }
+    if known.responses:
+        contents["slots"] = receiver.slots
+        contents["delay_span"] = np.array(known.responses.delay.span)
+        contents["doppler_span"] = np.array(known.responses.doppler.span)
+    else:
+        profile = receiver.delay_profile(space.shape[0])._asdict()
+        tensors |= {f"profile_{name}": values[:, 0].double() for name, values in profile.items()}
+    return contents | {name: values.cpu().numpy() for name, values in tensors.items()}

@@ -214,7 +214,9 @@ class Link(nn.Module):
         channel, max_doppler = self.channel, self.channel.max_doppler(self.waveform)
         by_frame = []
         for rng, index in zip(draws.generators, draws.indices, strict=True):
-            one = channel.draw_frame(rng, draws.stream, int(index), max_doppler, importance_sampling)
+            one = channel.draw_frame(
+                rng, draws.stream, int(index), max_doppler, importance_sampling
+            )
             by_frame.append(channel.with_offsets(one, rng, self.waveform))
         drawn = dict(
             zip(Draw._fields, map(draws.stacked, zip(*by_frame, strict=True)), strict=True)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from afbm_torch.arguments import RemembersArguments
+from afbm_torch.channels.propagation import Paths
 from afbm_torch.detectors.base import Workload
 from afbm_torch.detectors.guards import require_effect
 from afbm_torch.detectors.problem import checked_noise, checked_vectors
@@ -30,6 +31,11 @@ class Estimate(NamedTuple):
     may give any `Operator`, that matrix, or None."""
     noise_var: Tensor
     """[B]: as it was given, or else estimated."""
+    paths: Paths | None = None
+    """Each field [B, slots], the strongest first, with the offsets of timing and carrier included.
+    An unused slot has the gain 0."""
+    failed: Tensor | None = None
+    """[B]: whether it did not lock. Those frames' LLRs are 0."""
 
 
 class Observation(NamedTuple):
@@ -54,6 +60,9 @@ class Receiver(RemembersArguments, nn.Module):
 
     decoder_iterations = 0
     """Those that it runs itself. Evaluation takes them off the final decoder's."""
+
+    off_grid = False
+    """Whether its `Knowledge` has margins, and allows for paths between the lags on any link."""
 
     is_given_channel = False
     """True only for a wrapped detector."""
@@ -193,4 +202,4 @@ class Receiver(RemembersArguments, nn.Module):
         require(r.is_complex(), "r must be complex baseband samples. Join its two parts.")
         r = r.to(torch.promote_types(r.dtype, torch.complex64))
         noise = None if noise_var is None else checked_noise(noise_var, r)
-        return Knowledge.of(link, r), r, noise
+        return Knowledge.of(link, r, self.off_grid), r, noise

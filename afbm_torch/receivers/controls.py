@@ -1,35 +1,53 @@
 """The values that steer a round of the joint receiver."""
 
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
 
-class Control(NamedTuple):
-    """One round's values, each positive and [B, 1]. The stages' docstrings show where they act."""
+class Control(SimpleNamespace):
+    """One round's values by name, each positive and [B, 1]. The stages show where they act."""
 
-    interference_weight: Tensor
-    residual_weight: Tensor
-    local_weight: Tensor
-    confidence: Tensor
-    relaxation: Tensor
-    shrinkage: Tensor
-    path_odds: Tensor
-    sharpness: Tensor
-    path_scale: Tensor
-    diffuse_scale: Tensor
-    diffuse_margin: Tensor
-    floor: Tensor
-    error_weight: Tensor
-    excess_weight: Tensor
-    explained_share: Tensor
-    trust: Tensor
-    phase_evidence: Tensor
-    phase_step: Tensor
-    phase_spread: Tensor
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Tensor: ...
 
 
 START = {
+    "interference_weight": 2.0,
+    "residual_weight": 0.6,
+    "local_weight": 0.6,
+    "confidence": 1.0,
+    "relaxation": 0.8,
+    "shrinkage": 0.8,
+    "doubt": 0.1,
+    "tilt": 1.0,
+    "rest_price": 8.0,
+    "path_threshold": 10.0,
+    "sharpness": 0.8,
+    "path_scale": 1.0,
+    "path_spread": 0.1,
+    "path_price": 3.0,
+    "diffuse_step": 1.0,
+    "diffuse_scale": 1.0,
+    "rest_scale": 0.3,
+    "margin_share": 0.1,
+    "floor": 0.05,
+    "doppler_floor": 0.05,
+    "diffuse_price": 8.0,
+    "evidence_weight": 0.5,
+    "error_weight": 1.0,
+    "excess_weight": 1.0,
+    "explained_share": 0.8,
+    "trust": 1.0,
+    "phase_evidence": 0.35,
+    "phase_step": 0.08,
+    "phase_spread": 0.6,
+}
+"""Before training. Stored weights are factors on these, so they must not change."""
+
+GRID_START = {
     "interference_weight": 2.0,
     "residual_weight": 0.3,
     "local_weight": 0.6,
@@ -50,7 +68,7 @@ START = {
     "phase_step": 0.08,
     "phase_spread": 0.6,
 }
-"""Before training. Stored weights are factors on these, so they must not change."""
+"""The same with `off_grid=False`."""
 
 
 class DelayProfile(NamedTuple):

@@ -11,11 +11,14 @@ from afbm_torch.detectors.problem import checked_problem
 from afbm_torch.receivers.controls import Control
 from afbm_torch.receivers.estimation import Fit
 from afbm_torch.receivers.knowledge import Knowledge
+from afbm_torch.receivers.leaning import Detected
+from afbm_torch.receivers.posterior import ChannelPrior
 from afbm_torch.tensors import power
 
 # The taps' expansion misses about this much of the channel, whatever the noise.
 _LEAST_NOISE = 1e-4
-FEATURES = ("snr", "symbol_variance", "misfit")
+GRID_FEATURES = ("snr", "symbol_variance", "misfit")
+FEATURES = (*GRID_FEATURES, "absorbed", "sparsity", "pilot_energy", "redundancy")
 
 
 class Normalised(NamedTuple):
@@ -68,6 +71,22 @@ def features(known: Knowledge, fit: Fit, noise: Tensor, symbols: Gaussian, index
     variance = (symbols.variance.mean(1, keepdim=True) + 0.01).log10() + 1
     misfit = (known.weighted_mean(power(fit.residual)) / noise).clamp(0.1, 100).log10()
     return torch.cat([snr, variance, misfit * (index > 0)], 1)
+
+
+def link_features(
+    known: Knowledge, r: Tensor, last: Detected | None, model: ChannelPrior | None
+) -> Tensor:
+    """Four more off the grid, [B, 4], each within about ±1.
+
+    They are the last round's mean φ and its probability of paths, the pilot's energy, and whether
+    the frame has more samples than symbols.
+    """
+    zero, waveform = torch.zeros_like(r.real[:, 0]), known.waveform
+    absorbed = 2 * last.absorbed.mean(1) if last else zero
+    sparsity = model.sparsity - 0.5 if model else zero
+    energy = (known.pilot.share * waveform.size / 40).log10().clamp(-1, 1).to(zero)
+    redundancy = min(waveform.samples / waveform.size, 2) - 1.5
+    return torch.stack([absorbed, sparsity, zero + energy, zero + redundancy], 1)
 
 
 def detector_noise(

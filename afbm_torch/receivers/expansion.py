@@ -9,12 +9,9 @@ delay modes D are the lags themselves, or with sinc taps the fewer combinations 
 
 import math
 from dataclasses import dataclass, fields
-from functools import lru_cache
 
 import torch
 from torch import Tensor
-
-from afbm_torch.channels.propagation import sinc_lags
 
 # The share of a path's power that either basis may miss.
 _MISSED = 2e-5
@@ -74,10 +71,9 @@ class Expansion:
 
 
 def expansion(
-    elapsed: Tensor, envelope: Tensor, max_delay: int, max_doppler: float, fractional: bool
+    elapsed: Tensor, envelope: Tensor, lags: Tensor, modes: Tensor, max_doppler: float
 ) -> Expansion:
     """For samples at the times `elapsed` [M], in frames, with the mean power `envelope` [M]."""
-    lags, modes = _delay_modes(max_delay, fractional)
     count = 2 * math.ceil(_CELLS_A_CYCLE * max_doppler) + 1
     edges = torch.linspace(-1, 1, count * _POINTS_A_CELL + 1, dtype=torch.float64)
     dopplers, shares = max_doppler * (edges[1:] + edges[:-1]) / 2, edges.asin().diff() / math.pi
@@ -96,17 +92,14 @@ def expansion(
     )
 
 
-@lru_cache(maxsize=8)
-def _delay_modes(max_delay: int, fractional: bool) -> tuple[Tensor, Tensor]:
-    if not fractional:
-        return torch.arange(max_delay + 1), torch.eye(max_delay + 1, dtype=torch.float64)
-    lags, delays = sinc_lags(0, max_delay), torch.linspace(0, max_delay, 8 * max_delay + 1).double()
+def sinc_modes(lags: Tensor, delays: Tensor) -> Tensor:
+    """D, [lags, K], for sincs at any of the `delays`, which are in order."""
     pulses = torch.sinc(lags[:, None] - delays)
     _, span = _leading(pulses @ pulses.T)
     # Turned so that each mode lies around one delay. The weak ones, at the edges, come last.
     inside = span.T @ pulses
-    _, turn = torch.linalg.eigh((inside * (-4 * delays / max(max_delay, 1)).exp()) @ inside.T)
-    return lags, span @ turn.flip(1)
+    _, turn = torch.linalg.eigh((inside * (-4 * delays / delays[-1].clamp(min=1)).exp()) @ inside.T)
+    return span @ turn.flip(1)
 
 
 def _leading(covariance: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,52 +1,60 @@
 """The joint receiver: its rounds, and what it learns. docs/receivers.md has them on one page.
 
-The stages' equations are in `estimation.py`, `detection.py` and `alignment.py`.
+Each stage's equations are in its docstring, in the file that the list of stages below names.
 """
 
 import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from afbm_torch.arguments import all_parameters
+from afbm_torch.arguments import own_parameters
 from afbm_torch.detectors.base import Detector, Workload
-from afbm_torch.detectors.ep.unfolded import UnfoldedEP
-from afbm_torch.detectors.gabp.unfolded import UnfoldedGaBP
 from afbm_torch.detectors.gaussians import Belief, Gaussian
-from afbm_torch.errors import choose, require, require_integer, suggest
+from afbm_torch.errors import choose, require, require_integer
 from afbm_torch.link.code import Feedback
 from afbm_torch.link.link import Link
-from afbm_torch.receivers import alignment, detection, estimation
+from afbm_torch.receivers import (
+    alignment,
+    detection,
+    diffuse,
+    estimation,
+    grid_prior,
+    inner,
+    leaning,
+    locking,
+    paths,
+    posterior,
+    whitening,
+)
 from afbm_torch.receivers.base import Estimate, Receiver
-from afbm_torch.receivers.controls import START, Control, DelayProfile
-from afbm_torch.receivers.detection import FEATURES
+from afbm_torch.receivers.controls import GRID_START, START, Control, DelayProfile
+from afbm_torch.receivers.detection import FEATURES, GRID_FEATURES
 from afbm_torch.receivers.estimation import Fit, Regression
 from afbm_torch.receivers.knowledge import Knowledge, require_code
+from afbm_torch.receivers.leaning import Detected
+from afbm_torch.receivers.posterior import ChannelPrior
+from afbm_torch.receivers.ranges import grid_ranges, off_grid_ranges
 
 MAX_ROUNDS = 100
-_BUILT_IN = ("detector", "detector_options", "layers", "feedback")
+_REST_STEPS, _DIFFUSE_STEPS = 1, 2
+_BUILT_IN = ("detector", "detector_options", "layers", "feedback", "off_grid")
+_GRID_STAGES = ("doppler_map", "tap_posterior", "find_slip", "undo_slip")
 _PROFILE_MODES = 32
 # The profile spans decades, so it moves faster than the controls under one learning rate.
 _PROFILE_RATE = 4.0
-_INNER: dict[str, tuple[type[Detector], int, dict[str, Any]]] = {
-    "ep": (UnfoldedEP, 6, {"steps": 8, "residual_weight": 100.0}),
-    "gabp": (
-        UnfoldedGaBP,
-        10,
-        {"damping": 0.7, "strong_edges": 8, "split_damping": True, "residual_adaptive": True},
-    ),
-}
 
 
 class JointReceiver(Receiver):
     """Rounds of channel estimation and detection under a superimposed pilot, trained end to end.
 
-    Each round has a short detector of its own, and controls that depend on the frame. Override any
-    stage that docs/receivers.md lists, or `make_detector`.
+    It takes the channel as a few paths at any delay and Doppler, plus a diffuse rest. Each round
+    has a short detector of its own, and controls that depend on the frame. Override any stage that
+    docs/receivers.md lists, or `make_detector`.
 
     Args:
         rounds: Each estimates the taps once and detects once.
@@ -55,15 +63,21 @@ class JointReceiver(Receiver):
             By default 6 for EP and 10 for GaBP.
         detector_options: Further arguments of that class. A list has a value for each round.
         solver_steps: Conjugate-gradient steps for the taps in each round.
-        constant: Learn one value of each control for all rounds and frames, and no delay profile.
+        constant: Learn one value of each control for all rounds and frames.
         feedback: On a coded link, the decoder's iterations after each round but the last: one
             number for all, or a list.
+        slots: The most paths that it looks for. It takes any others as diffuse fading.
+        off_grid: False estimates taps on a grid of lags, under a learned delay profile. That is
+            faster, but holds only on the link that it was trained on, and gives no `paths` and no
+            `failed`. It is the default only for a subclass that overrides one of its stages.
 
     >>> link = at.Link(at.AFBM(), pilot_share=0.1)
     >>> frames = link.frames(range(2))
     >>> estimate = at.JointReceiver(rounds=3)(*frames.receive(snr_db=20), link=link)
-    >>> int(((estimate.llr > 0) != frames.bits).sum()), list(estimate.channel.taps.gains.shape)
-    (0, [2, 17, 1280])
+    >>> int(((estimate.llr > 0) != frames.bits).sum()), estimate.failed.tolist()
+    (0, [False, False])
+    >>> set(estimate.paths.delays[0, :3].round().tolist()) == set(frames.paths.delays[0].tolist())
+    True
     """
 
     label = "joint"
@@ -72,17 +86,30 @@ class JointReceiver(Receiver):
     normalise = staticmethod(detection.normalise)
     regression = staticmethod(estimation.regression)
     fit = staticmethod(estimation.fit)
+    cancel_tails = staticmethod(posterior.cancel_tails)
     estimate_noise = staticmethod(detection.estimate_noise)
     features = staticmethod(detection.features)
+    link_features = staticmethod(detection.link_features)
+    shape_error = staticmethod(leaning.shape_error)
+    relaxation = staticmethod(leaning.relaxation)
     disturbance = staticmethod(estimation.disturbance)
     likelihood = staticmethod(estimation.likelihood)
-    doppler_map = staticmethod(estimation.doppler_map)
-    tap_posterior = staticmethod(estimation.tap_posterior)
+    whiten = staticmethod(whitening.whiten)
+    find_paths = staticmethod(paths.find_paths)
+    path_prior = staticmethod(paths.path_prior)
+    diffuse_prior = staticmethod(diffuse.diffuse_prior)
+    weigh = staticmethod(posterior.weigh)
+    posterior_mean = staticmethod(posterior.posterior_mean)
     detector_noise = staticmethod(detection.detector_noise)
     detect = staticmethod(detection.detect)
+    align = staticmethod(alignment.align)
+    lock_evidence = staticmethod(locking.lock_evidence)
+    has_failed = staticmethod(locking.has_failed)
+    # Only with off_grid=False.
+    doppler_map = staticmethod(grid_prior.doppler_map)
+    tap_posterior = staticmethod(grid_prior.tap_posterior)
     find_slip = staticmethod(alignment.find_slip)
     undo_slip = staticmethod(alignment.undo_slip)
-    align = staticmethod(alignment.align)
 
     def __init__(
         self,
@@ -95,28 +122,50 @@ class JointReceiver(Receiver):
         solver_steps: int = 2,
         constant: bool = False,
         feedback: int | Sequence[int] = 0,
+        slots: int = 6,
+        off_grid: bool | None = None,
     ) -> None:
         super().__init__(modulation)
         require_integer("rounds", rounds, 1, MAX_ROUNDS)
         require_integer("solver_steps", solver_steps, 0, 1000)
-        self.solver_steps, self.constant = solver_steps, constant
-        self.detector = choose("detector", str(detector).lower().removeprefix("unfolded_"), _INNER)
+        require_integer("slots", slots, 1, 32)
+        self.solver_steps, self.slots, self.constant = solver_steps, slots, constant
+        self.detector = choose(
+            "detector", str(detector).lower().removeprefix("unfolded_"), inner.INNER
+        )
         self.detector_options = dict(detector_options or {})
         for name, given in {"layers": layers, **self.detector_options}.items():
             require(
                 not isinstance(given, list | tuple) or len(given) == rounds,
                 f"{name} is {given} for {rounds} rounds. Give one value, or one for each round.",
             )
-        depths = _depths(_INNER[self.detector][1] if layers is None else layers, rounds)
-        self.detectors = nn.ModuleList(map(self.make_detector, range(rounds), depths))
-        shape = (1, 1) if constant else (rounds, 1 + len(FEATURES))
-        self.weights = nn.ParameterDict({name: torch.zeros(shape) for name in START})
-        modes = () if constant else DelayProfile._fields
-        self.profile = nn.ParameterDict({name: torch.zeros(_PROFILE_MODES) for name in modes})
-        self.feedback = _iterations(feedback, rounds)
+        last = inner.INNER[self.detector].layers if layers is None else layers
+        self.detectors = nn.ModuleList(
+            map(self.make_detector, range(rounds), inner.depths(last, rounds))
+        )
+        if off_grid is None:
+            off_grid = all(getattr(self, n) is getattr(JointReceiver, n) for n in _GRID_STAGES)
+        self._set_design(off_grid)
+        self.feedback = inner.decoder_iterations(feedback, rounds)
         self.decoder_iterations = sum(self.feedback)
         if self.decoder_iterations:
             self.feedback_weights = nn.Parameter(torch.zeros(rounds - 1))
+
+    def _set_design(self, off_grid: bool) -> None:
+        """With the controls that it needs, as they are before training."""
+        vars(self)["off_grid"] = off_grid
+        shape = (1, 1) if self.constant else (self.rounds, 1 + len(self.feature_names))
+        self.weights = nn.ParameterDict({name: torch.zeros(shape) for name in self.starts})
+        modes = () if self.constant or off_grid else DelayProfile._fields
+        self.profile = nn.ParameterDict({name: torch.zeros(_PROFILE_MODES) for name in modes})
+
+    def arguments(self) -> dict[str, Any]:
+        given = super().arguments()
+        return (
+            given | {"off_grid": self.off_grid}
+            if "off_grid" in own_parameters(type(self))
+            else given
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         require(
@@ -131,44 +180,113 @@ class JointReceiver(Receiver):
     def rounds(self) -> int:
         return len(self.detectors)
 
+    @property
+    def starts(self) -> Mapping[str, float]:
+        """The controls' names, and their values before training."""
+        return START if self.off_grid else GRID_START
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        return FEATURES if self.off_grid else GRID_FEATURES
+
     def receive(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> list[Estimate]:
         r, noise, amplitude = self.normalise(known, r, noise_var)
         zeros = r.new_zeros(len(r), known.waveform.size)
         symbols = Gaussian(mean=zeros, variance=torch.ones_like(zeros.real))
         coefficients = r.new_zeros(len(r), *known.expansion.shape)
-        profile = self.delay_profile(coefficients.shape[1])
-        estimates, belief, decoded, prior = [], None, None, None
+        estimates, last, model, decoded, prior = [], None, None, None, None
         for index, detector in enumerate(self.detectors):
             assert isinstance(detector, Detector)
 
             # Estimate the channel, with the pilot and the symbols' estimates as the sent signal.
             regression = self.regression(known, r, symbols)
             fit = self.fit(regression, coefficients)
-            if noise_var is None and belief is not None:
-                noise = self.estimate_noise(fit, belief, symbols)
-            control = self.control(index, self.features(known, fit, noise, symbols, index))
-            if index == 0:  # No estimate of the symbols leans toward any taps yet.
-                control = control._replace(relaxation=torch.ones_like(noise))
-            fit, tap_error = self.estimate_taps(regression, fit, noise, profile, control)
+            if last and self.off_grid:
+                regression, fit = self.cancel_tails(regression, fit, noise)
+            if last and noise_var is None:
+                noise = self.estimate_noise(fit, last.belief, symbols)
+            features = self.features(known, fit, noise, symbols, index)
+            if self.off_grid:
+                features = torch.cat([features, self.link_features(known, r, last, model)], 1)
+            control = self.control(index, features)
+            if last is None:  # No estimate of the symbols leans toward any taps yet.
+                control.relaxation = torch.ones_like(noise)
+            if self.off_grid:
+                fit, tap_error, model = self.estimate_channel(
+                    regression, fit, noise, last, model, control
+                )
+            else:
+                profile = self.delay_profile(coefficients.shape[1])
+                fit, tap_error = self.estimate_taps(regression, fit, noise, profile, control)
             coefficients = fit.coefficients
 
             # Detect the symbols through that channel.
-            detector_noise = self.detector_noise(known, fit, noise, tap_error, control)
-            belief = self.detect(detector.given(prior), known, r, coefficients, detector_noise)
+            assumed = self.detector_noise(known, fit, noise, tap_error, control)
+            belief = self.detect(detector.given(prior), known, regression.r, coefficients, assumed)
             stated = (noise * amplitude.square())[:, 0] if noise_var is None else noise_var
-            channel = known.channel((coefficients * amplitude[..., None]).to(r))
-            llr = self.constellation.given(prior).llr(*belief)
-            estimates.append(Estimate(llr, channel, stated.to(noise)))
+            estimates.append(
+                Estimate(
+                    llr=self.constellation.given(prior).llr(*belief),
+                    channel=known.whole_channel((coefficients * amplitude[..., None]).to(r)),
+                    noise_var=stated.to(noise),
+                    paths=model and paths.reported(model.paths, known.middle, amplitude),
+                )
+            )
 
             # Turn the belief into the next round's estimates of the symbols.
             if index < self.rounds - 1:
-                slip = self.find_slip(known, belief)
-                belief, coefficients = self.undo_slip(known, slip, belief, coefficients)
+                if not self.off_grid:
+                    slip = self.find_slip(known, belief)
+                    belief, coefficients = self.undo_slip(known, slip, belief, coefficients)
                 if self.feedback[index]:
                     decoded = self.decode(known, belief, prior, decoded, index)
                     prior = self.feedback_weight(index) * decoded.extrinsic
                 symbols = self.align(known, belief, control, prior)
-        return estimates
+                last = Detected(belief, symbols, assumed)
+        if model is None:
+            return estimates
+        with torch.no_grad():
+            evidence = self.lock_evidence(known, r, coefficients, model.unknowns, belief)
+            failed = self.has_failed(evidence)
+        erased = failed[:, None, None]
+        return [
+            one._replace(llr=one.llr.masked_fill(erased, 0), failed=failed) for one in estimates
+        ]
+
+    def estimate_channel(
+        self,
+        regression: Regression,
+        fit: Fit,
+        noise: Tensor,
+        last: Detected | None,
+        earlier: ChannelPrior | None,
+        control: Control,
+    ) -> tuple[Fit, Tensor, ChannelPrior]:
+        """New taps off the grid, their error's variance [B, 1], and the prior that gave them.
+
+        The diffuse priors go on from the `earlier` round's. The paths are sought afresh.
+        """
+        known = regression.known
+        if last:
+            regression, fit = self.shape_error(regression, fit, last, control)
+            control.relaxation = self.relaxation(known, fit, noise, last, control)
+        disturbance = self.disturbance(known, fit, noise, control)
+        likelihood = self.likelihood(regression, fit, disturbance, control)
+        white = self.whiten(regression, likelihood)
+
+        sparse = self.path_prior(white, self.find_paths(white, self.slots), control)
+        left = white.observed - sparse.smoothed(white.observed)
+        if earlier:
+            of_rest, of_whole = earlier.rest.scattering, earlier.diffuse.scattering
+        else:
+            of_rest, of_whole = diffuse.first_scatterings(white, control)
+        rest = self.diffuse_prior(white, left, of_rest, control, _REST_STEPS)
+        whole = self.diffuse_prior(white, white.observed, of_whole, control, _DIFFUSE_STEPS)
+        prior = self.weigh(white, sparse, rest, whole, control)
+
+        coefficients = self.posterior_mean(regression, likelihood, white, prior, self.solver_steps)
+        tap_error = posterior.spread_error(regression, likelihood, prior)
+        return self.fit(regression, coefficients), tap_error, prior
 
     def estimate_taps(
         self,
@@ -188,7 +306,7 @@ class JointReceiver(Receiver):
         for steps in (0, self.solver_steps):
             doppler_map = self.doppler_map(known, likelihood, profile, control)
             likelihood, covariance = self.tap_posterior(regression, likelihood, doppler_map, steps)
-        return self.fit(regression, likelihood.centre), estimation.tap_error(known, covariance)
+        return self.fit(regression, likelihood.centre), grid_prior.tap_error(known, covariance)
 
     def decode(
         self,
@@ -209,33 +327,29 @@ class JointReceiver(Receiver):
 
     def make_detector(self, index: int, layers: int) -> Detector:
         """The detector of the round `index`, from 0. It must define `beliefs`."""
-        cls, _, options = _INNER[self.detector]
-        known = [name for name in all_parameters(cls) if name not in ("layers", "modulation")]
-        for key in self.detector_options:
-            require(key in known, f"Unknown key detector_options.{key}. {suggest(key, known)}")
-        own = {
-            k: v[index] if isinstance(v, list | tuple) else v
-            for k, v in self.detector_options.items()
-        }
-        arguments: dict[str, Any] = {"layers": layers, "modulation": self.modulation}
-        return cls(**options | own | arguments)
+        return inner.INNER[self.detector].make(
+            index, layers, self.modulation, self.detector_options
+        )
 
     def coefficients(self) -> Tensor:
         """[rounds, controls, 1 + features]: a control is exp(offset + slopes·features).
 
         The rounds' mean weights count twice, so that what holds for all is learned sooner.
         """
-        weights = torch.stack([self.weights[name] for name in Control._fields], 1)
-        weights = pad(weights, (0, 1 + len(FEATURES) - weights.shape[2]))
-        starts = weights.new_tensor([START[name] for name in Control._fields]).log()
-        learned = (weights + weights.mean(0)) / 2 + pad(starts[:, None], (0, len(FEATURES)))
+        weights = torch.stack([self.weights[name] for name in self.starts], 1)
+        weights = pad(weights, (0, 1 + len(self.feature_names) - weights.shape[2]))
+        starts = weights.new_tensor([self.starts[name] for name in self.starts]).log()
+        learned = (weights + weights.mean(0)) / 2 + pad(
+            starts[:, None], (0, len(self.feature_names))
+        )
         return learned.expand(self.rounds, -1, -1)
 
     def control(self, index: int, features: Tensor) -> Control:
-        """The controls of the round `index`, from 0, for `features` [B, 3]."""
+        """The controls of the round `index`, from 0, for `features` [B, features]."""
         coefficients = self.coefficients()[index].to(features)
         offsets, slopes = coefficients[:, 0], coefficients[:, 1:]
-        return Control(*(offsets + features @ slopes.T).exp().split(1, 1))
+        values = (offsets + features @ slopes.T).exp().split(1, 1)
+        return Control(**dict(zip(self.starts, values, strict=True)))
 
     def feedback_weight(self, index: int) -> Tensor:
         """The factor on the decoder's LLRs after the round `index`. It starts at 1."""
@@ -250,40 +364,32 @@ class JointReceiver(Receiver):
 
     def schedule(self) -> dict[str, Tensor]:
         """Each control's value by round, where the features are 0."""
-        return dict(zip(Control._fields, self.coefficients()[..., 0].exp().T, strict=True))
+        return dict(zip(self.starts, self.coefficients()[..., 0].exp().T, strict=True))
 
     def memory(self, link: Link, work: Workload) -> float:
-        taps = 8 * work.frames * link.channel.lag_count * link.waveform.samples
-        inner = [one.memory(work) for one in self.detectors if isinstance(one, Detector)]
+        lags = (off_grid_ranges if self.off_grid else grid_ranges)(link).lags
+        taps = 8 * work.frames * len(lags) * link.waveform.samples
+        inside = [one.memory(work) for one in self.detectors if isinstance(one, Detector)]
         if work.training:
-            return sum(inner) + 25 * taps * self.rounds
-        return max(inner) + taps * (8 + 2 * self.rounds)
+            return sum(inside) + 25 * taps * self.rounds
+        return max(inside) + taps * (8 + 2 * self.rounds)
 
     def with_constants(self, constants: Mapping[str, float]) -> Self:
         """A copy with these controls in every round, no delay profile, and the same detectors."""
         twin = copy.deepcopy(self, {id(self.link): self.link})
-        changes = {name: math.log(constants[name] / start) for name, start in START.items()}
+        changes = {name: math.log(constants[name] / start) for name, start in self.starts.items()}
         twin.weights = nn.ParameterDict({k: torch.full((1, 1), v) for k, v in changes.items()})
         twin.constant, twin.profile = True, nn.ParameterDict()
         twin._built_with = (), self.arguments() | {"constant": True}
         return twin
 
 
-def _iterations(feedback: int | Sequence[int], rounds: int) -> list[int]:
-    counts = list(feedback) if isinstance(feedback, Sequence) else [feedback] * (rounds - 1)
-    require(
-        len(counts) == rounds - 1 and (rounds > 1 or not feedback),
-        f"feedback is {feedback} for {rounds} rounds. Give one value, or one for each round but "
-        "the last.",
-    )
-    for count in counts:
-        require_integer("feedback", count, 0, 1000)
-    return counts
+def adopt_design(module: nn.Module, weights: Collection[str], prefix: str = "") -> None:
+    """Put each joint receiver in `module` on the grid if its stored `weights` were made there.
 
-
-def _depths(layers: int | Sequence[int], rounds: int) -> list[int]:
-    if isinstance(layers, Sequence):
-        return list(layers)
-    require_integer("layers", layers)
-    # The early rounds' channel is too rough to repay depth.
-    return [max(round(layers * (i + 1) / (rounds + 2)), 1) for i in range(rounds - 1)] + [layers]
+    Their names say so, which also serves a subclass that does not hand on `off_grid`.
+    """
+    for name, part in module.named_modules():
+        key = ".".join(filter(None, (prefix, name, "weights.path_odds")))
+        if isinstance(part, JointReceiver) and part.off_grid and key in weights:
+            part._set_design(off_grid=False)

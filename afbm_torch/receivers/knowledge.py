@@ -1,26 +1,30 @@
 """All that a receiver knows of a link."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from afbm_torch.channels.propagation import DoublyDispersiveChannel, Taps
+from afbm_torch.channels.tails import Stream, Tails
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.code import Code
 from afbm_torch.link.estimated import EstimatedChannel
 from afbm_torch.link.link import Link
 from afbm_torch.link.pilot import Pilot
 from afbm_torch.modulation import Constellation
-from afbm_torch.receivers.expansion import Expansion, expansion
+from afbm_torch.operators.probes import probes
+from afbm_torch.receivers.expansion import Expansion
 from afbm_torch.receivers.limits import require_tractable
+from afbm_torch.receivers.plane import Plane
+from afbm_torch.receivers.ranges import bases, grid_ranges, off_grid_ranges
+from afbm_torch.receivers.responses import Responses
 from afbm_torch.tensors import power
 from afbm_torch.waveforms.base import Waveform, Window
 
 _SEGMENT_SYMBOLS = 32
+_PROBES = 32  # Frames from which the waveform's spectrum is taken.
 _WINDOW_SPACING = 1.25  # In segments.
 
 
@@ -36,6 +40,10 @@ class Knowledge:
     """In cycles a frame."""
     propagation: DoublyDispersiveChannel
     expansion: Expansion
+    responses: Responses | None
+    """Only for a receiver that works off the grid."""
+    stream: Stream
+    plane: Plane
     shifts: Taps
     """A tap of gain 1 at each lag, [1, lags, M]."""
     pulse_power: Tensor
@@ -52,7 +60,7 @@ class Knowledge:
     """[m, segments]: 1 where a symbol lies in a segment of time, of about 32 symbols."""
 
     @classmethod
-    def of(cls, link: Link, like: Tensor) -> "Knowledge":
+    def of(cls, link: Link, like: Tensor, off_grid: bool = False) -> "Knowledge":
         """In the precision of the complex tensor `like`."""
         pilot = require_pilot("A receiver", link)
         require_tractable(link)
@@ -61,14 +69,19 @@ class Knowledge:
         sent = _sent_variance(waveform, pulse_power, like.real.new_ones(1, waveform.size))
         later = torch.stack([sent[0].roll(lag) for lag in range(channel.assumed_delay + 1)])
         envelope = later.mean(0).detach()
-        propagation = DoublyDispersiveChannel(waveform)
-        space = _cached_expansion(
+        propagation = DoublyDispersiveChannel(waveform, exact_delays=channel.exact_delays)
+        ranges, stream = (
+            (off_grid_ranges if off_grid else grid_ranges)(link),
+            propagation.stream(like.dtype),
+        )
+        space, responses = bases(
+            ranges,
             propagation.elapsed().cpu().numpy().tobytes(),
             envelope.double().cpu().numpy().tobytes(),
-            channel.assumed_delay,
-            channel.max_doppler(waveform),
-            channel.fractional_delays,
-        ).to(like)
+            stream.length,
+        )
+        space = space.to(like)
+        symbol_index = torch.arange(waveform.size, device=like.device)
         ones = like.new_ones(1, len(space.lags), waveform.samples)
         shifts = propagation.delayed(ones, space.lags[None])
         centres, times = _centres(waveform, pulse_power), propagation.elapsed()
@@ -79,9 +92,14 @@ class Knowledge:
             constellation=link.constellation,
             pilot=pilot,
             code=link.code,
-            max_doppler=channel.max_doppler(waveform),
+            max_doppler=ranges.max_doppler,
             propagation=propagation,
             expansion=space,
+            responses=responses and responses.to(like),
+            stream=stream,
+            plane=Plane.of(
+                space, waveform(probes(symbol_index, _PROBES, like.real.dtype)).detach()
+            ),
             shifts=shifts,
             pulse_power=pulse_power,
             envelope=envelope,
@@ -90,6 +108,11 @@ class Knowledge:
             symbol_times=(symbol_times - symbol_times.mean()).to(envelope),
             segments=one_hot(segment).to(envelope),
         )
+
+    @property
+    def middle(self) -> float:
+        """The time, in frames, to which the receiver refers its paths' phases."""
+        return self.responses.middle if self.responses else 0.0
 
     @property
     def relative_power(self) -> Tensor:
@@ -109,11 +132,25 @@ class Knowledge:
         taps = self.propagation.delayed(gains, self.expansion.lags[None])
         return EstimatedChannel(self.waveform, taps, "time")
 
+    def tails(self, coefficients: Tensor) -> Tails:
+        """Those that the taps c [B, K, Q] have if their delays are exact."""
+        assert self.responses is not None
+        gains = self.expansion.in_time(self.responses.tail_mix @ coefficients)
+        return Tails(gains, self.responses.tail_filters.expand(len(gains), -1, -1), self.stream)
+
+    def whole_channel(self, coefficients: Tensor) -> EstimatedChannel:
+        """`channel`, with the tails if the link has exact delays."""
+        channel = self.channel(coefficients)
+        if not (self.responses and self.propagation.exact_delays):
+            return channel
+        taps = replace(channel.taps, tails=self.tails(coefficients))
+        return EstimatedChannel(self.waveform, taps, "time")
+
     def echoes(self, signal: Tensor) -> Tensor:
         """A sent signal [B, M] as each delay mode passes it, [B, K, M]."""
         delayed = self.at_lags(signal) * self.shifts.gains
         modes = self.expansion.delay_modes
-        if modes.shape[0] == modes.shape[1]:
+        if modes.shape[0] == modes.shape[1] and self.responses is None:
             return delayed
         pairs = modes.T @ torch.view_as_real(delayed).flatten(2)
         return torch.view_as_complex(pairs.unflatten(2, (-1, 2)))
@@ -180,12 +217,3 @@ def _sent_variance(waveform: Waveform, pulse_power: Tensor, variance: Tensor) ->
     window = waveform.window()
     squared = Window(window.taps.square(), window.period, window.hop, window.count, window.shift)
     return squared.overlap_add(variance.unflatten(1, (window.count, -1)) @ pulse_power.T)
-
-
-@lru_cache(maxsize=8)
-@torch.inference_mode(False)
-def _cached_expansion(
-    elapsed: bytes, envelope: bytes, max_delay: int, max_doppler: float, fractional: bool
-) -> Expansion:
-    times, weights = (torch.tensor(np.frombuffer(values)) for values in (elapsed, envelope))
-    return expansion(times, weights, max_delay, max_doppler, fractional)

@@ -21,7 +21,8 @@ from afbm_torch.settings.links import build_named_links, link_sections, stored_l
 from afbm_torch.tensors import seeded
 
 FORMAT_VERSION = 4
-"""Version 3 refuses keys of no effect, and version 4 has today's defaults for training."""
+"""Version 3 refuses keys of no effect, and version 4 has today's defaults for training and
+receivers."""
 FILE_NAME = "config.yaml"
 OVER_FLAGS = "over_flags"
 """In a sweep of trainings: the flags beside `--over`, with which each swept value is given."""
@@ -38,6 +39,11 @@ def over_defaults(layers: Iterable[Layer]) -> Layer:
     require("over" not in settings, "over applies only to evaluate and train. Remove it.")
     for key in settings:
         require(key in _SECTIONS, f"Unknown key {key}. {suggest(key, _SECTIONS)}")
+    if (
+        settings.get("format_version", FORMAT_VERSION) < 4
+        and lookup(settings, "detector", "type") == "joint"
+    ):
+        settings["detector"] = {"off_grid": False} | settings["detector"]
     return settings
 
 

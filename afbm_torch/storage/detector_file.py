@@ -1,6 +1,7 @@
 """The detector file: safetensors weights, with the detector's settings and its links as metadata.
 
-Version 1 held one `link` section, and no `attributes`, `signature` or `snr_db`.
+Version 1 held one `link` section, and no `attributes`, `signature` or `snr_db`. Before version 3,
+every joint receiver worked on a grid of lags.
 """
 
 import json
@@ -26,6 +27,7 @@ from afbm_torch.io.versions import require_version
 from afbm_torch.link.front_end import require_snr_range
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.joint import JointReceiver, adopt_design
 from afbm_torch.resources import shipped_files
 from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed
@@ -44,7 +46,7 @@ from afbm_torch.storage.seen_channels import note_sections
 from afbm_torch.tensors import seeded
 
 FORMAT = "afbm_torch.detector"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "detector.safetensors"
 BEST_NAME = "best.safetensors"
 START_NAME = "start.safetensors"
@@ -82,6 +84,7 @@ class DetectorFile:
         return {}
 
     def restore_attributes(self, detector: nn.Module) -> None:
+        adopt_design(detector, self.weights)
         fidelity.restore_attributes(detector, self.attributes)
         if self.weights and self.links and self.path.name != START_NAME:
             note_sections(detector, link_sections(self.links))
@@ -179,6 +182,7 @@ def stored_form(detector: nn.Module, link: Links | None, path: Path) -> Detector
             loaded = build_detector(settings, None, [type(detector)])
     except (InputError, TypeError) as error:
         raise InputError(f"{refusal}, as it cannot be built again ({error}). {remedy}") from error
+    adopt_design(loaded, weights)
     require(
         _shapes(loaded.state_dict()) == _shapes(weights),
         f"{refusal}: built again, it has weights of other names or shapes. {remedy}",
@@ -239,7 +243,7 @@ def read_detector_file(source: Source) -> DetectorFile:
             )
             require_version(metadata.get("format_version"), FORMAT_VERSION, path)
             weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        settings, link = json.loads(metadata["detector"]), json.loads(metadata["link"])
+        settings, link = {**json.loads(metadata["detector"])}, json.loads(metadata["link"])
         attributes = {**json.loads(metadata.get("attributes", "{}"))}
         signature = list(map(float, json.loads(metadata.get("signature", "[]"))))
         snr_db = list(map(float, json.loads(metadata.get("snr_db", "[]"))))
@@ -252,6 +256,8 @@ def read_detector_file(source: Source) -> DetectorFile:
             + " A .ckpt loads with DetectorModule.load_from_checkpoint."
             * (path.suffix == ".ckpt")
         ) from error
+    if settings.get("type") == JointReceiver.label:
+        settings.setdefault("off_grid", False)
     links = stored_links({"links" if isinstance(link, list) else "link": link} if link else {})
     return DetectorFile(path, settings, links, weights, attributes, signature, snr_db)
 

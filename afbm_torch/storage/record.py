@@ -94,9 +94,11 @@ class Point:
             if first <= series.frames:
                 series.append(rows[series.frames - first :])
 
-    def forget(self, curve: str) -> None:
+    def forget(self, curve: str, constants: str | None) -> None:
+        """With its damping, and any family of tuned `constants` that it took."""
         self.series = {key: one for key, one in self.series.items() if key.curve != curve}
         self.tuned.pop(curve, None)
+        self.tuned = {k: v for k, v in self.tuned.items() if k.partition(".")[0] != constants}
 
 
 @dataclass

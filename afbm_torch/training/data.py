@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ class Part(NamedTuple):
     """[B]"""
     weight: Tensor
     """[B]: each frame's weight in the loss."""
+    estimate_noise: bool = False
+    """Whether a receiver is not told σ²."""
 
 
 class MixedIn(NamedTuple):
@@ -77,12 +80,14 @@ class FrameData(LightningDataModule):
     epochs, accumulation, processes or resuming. Test frames are never among them.
 
     Args:
-        link: One link, or a list or dict of links, which take turns frame by frame.
+        link: One link, or a list or dict of links, which take turns.
         batch_size: The frames of a batch, over all processes.
         snr_db: One E_s/N_0, or (lowest, highest), from which each frame draws its own.
         seed: Of the training frames.
         snr_weight: A frame's loss is weighted by its linear SNR to this power.
         importance_sampling: Draw deep fades more often, and weight them back.
+        frames_per_turn: Those in a row that one link sends. A receiver trains faster on several.
+        unknown_noise: The share of the turns in which a receiver must estimate σ² itself.
         batches_per_epoch: Lightning validates, and saves its checkpoints, after each epoch.
         validation_frames: For each link. They are importance-sampled, and the same each time.
         validation_snr_db: By default the middle of `snr_db`.
@@ -103,6 +108,8 @@ class FrameData(LightningDataModule):
         *,
         snr_weight: float = 1.0,
         importance_sampling: bool = True,
+        frames_per_turn: int = 1,
+        unknown_noise: float = 0.0,
         batches_per_epoch: int = 50,
         validation_frames: int = 128,
         validation_snr_db: float | None = None,
@@ -121,7 +128,9 @@ class FrameData(LightningDataModule):
         self.validation_batch_size = (
             batch_size if validation_batch_size is None else validation_batch_size
         )
-        for name in ("batch_size", "batches_per_epoch", "validation_batch_size"):
+        self.frames_per_turn, self.unknown_noise = frames_per_turn, unknown_noise
+        require_number("unknown_noise", unknown_noise, 0, 1)
+        for name in ("batch_size", "frames_per_turn", "batches_per_epoch", "validation_batch_size"):
             require_integer(name, getattr(self, name))
         require_integer("validation_frames", validation_frames, 1, MAX_VALIDATION_FRAMES)
         require_integer("seed", seed, 0)
@@ -139,8 +148,14 @@ class FrameData(LightningDataModule):
 
     def training_parts(self, indices: Sequence[int]) -> list[Part]:
         parts, (lowest, highest) = [], self.snr_db
-        for turn, (label, link) in enumerate(self.links.items()):
-            if own := [index for index in indices if index % len(self.links) == turn]:
+        turns = {index: index // self.frames_per_turn for index in indices}
+        for (place, (label, link)), blind in product(enumerate(self.links.items()), (False, True)):
+            own = [
+                index
+                for index, turn in turns.items()
+                if turn % len(self.links) == place and self._hides_noise(turn) == blind
+            ]
+            if own:
                 frames = link.frames(
                     own,
                     seed=self.seed,
@@ -150,8 +165,14 @@ class FrameData(LightningDataModule):
                 snr_db = lowest + (highest - lowest) * frames.uniform
                 # Without this, the large losses at low SNRs would drown the rest.
                 emphasis = 10 ** (self.snr_weight * (snr_db - (lowest + highest) / 2) / 10)
-                parts.append(Part(label, link, own, frames, snr_db, frames.weight * emphasis))
+                parts.append(
+                    Part(label, link, own, frames, snr_db, frames.weight * emphasis, blind)
+                )
         return parts + (self.mixed_in.parts(indices) if self.mixed_in else [])
+
+    def _hides_noise(self, turn: int) -> bool:
+        """Spread by the golden ratio, so that every link has its share."""
+        return turn * (5**0.5 - 1) / 2 % 1 < self.unknown_noise
 
     def validation_parts(self, indices: Sequence[int]) -> list[Part]:
         parts = []

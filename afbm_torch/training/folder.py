@@ -9,6 +9,7 @@ from afbm_torch.evaluation.resuming import without_additions
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.io.atomic import PARTIAL_SUFFIX, is_unused
 from afbm_torch.io.yaml_files import write_yaml
+from afbm_torch.receivers.joint import adopt_design
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
@@ -86,7 +87,7 @@ def _resumed(
 ) -> Claim:
     path, written = folder / checkpoint.FILE_NAME, folder / config.FILE_NAME
     earlier, step, stopped = config.read_config(written) if written.is_file() else {}, 0, False
-    last_written, used = earlier, Behaviour()
+    last_written, used, weights = earlier, Behaviour(), {}
     is_run = "training" in earlier or path.exists()
     require(
         resume and is_run,
@@ -96,11 +97,12 @@ def _resumed(
     if path.exists():
         stored = checkpoint.read_checkpoint(path)
         earlier, step = stored[checkpoint.OWN_KEY]["settings"], int(stored["global_step"])
-        stopped = stored[checkpoint.OWN_KEY]["stopped_early"]
+        stopped, weights = stored[checkpoint.OWN_KEY]["stopped_early"], stored["state_dict"]
         used = stored[checkpoint.OWN_KEY].get("functions", {})
     # Resolving again fills in the keys that an older release did not have.
     earlier = config.over_defaults([stored_links(earlier) | {"trainer": {}}])
     links, detector = config.links_and_detector(earlier, allowed)
+    adopt_design(detector, weights, "detector")
     earlier = RunSettings.of(earlier, detector).stored(links, detector)
     if step == 0:  # Nothing has been learned from the earlier start.
         earlier["training"]["start_from"] = settings["training"]["start_from"]

@@ -12,6 +12,7 @@ from afbm_torch import processes
 from afbm_torch.errors import choose, require, require_number, require_positive
 from afbm_torch.evaluation.metrics import channel_nmse
 from afbm_torch.receivers.base import Estimate, Receiver
+from afbm_torch.receivers.joint import adopt_design
 from afbm_torch.receivers.known_channel import as_receiver
 from afbm_torch.settings.links import Links, labelled
 from afbm_torch.training.data import Batch, FrameData, Part
@@ -112,6 +113,9 @@ class DetectorModule(LightningModule):
     def forward(self, *inputs: Any, **named: Any) -> Any:
         return self.detector(*inputs, **named)
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        adopt_design(self, checkpoint["state_dict"])
+
     def setup(self, stage: str) -> None:
         require(
             self.trainer.strategy.root_device.type != "mps",
@@ -136,7 +140,13 @@ class DetectorModule(LightningModule):
         """The last estimate, and each frame's weighted loss [B]."""
         receiver, frames, all_layers = self.receiver, part.frames, self.loss_layers == "all"
         every_round = all_layers or not receiver.is_given_channel  # Each has an NMSE to learn from.
-        estimates = receiver.on_frames(part.link, frames, part.snr_db, every_round=every_round)
+        estimates = receiver.on_frames(
+            part.link,
+            frames,
+            part.snr_db,
+            every_round=every_round,
+            estimate_noise=part.estimate_noise,
+        )
         scored = estimates if all_layers else estimates[-1:]
         losses = torch.stack([frame_losses(self.loss, one.llr, frames.bits) for one in scored])
         if self.loss_exponent != 1:

@@ -26,6 +26,7 @@ from afbm_torch.io.tables import write_csv
 from afbm_torch.io.text import shell_line
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.joint import adopt_design
 from afbm_torch.receivers.known_channel import as_receiver
 from afbm_torch.reports.results import Results
 from afbm_torch.reports.waveforms import report_waveforms
@@ -72,6 +73,9 @@ class Run:
     def execute(self, first: DetectorFile | None, resume: bool, allowed: Allowed) -> Results:
         """`first` holds the starting weights, unless the settings alone give them."""
         folder, training, name = self.folder, self.settings.training, self.receiver.label
+        if resume and (last := folder / checkpoint.FILE_NAME).is_file():
+            weights = checkpoint.read_checkpoint(last)["state_dict"]
+            adopt_design(self.detector, weights, "detector")
         stored = self.settings.stored(self.links, self.detector)
         with ExitStack() as stack:
             with ExitStack() as learning:
@@ -153,6 +157,8 @@ class Run:
             self.settings.training_seed,
             snr_weight=training.snr_weight,
             importance_sampling=training.importance_sampling,
+            frames_per_turn=training.frames_per_turn,
+            unknown_noise=training.unknown_noise,
             batches_per_epoch=_ENDLESS,
             validation_frames=training.validation_frames,
             validation_snr_db=training.validation_snr_db,
@@ -166,6 +172,8 @@ class Run:
                 seed=self.settings.training_seed,
                 snr_weight=0,
                 importance_sampling=False,
+                frames_per_turn=training.frames_per_turn,
+                unknown_noise=training.unknown_noise,
             )
             data.mixed_in = MixedIn(plain, training.other_frames, training.other_weight)
         return data

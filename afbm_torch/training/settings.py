@@ -10,6 +10,7 @@ from afbm_torch.errors import choose, require, require_integer, require_number, 
 from afbm_torch.evaluation.settings import MAX_VALIDATION_FRAMES, Evaluation, evaluation_section
 from afbm_torch.link.front_end import require_snr, require_snr_range
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.known_channel import as_receiver
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build
@@ -21,6 +22,16 @@ from afbm_torch.settings.trainer import Trainer
 from afbm_torch.tensors import seeded
 
 _OTHER_SNR_DB = (8.0, 60.0)
+_RECEIVER_TRAINING = {
+    "steps": 200,
+    "batch_size": 8,
+    "frames_per_turn": 4,
+    "snr_weight": 0,
+    "importance_sampling": False,
+    "channel_weight": 0.02,
+    "validate_every": 50,
+    "validation_frames": 32,
+}
 # A stored config of these versions leaves out keys that had other defaults then.
 _DEFAULTS_BEFORE_VERSION_4 = {
     "training": {
@@ -70,9 +81,17 @@ class Training:
     other_snr_db: list[float] = field(default_factory=lambda: list(_OTHER_SNR_DB))
     other_frames: int = 3
     other_weight: float = 0.1
+    frames_per_turn: int = 1
+    unknown_noise: float = 0.0
 
     def __post_init__(self) -> None:
-        for name in ("steps", "batch_size", "validate_every", "checkpoint_every"):
+        for name in (
+            "steps",
+            "batch_size",
+            "frames_per_turn",
+            "validate_every",
+            "checkpoint_every",
+        ):
             require_integer(name, getattr(self, name), 1, 10**12)
         require_integer("validation_frames", self.validation_frames, 1, MAX_VALIDATION_FRAMES)
         require_integer("seed", self.seed or 0, 0)
@@ -99,6 +118,7 @@ class Training:
             self.loss_exponent = 1.0 if "." in self.loss else 0.5
         require_positive("loss_exponent", self.loss_exponent, 1)
         require_number("snr_weight", self.snr_weight, 0, 4)
+        require_number("unknown_noise", self.unknown_noise, 0, 1)
         require_snr_range(self.snr_db)
         require_snr_range(self.other_snr_db)
         require_integer("other_frames", self.other_frames, 1, 1000)
@@ -118,11 +138,18 @@ class Training:
         self.other_links = [one for entry in self.other_links for one in _listed_links(entry)]
 
 
-def training_defaults(settings: Layer) -> Layer:
+def training_defaults(settings: Layer, receiver: Receiver | None = None) -> Layer:
     """What lies under the stacked `settings` of a training, beside the defaults of `Training`."""
     if settings.get("format_version", config.FORMAT_VERSION) < 4:
         return _DEFAULTS_BEFORE_VERSION_4
-    return config.shipped_config("first-run")
+    if receiver is None or receiver.is_given_channel:
+        return config.shipped_config("first-run")
+    # Two more bits a symbol take about 7 dB more.
+    more = 3.5 * (receiver.constellation.bits - 2)
+    training = _RECEIVER_TRAINING | {"snr_db": [8 + more, 24 + more]}
+    training |= {"unknown_noise": 0.3} if receiver.off_grid else {}
+    evaluation = {"snr_db": [12 + more, 15 + more, 18 + more], "frames": 128}
+    return {"training": training, "evaluation": evaluation | {"importance_sampling": True}}
 
 
 @dataclass
@@ -135,10 +162,10 @@ class RunSettings:
     @classmethod
     def of(cls, settings: Layer, detector: nn.Module) -> "RunSettings":
         """From stacked settings, over the defaults. A section that is built stays as it is."""
-        defaults, training = training_defaults(settings), settings.get("training")
+        receivers = [as_receiver(detector)]
+        defaults, training = training_defaults(settings, *receivers), settings.get("training")
         if isinstance(training, dict | None):
             training = defaults.get("training", {}) | (training or {})
-        receivers = [as_receiver(detector)]
         return cls(
             config.seed_of(settings),
             build(Training, training, "training"),

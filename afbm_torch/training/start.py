@@ -8,6 +8,7 @@ from afbm_torch.arguments import all_parameters
 from afbm_torch.detectors.calling import detector_name, uncompiled
 from afbm_torch.errors import require
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.joint import adopt_design
 from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed, find_class
 from afbm_torch.settings.components import DETECTORS, build_detector, describe, own_class
@@ -31,6 +32,8 @@ _OBJECTIVE = {
         "importance_sampling",
         "validation_snr_db",
         "channel_weight",
+        "unknown_noise",
+        "frames_per_turn",
     ),
     "evaluation": ("snr_db",),
 }
@@ -78,6 +81,7 @@ def _layers_over_start(source: Source, layers: list[Layer], allowed: Allowed) ->
 def load_start(detector: nn.Module, stored: DetectorFile) -> None:
     """Every stored weight must find its place. A subclass's further weights stay as they are."""
     detector = uncompiled(detector)
+    adopt_design(detector, stored.weights)
     own = detector.state_dict()
     misfits = [k for k, v in stored.weights.items() if k not in own or own[k].shape != v.shape]
     settings = ", ".join(f"{key}: {value}" for key, value in stored.settings.items())
@@ -95,6 +99,7 @@ def first_detector(detector: nn.Module, seed: int, folder: Path, source: str | N
     """The detector as it was before the first step of the run in `folder`."""
     with seeded(seed):
         first = build_detector(describe(detector, DETECTORS), None, [own_class(detector)])
+    adopt_design(first, uncompiled(detector).state_dict())
     if source:
         load_start(first, read_detector_file(folder / source if source == START_NAME else source))
     return first.eval()

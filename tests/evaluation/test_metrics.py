@@ -140,7 +140,7 @@ def test_a_metric_is_added_to_a_sweep_and_must_then_stay_the_same(tmp_path):
     assert added.rows == at.evaluate(link=link, metrics={"ser": ser}, **QUICK | {"frames": 40}).rows
     with pytest.raises(at.InputError, match="it has the metric ser"):
         at.evaluate(link=link, out=tmp_path, **QUICK | {"frames": 40})
-    with pytest.raises(at.InputError, match="metric ser (now gives other|behaves)"):
+    with pytest.raises(at.InputError, match=r"metric ser (now gives other|behaves)"):
         at.evaluate(link=link, out=tmp_path, metrics={"ser": margin}, **QUICK | {"frames": 40})
     assert at.load_results(tmp_path).rows[0]["ser"] == pytest.approx(added.rows[0]["ser"])
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import afbm_torch as at
 from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.link.estimated import EstimatedChannel
-from afbm_torch.receivers.controls import Control
+from afbm_torch.receivers.controls import GRID_START
 from afbm_torch.receivers.knowledge import Knowledge
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
@@ -80,9 +80,9 @@ class WithLMMSE(at.JointReceiver):
 
 
 @pytest.mark.parametrize(("modulation", "fractional"), [("qpsk", True), ("16qam", False)])
-def test_the_receiver_equals_the_dense_model(modulation, fractional):
+def test_the_receiver_on_a_grid_equals_the_dense_model(modulation, fractional):
     link = pilot_link(modulation, symbols=4, fractional_delays=fractional, max_delay=2)
-    receiver = perturbed(WithLMMSE(3, modulation=modulation, solver_steps=25))
+    receiver = perturbed(WithLMMSE(3, modulation=modulation, solver_steps=25, off_grid=False))
     r, noise_var = link.frames([0], dtype=torch.cdouble).receive(14)
     known = Knowledge.of(link, r)
     space, S = known.expansion, reference.afbm(24, 48, 40, 4, "hermite")[0]
@@ -95,7 +95,7 @@ def test_the_receiver_equals_the_dense_model(modulation, fractional):
         [reference.delay(len(S), 7 / 80, lag) for lag in space.lags.tolist()],
         (*(part.numpy() for part in parts), 2, 1),
         *(known.smoothing_windows.numpy(), known.segments.argmax(1).numpy()),
-        *(dict(zip(Control._fields, weights.numpy().swapaxes(0, 1), strict=True)), profile),
+        *(dict(zip(GRID_START, weights.numpy().swapaxes(0, 1), strict=True)), profile),
         modulation,
     )
     assert known.segments.shape[1] > 1

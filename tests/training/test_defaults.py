@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import ALL_OPTIONS, ROOT, TINY, configured, read_rows, small_link, weights
+from helpers import ALL_OPTIONS, ROOT, TINY, configured, pilot_link, read_rows, small_link, weights
 from torch.nn.functional import softplus
 
 import afbm_torch as at
@@ -84,6 +84,19 @@ def test_a_stored_detector_and_a_receiver_do_not_take_the_default_detectors_sett
     assert configured({"training": {"start_from": old}})["detector"]["strong_edges"] is None
     joint = configured({"detector": {"type": "joint"}, "link": {"pilot_share": 0.1}})
     assert "true_channel" in joint["evaluation"]["baselines"]
+    assert (joint["training"]["snr_db"], joint["training"]["unknown_noise"]) == ([8, 24], 0.3)
+    more_bits = {"detector": {"type": "joint"}, "link": {"pilot_share": 0.1, "modulation": "16qam"}}
+    assert configured(more_bits)["training"]["snr_db"] == [15, 31]
+
+
+def test_each_link_has_its_turns_and_its_share_of_frames_without_the_noise():
+    links = {"a": pilot_link(symbols=2), "b": pilot_link(symbols=3)}
+    data = at.FrameData(links, frames_per_turn=4, unknown_noise=0.3)
+    parts = {(p.label, p.estimate_noise): p.indices for p in data.training_parts(range(160))}
+    assert sorted(index for indices in parts.values() for index in indices) == list(range(160))
+    for place, label in enumerate(links):
+        assert {index // 4 % 2 for index in parts[label, True] + parts[label, False]} == {place}
+        assert len(parts[label, True]) == pytest.approx(0.3 * 80, abs=4)
 
 
 @pytest.mark.parametrize("way", ["command", "function"])

@@ -1,0 +1,58 @@
+"""The detectors inside a joint receiver, and the decoder's iterations between them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from afbm_torch.arguments import all_parameters
+from afbm_torch.detectors.base import Detector
+from afbm_torch.detectors.ep.unfolded import UnfoldedEP
+from afbm_torch.detectors.gabp.unfolded import UnfoldedGaBP
+from afbm_torch.errors import require, require_integer, suggest
+
+
+class Inner(NamedTuple):
+    cls: type[Detector]
+    layers: int
+    """Of the last round, by default."""
+    options: dict[str, Any]
+
+    def make(
+        self, index: int, layers: int, modulation: str, options: Mapping[str, Any]
+    ) -> Detector:
+        """For the round `index`. A list among the user's `options` has a value for each round."""
+        known = [name for name in all_parameters(self.cls) if name not in ("layers", "modulation")]
+        for key in options:
+            require(key in known, f"Unknown key detector_options.{key}. {suggest(key, known)}")
+        own = {k: v[index] if isinstance(v, list | tuple) else v for k, v in options.items()}
+        arguments: dict[str, Any] = {"layers": layers, "modulation": modulation}
+        return self.cls(**self.options | own | arguments)
+
+
+INNER = {
+    "ep": Inner(UnfoldedEP, 6, {"steps": 8, "residual_weight": 100.0}),
+    "gabp": Inner(
+        UnfoldedGaBP,
+        10,
+        {"damping": 0.7, "strong_edges": 8, "split_damping": True, "residual_adaptive": True},
+    ),
+}
+
+
+def decoder_iterations(feedback: int | Sequence[int], rounds: int) -> list[int]:
+    counts = list(feedback) if isinstance(feedback, Sequence) else [feedback] * (rounds - 1)
+    require(
+        len(counts) == rounds - 1 and (rounds > 1 or not feedback),
+        f"feedback is {feedback} for {rounds} rounds. Give one value, or one for each round but "
+        "the last.",
+    )
+    for count in counts:
+        require_integer("feedback", count, 0, 1000)
+    return counts
+
+
+def depths(layers: int | Sequence[int], rounds: int) -> list[int]:
+    if isinstance(layers, Sequence):
+        return list(layers)
+    require_integer("layers", layers)
+    # The early rounds' channel is too rough to repay depth.
+    return [max(round(layers * (i + 1) / (rounds + 2)), 1) for i in range(rounds - 1)] + [layers]

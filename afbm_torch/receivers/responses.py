@@ -1,0 +1,105 @@
+"""What a path at any delay and Doppler looks like in the expansion of the taps.
+
+A path of gain g has the coefficients c = g·d(τ)·t(f)ᵀ, where d(τ) is its sinc in the delay modes,
+and t(f) its tone in the slow functions.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from afbm_torch.channels.tails import tail_responses
+from afbm_torch.receivers.expansion import Expansion
+
+# Between table entries a response is its tangent, which is exact to about −70 dB.
+_POINTS_A_UNIT = 64
+_TAIL_FILTERS = 4
+
+
+class Span(NamedTuple):
+    """The delays in samples, or the Dopplers in cycles a frame, that a receiver looks at."""
+
+    lowest: float
+    highest: float
+
+    def widened(self, margin: float) -> "Span":
+        return Span(self.lowest - margin, self.highest + margin)
+
+    def grid(self, points_a_unit: int) -> Tensor:
+        count = math.ceil((self.highest - self.lowest) * points_a_unit) + 1
+        return torch.linspace(self.lowest, self.highest, count, dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """d(τ) or t(f), as a table."""
+
+    span: Span
+    nominal: Span
+    """The part that the link's paths reach without an offset."""
+    values: Tensor
+    """[points, n]"""
+    slopes: Tensor
+    """Their derivatives."""
+
+    def at(self, places: Tensor) -> tuple[Tensor, Tensor]:
+        """The response and its derivative at `places` [...] within the span, each [..., n]."""
+        step = (self.span.highest - self.span.lowest) / (len(self.values) - 1)
+        steps = (places - self.span.lowest) / step
+        nearest = steps.detach().nan_to_num().round().clamp(0, len(self.values) - 1)
+        slopes = self.slopes[nearest.long()]
+        return self.values[nearest.long()] + (step * (steps - nearest))[..., None] * slopes, slopes
+
+    def grid(self, points_a_unit: int) -> Tensor:
+        return self.span.grid(points_a_unit).to(self.values.real)
+
+    def to(self, like: Tensor) -> "Axis":
+        return replace(self, values=self.values.to(like), slopes=self.slopes.to(like))
+
+
+@dataclass(frozen=True)
+class Responses:
+    delay: Axis
+    doppler: Axis
+    middle: float
+    """The time, in frames, at which t(f) has the phase 0. There, f and g are least entangled."""
+    tail_filters: Tensor
+    """[filters, F]: a basis for the tails of exact delays within the span."""
+    tail_mix: Tensor
+    """[filters, K]: from the delay modes' coefficients to those filters'."""
+
+    def to(self, like: Tensor) -> "Responses":
+        moved = self.tail_filters.to(like), self.tail_mix.to(like)
+        return Responses(self.delay.to(like), self.doppler.to(like), self.middle, *moved)
+
+
+def responses(
+    space: Expansion,
+    elapsed: Tensor,
+    envelope: Tensor,
+    delays: tuple[Span, Span],
+    dopplers: tuple[Span, Span],
+    stream_length: int,
+) -> Responses:
+    """`delays` and `dopplers` are the searched span and the nominal one."""
+
+    def pulses(places: Tensor) -> Tensor:
+        return (torch.sinc(space.lags - places[:, None]) @ space.delay_modes).to(torch.complex128)
+
+    weight = envelope / envelope.sum()
+    middle, projection = float(weight @ elapsed), (space.slow * weight).T.to(torch.complex128)
+    rates = -2j * math.pi * (elapsed - middle)
+    tones = (rates * dopplers[0].grid(_POINTS_A_UNIT)[:, None]).exp()
+    doppler = Axis(*dopplers, tones @ projection, (rates * tones) @ projection)
+    places, small = delays[0].grid(_POINTS_A_UNIT), 1e-4
+    slopes = (pulses(places + small) - pulses(places - small)) / (2 * small)
+
+    # A sinc's tails follow linearly from its middle part.
+    some = delays[0].grid(4)
+    tails = tail_responses(some, space.lags, stream_length)
+    filters = torch.linalg.svd(tails, full_matrices=False).Vh[:_TAIL_FILTERS]
+    mix = (torch.linalg.pinv(pulses(some)) @ tails @ filters.mH).T
+    return Responses(Axis(*delays, pulses(places), slopes), doppler, middle, filters, mix)

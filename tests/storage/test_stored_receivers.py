@@ -1,0 +1,59 @@
+"""Receivers that worked on a grid of lags, as release 7131c64 stored them."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from helpers import ROOT, assert_near, pilot_link, read_rows
+
+import afbm_torch as at
+
+pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
+STORED = ROOT / "tests" / "data" / "receiver"
+
+
+class Unaligned(at.JointReceiver):
+    def align(self, known, belief, control, prior=None):
+        return at.Gaussian(*self.constellation.denoise(*belief))
+
+
+@pytest.mark.filterwarnings("error::afbm_torch.storage.detector_file.ChangedClassWarning")
+@pytest.mark.parametrize("name", ["hermite-qpsk-joint", "hermite-16qam-joint", "subclass"])
+@torch.no_grad()
+def test_they_give_what_they_gave_also_when_stored_again(name, tmp_path):
+    receiver = at.load_receiver(STORED / f"{name}.safetensors", classes=[Unaligned])
+    at.save_detector(receiver, tmp_path / "again.safetensors")
+    again = at.load_receiver(tmp_path / "again.safetensors", classes=[Unaligned])
+    link = pilot_link(receiver.modulation, fractional_delays=name == "subclass")
+    for one in (receiver, again):
+        llr = one(*link.frames([0]).receive(14), link=link).llr
+        assert_near(llr, np.load(STORED / "llr.npz")[name], 1e-3)
+
+
+def test_fine_tuning_keeps_them_on_the_grid(tmp_path):
+    start, test = STORED / "hermite-qpsk-joint.safetensors", {"frames": 2, "baselines": []}
+    plan = {"steps": 1, "batch_size": 2, "validation_frames": 2, "progress": False}
+    at.train(start, pilot_link(), out=tmp_path, evaluation=test, show_untrained=False, **plan)
+    before, after = at.load_receiver(start), at.load_receiver(tmp_path)
+    assert (
+        not after.off_grid and 0 < (after.coefficients() - before.coefficients()).abs().max() < 0.1
+    )
+
+
+@pytest.mark.filterwarnings("ignore::afbm_torch.TrainingRangeWarning")
+def test_a_sweep_of_a_shipped_name_counts_it_and_its_baselines_again(tmp_path):
+    def rows(source, folder):
+        detectors = {"shipped": source, "lmmse_given": at.LMMSE()}
+        plan = {"snr_db": [10], "frames": 16, "tuning_frames": 8, "progress": False}
+        baselines = ["joint_tuned", "pilot_lmmse", "gabp"]
+        at.evaluate(detectors, pilot_link(), out=folder, baselines=baselines, **plan)
+        return [(row["detector"], row["ber"]) for row in read_rows(folder / "results.csv")]
+
+    then = [(row["detector"], row["ber"]) for row in read_rows(STORED / "sweep" / "results.csv")]
+    kept, renewed = (shutil.copytree(STORED / "sweep", tmp_path / name) for name in "ab")
+    assert rows(STORED / "hermite-qpsk-joint.safetensors", kept) == then
+    assert not (kept / "sweep-version-3.npz").exists()
+    with pytest.warns(UserWarning, match="corrected shipped; joint_tuned; pilot_lmmse, which"):
+        assert rows("hermite-qpsk-joint", renewed) == rows("hermite-qpsk-joint", tmp_path / "fresh")
+    assert (renewed / "sweep-version-3.npz").exists()
