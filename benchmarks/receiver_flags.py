@@ -57,14 +57,14 @@ def out_of_place(link: at.Link, frames: at.Frames, snr_db: Tensor) -> Tensor:
 
 @torch.no_grad()
 def batches(name: str, row: str, make: Input, stream: str) -> Iterator[dict[str, Tensor]]:
-    """By frame: the flag, its evidence, and the LLRs' errors as they were before it erased any."""
+    """By frame: the flag, its evidence, and the errors of the LLRs before any were erased."""
     receiver, seen = at.load_receiver(name), []
 
-    def never(evidence: LockEvidence) -> Tensor:
+    def certain(evidence: LockEvidence) -> Tensor:
         seen.append(evidence)
-        return torch.zeros_like(evidence.pilot, dtype=torch.bool)
+        return torch.ones_like(evidence.pilot)
 
-    receiver.has_failed, link = never, ROWS[row].link(receiver.modulation)
+    receiver.lock_probability, link = certain, ROWS[row].link(receiver.modulation)
     # Short frames are cheap, and fail to lock most often.
     count = (FRAMES if make is sound else BROKEN_FRAMES) * 512 // link.waveform.size
     for turn, first in enumerate(range(0, count, BATCH)):
@@ -72,15 +72,18 @@ def batches(name: str, row: str, make: Input, stream: str) -> Iterator[dict[str,
         snr_db = SNR_DB[0] + (SNR_DB[1] - SNR_DB[0]) * frames.uniform
         snr_db = snr_db + 3.5 * (link.constellation.bits - 2)
         noise_var = None if turn % 2 else 10 ** (-snr_db / 10)
-        llr = receiver(make(link, frames, snr_db), noise_var, link=link).llr.flatten(1)
-        wrong, claimed = ((llr > 0) != frames.bits.flatten(1)).float(), (-llr.abs()).sigmoid()
+        raw = receiver(make(link, frames, snr_db), noise_var, link=link).llr.flatten(1)
+        probability = at.JointReceiver.lock_probability(seen[-1])
+        llr = probability[:, None] * raw
+        wrong, claimed = ((raw > 0) != frames.bits.flatten(1)).float(), (-llr.abs()).sigmoid()
         bins = torch.bucketize(llr.abs(), EDGES[1:-1])
         sums = torch.zeros(BATCH, len(EDGES) - 1)
         yield seen[-1]._asdict() | {
-            "failed": at.JointReceiver.has_failed(seen[-1]),
+            "failed": at.JointReceiver.has_failed(seen[-1], probability),
             "snr_db": snr_db,
             "ber": wrong.mean(1),
-            "claimed_ber": claimed.mean(1),
+            "raw_claim": (-raw.abs()).sigmoid().mean(1),
+            "claim": claimed.mean(1),
             "bits": sums.scatter_add(1, bins, torch.ones_like(wrong)),
             "errors": sums.scatter_add(1, bins, wrong),
             "claimed_errors": sums.scatter_add(1, bins, claimed),
@@ -96,6 +99,11 @@ def outcomes(folder: Path, name: str, rows: list[str], make: Input, stream: str)
             np.savez(path, **{key: torch.cat([one[key] for one in found]) for key in found[0]})
     stored = [np.load(path) for path in files.values()]
     return {key: np.concatenate([one[key] for one in stored]) for key in stored[0]}
+
+
+def misleads(found: Outcomes) -> np.ndarray:
+    """Not flagged, although its BER is far above what the LLRs that a user gets would claim."""
+    return ~found["failed"] & (found["ber"] > found["claim"] + OVERCLAIM)
 
 
 def share(what: str, events: np.ndarray) -> None:
@@ -135,11 +143,12 @@ if __name__ == "__main__":
     for chosen in options.names:
         print(chosen)
         by_name[chosen] = own = outcomes(options.out, chosen, list(ROWS), sound, options.stream)
-        is_unlocked = own["ber"] > own["claimed_ber"] + OVERCLAIM
+        is_unlocked = own["ber"] > own["raw_claim"] + OVERCLAIM
         share("good frames flagged", own["failed"][own["ber"] < GOOD_BER])
         share("weak frames flagged", own["failed"][(own["ber"] >= GOOD_BER) & ~is_unlocked])
-        share("false locks missed", ~own["failed"][is_unlocked])
+        share("false locks that mislead", misleads(own)[is_unlocked])
         for kind in (noise, wrong_pilot, observed, out_of_place):
             broken = outcomes(options.out, chosen, list(BROKEN_LINKS), kind, options.stream)
-            share(f"{kind.__name__} missed", ~broken["failed"][broken["ber"] > OVERCLAIM])
+            share(f"{kind.__name__}, misleading", misleads(broken))
+            share(f"{kind.__name__}, taken for a fade", broken["is_faded"])
     reliability(by_name, options.out / "reliability.png")

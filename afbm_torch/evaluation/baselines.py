@@ -109,9 +109,9 @@ def _true_channel(context: Context) -> nn.Module:
 
 class _OneRound(JointReceiver):
     @staticmethod
-    def has_failed(evidence: LockEvidence) -> Tensor:
+    def lock_probability(evidence: LockEvidence) -> Tensor:
         """One round seldom locks. Erasing its LLRs would weaken the baseline."""
-        return torch.zeros_like(evidence.pilot, dtype=torch.bool)
+        return torch.ones_like(evidence.pilot)
 
 
 def with_constants(family: str, context: Context) -> JointReceiver:

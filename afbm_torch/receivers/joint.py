@@ -104,6 +104,7 @@ class JointReceiver(Receiver):
     detect = staticmethod(detection.detect)
     align = staticmethod(alignment.align)
     lock_evidence = staticmethod(locking.lock_evidence)
+    lock_probability = staticmethod(locking.lock_probability)
     has_failed = staticmethod(locking.has_failed)
     # Only with off_grid=False.
     doppler_map = staticmethod(grid_prior.doppler_map)
@@ -246,12 +247,12 @@ class JointReceiver(Receiver):
         if model is None:
             return estimates
         with torch.no_grad():
-            evidence = self.lock_evidence(known, r, coefficients, model.unknowns, belief)
-            failed = self.has_failed(evidence)
-        erased = failed[:, None, None]
-        return [
-            one._replace(llr=one.llr.masked_fill(erased, 0), failed=failed) for one in estimates
-        ]
+            told = None if noise_var is None else noise
+            evidence = self.lock_evidence(known, r, told, coefficients, model.unknowns, belief)
+            probability = self.lock_probability(evidence)
+            failed = self.has_failed(evidence, probability)
+        factor = probability.masked_fill(failed, 0)[:, None, None]
+        return [one._replace(llr=factor * one.llr, failed=failed) for one in estimates]
 
     def estimate_channel(
         self,

@@ -3,16 +3,16 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.tensors import power
 
-# Set on validation frames. docs/receiver-results.md has the rates that they give.
-_CLEAR_CONSTELLATION = 0.45
-_LEAST_PILOT, _PILOT_PRICE = 12.0, 0.5
-_MOST_SCATTER = 1.3
+_LEAST_PROBABILITY = 0.73
+# A fade leaves an SNR below 3 dB, and more energy than the noise alone would have by chance.
+_FADE_NOISE, _STANDARD_DEVIATIONS = 0.5, 2.5
 
 
 class LockEvidence(NamedTuple):
@@ -26,33 +26,52 @@ class LockEvidence(NamedTuple):
     unknowns: Tensor
     """How many complex numbers were fitted. Each finds a little of the pilot in anything."""
     constellation: Tensor
-    """In nats a symbol: that the beliefs come from the constellation, and not from a Gaussian."""
-    scatter: Tensor
-    """The mean of P·E|U/P − x|²: 1 if the beliefs are as precise as they claim, and more if not."""
+    """In nats: that the beliefs come from the constellation, and not from a Gaussian."""
+    is_faded: Tensor
+    """Whether the stated σ² shows a signal that is there, but weak."""
 
 
 def lock_evidence(
-    known: Knowledge, r: Tensor, coefficients: Tensor, unknowns: Tensor, belief: Belief
+    known: Knowledge,
+    r: Tensor,
+    stated_noise: Tensor | None,
+    coefficients: Tensor,
+    unknowns: Tensor,
+    belief: Belief,
 ) -> LockEvidence:
-    """From the last round's taps c [B, K, Q] and its detector's belief (U, P)."""
+    """From the last round's taps c [B, K, Q] and belief (U, P). r and σ² [B, 1] are normalised."""
     pilot = known.waveform(known.pilot(r.new_zeros(len(r), known.waveform.size)))
     echo = (known.expansion.in_time(coefficients) * known.echoes(pilot)).sum(1)
     level = known.moving_average(power(r)) + 1e-12
     heard = ((2 * (echo.conj() * r).real - power(echo)) / level).sum(1)
 
     U, P = belief
-    mean, variance, evidence = known.constellation.posterior(U, P)
-    gaussian = power(U) / (1 + P) - P.log1p()
-    constellation = (evidence - known.constellation.bits * math.log(2) - gaussian).mean(1)
-    scatter = (power(U - P * mean) / (P + 1e-12) + P * variance).mean(1)
-    return LockEvidence(heard, unknowns, constellation, scatter)
+    of_points = known.constellation.posterior(U, P)[2] - known.constellation.bits * math.log(2)
+    of_gaussian = power(U) / (1 + P) - P.log1p()
+
+    is_faded = torch.zeros_like(heard, dtype=torch.bool)
+    if stated_noise is not None:
+        noise, samples = stated_noise[:, 0], r.shape[1]
+        is_there = power(r).mean(1) > noise * (1 + _STANDARD_DEVIATIONS / samples**0.5)
+        is_faded = is_there & (noise > _FADE_NOISE)
+    return LockEvidence(heard, unknowns, (of_points - of_gaussian).sum(1), is_faded)
 
 
-def has_failed(evidence: LockEvidence) -> Tensor:
-    """[B]: the constellation is not clear, and the pilot is not heard or the beliefs overclaim.
+def lock_probability(evidence: LockEvidence) -> Tensor:
+    """[B], by which the frame's LLRs are multiplied.
 
-    In a fade the constellation is not clear either, but the beliefs know it.
+    The numbers are a logistic regression on validation frames, sound and broken, of the links in
+    benchmarks/receiver_flags.py. A network on twenty features was hardly better.
     """
-    is_clear = evidence.constellation > _CLEAR_CONSTELLATION
-    is_heard = evidence.pilot > _LEAST_PILOT + _PILOT_PRICE * evidence.unknowns
-    return ~(is_clear | (is_heard & (evidence.scatter < _MOST_SCATTER)))
+    log_odds = (
+        7.35 * (evidence.pilot / 20).asinh()
+        + 2.8 * (evidence.constellation / 20).asinh()
+        - 5.8 * (evidence.unknowns / 6).log1p()
+        - 3.3
+    )
+    return log_odds.sigmoid()
+
+
+def has_failed(evidence: LockEvidence, probability: Tensor) -> Tensor:
+    """[B]. A fade explains a doubtful lock, and that frame keeps what is left of its LLRs."""
+    return ~((probability > _LEAST_PROBABILITY) | evidence.is_faded)
