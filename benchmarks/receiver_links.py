@@ -23,6 +23,7 @@ class Row(NamedTuple):
     estimate_noise: bool = False
     importance_sampling: bool = True
     frames: int = 384
+    """Fewer where exact EP is slow, as H is dense."""
 
     @property
     def has_three_paths(self) -> bool:
@@ -51,21 +52,21 @@ def fading(profile: str, share: float, snr_db: list[float], frames: int = 384) -
 SPARSE = {
     "whole": Row(at.AFBM, {}, 0.08, [14, 16]),
     "fractional": Row(at.AFBM, FRACTIONAL, 0.08, [14, 16.5]),
-    "offsets": Row(at.AFBM, OFFSETS, 0.08, [14, 16.5], estimate_noise=True),
+    "offsets": Row(at.AFBM, OFFSETS, 0.08, [14, 16.5], estimate_noise=True, frames=256),
 }
 WAVEFORMS = {
-    "phydyas": Row(lambda: at.AFBM(prototype="phydyas"), FRACTIONAL, 0.08, [14, 16.5]),
-    "afdm": Row(at.AFDM, FRACTIONAL, 0.1, [14, 17]),
-    "otfs": Row(at.OTFS, FRACTIONAL, 0.1, [14, 17]),
+    "phydyas": Row(lambda: at.AFBM(prototype="phydyas"), FRACTIONAL, 0.08, [14, 16.5], frames=256),
+    "afdm": Row(at.AFDM, FRACTIONAL, 0.1, [14, 17], frames=192),
+    "otfs": Row(at.OTFS, FRACTIONAL, 0.1, [14, 17], frames=192),
 }
-FADING = {"tdl-c": fading("tdl-c", 0.12, [15, 18], frames=768)}
+FADING = {"tdl-c": fading("tdl-c", 0.12, [15, 18, 19], frames=768)}
 NEVER_TRAINED = {
-    "tdl-a": fading("tdl-a", 0.12, [14, 18]),
-    "tdl-d": fading("tdl-d", 0.12, [10, 13]),
-    "eva": Row(at.AFBM, {"profile": "eva"} | FRACTIONAL, 0.12, [15, 18]),
-    "ofdm": Row(at.OFDM, FRACTIONAL, 0.1, [20, 25]),
-    "street": Row(at.AFBM, STREET, 0.12, [9.5, 12.5], importance_sampling=False),
+    "tdl-a": fading("tdl-a", 0.12, [15.5, 18.5]),
+    "tdl-d": fading("tdl-d", 0.12, [11, 13.5], frames=256),
+    "eva": Row(at.AFBM, {"profile": "eva"} | FRACTIONAL, 0.12, [15.5, 18.5], frames=256),
+    "ofdm": Row(at.OFDM, FRACTIONAL, 0.1, [20, 24], frames=256),
+    "street": Row(at.AFBM, STREET, 0.12, [10, 14], importance_sampling=False, frames=360),
 }
 WIDE = {"max_delay": 10, "max_doppler": 5} | FRACTIONAL
-SHORT = {"afdm-128": Row(lambda: at.AFDM(128), WIDE, 0.25, [18], False, False, frames=2048)}
+SHORT = {"afdm-128": Row(lambda: at.AFDM(128), WIDE, 0.25, [18], False, False, frames=1536)}
 ROWS = SPARSE | WAVEFORMS | FADING | NEVER_TRAINED | SHORT

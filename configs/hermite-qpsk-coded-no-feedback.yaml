@@ -5,6 +5,11 @@ link:
   domain: time
   code_rate: 0.5
   decoder_iterations: 80
+detector:
+  type: joint
+  rounds: 8
+  layers: [1, 1, 2, 2, 2, 2, 3, 8]
+  detector_options: {steps: [5, 5, 5, 5, 5, 6, 6, 10]}
 training:
   start_from: general-qpsk-joint
   steps: 80

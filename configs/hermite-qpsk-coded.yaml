@@ -6,6 +6,10 @@ link:
   code_rate: 0.5
   decoder_iterations: 80
 detector:
+  type: joint
+  rounds: 8
+  layers: [1, 1, 2, 2, 2, 2, 3, 8]
+  detector_options: {steps: [5, 5, 5, 5, 5, 6, 6, 10]}
   feedback: [0, 0, 4, 4, 4, 4, 4]
 training:
   # From scratch, the noisy gradients through the decoder cost all that feedback gains.

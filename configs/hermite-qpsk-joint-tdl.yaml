@@ -4,6 +4,11 @@ link:
   channel: {profile: tdl-c, fractional_delays: true, sinusoids: 20}
   pilot_share: 0.12
   domain: time
+detector:
+  type: joint
+  rounds: 8
+  layers: [1, 1, 2, 2, 2, 2, 3, 8]
+  detector_options: {steps: [5, 5, 5, 5, 5, 6, 6, 10]}
 training:
   start_from: general-qpsk-joint
   steps: 160

@@ -40,7 +40,7 @@ def best_damping(
             drawn = link.frames(indices, seed=seed, stream="validation", importance_sampling=True)
             (estimate,) = receiver.on_frames(link, drawn, snr_db)
             wrongness = estimate.llr * (1 - 2.0 * drawn.bits)
-            both = torch.stack([wrongness > 0, softplus(wrongness)])
+            both = torch.stack([(estimate.llr > 0) != drawn.bits, softplus(wrongness)])
             parts[first] = (both.double().sum((2, 3)) @ drawn.weight).cpu()
         parts = {first: part for some in processes.gather(parts) for first, part in some.items()}
         errors, entropy = torch.stack([parts[first] for first in sorted(parts)]).sum(0).tolist()
@@ -72,7 +72,8 @@ def best_constants(
         )
         wrongness, error = estimate.llr * (1 - 2.0 * drawn.bits), nmse(estimate.channel, drawn)
         loss = (softplus(wrongness).mean((1, 2)) + 1e-4).sqrt() + 0.01 * (error + 1e-4).log()
-        return (wrongness > 0).double().sum((1, 2)) @ drawn.weight, (loss * drawn.weight).mean()
+        errors = ((estimate.llr > 0) != drawn.bits).double().sum((1, 2))
+        return errors @ drawn.weight, (loss * drawn.weight).mean()
 
     @torch.no_grad()
     def judged() -> tuple[float, dict[str, float]]:

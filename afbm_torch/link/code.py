@@ -98,7 +98,8 @@ class Code:
             open_frames, messages = open_frames[fails], messages[fails]
             if not len(open_frames):
                 break
-        parity_ok = torch.ones_like(found[:, 0], dtype=torch.bool).index_fill(0, open_frames, False)
+        # LLRs that are all 0 would pass as the codeword of zeros.
+        parity_ok = word.flatten(1).any(1).index_fill(0, open_frames, False)
         return Decoded(found.to(llr.dtype), parity_ok)
 
     @never_compiled

@@ -246,11 +246,18 @@ class JointReceiver(Receiver):
                 last = Detected(belief, symbols, assumed)
         if model is None:
             return estimates
-        with torch.no_grad():
+        with torch.no_grad():  # Or training would learn to claim a lock.
             told = None if noise_var is None else noise
             evidence = self.lock_evidence(known, r, told, coefficients, model.unknowns, belief)
-            probability = self.lock_probability(evidence)
-            failed = self.has_failed(evidence, probability)
+        return self.discount(estimates, evidence)
+
+    def discount(self, estimates: list[Estimate], evidence: locking.LockEvidence) -> list[Estimate]:
+        """The LLRs times the probability of a lock, and 0 in the frames that have failed."""
+        probability = self.lock_probability(evidence)
+        failed = self.has_failed(evidence, probability)
+        # Taps that have only fitted noise can be far stronger than the true ones.
+        shrunk = estimates[-1].channel.times(probability.where(failed | evidence.is_faded, 1))
+        estimates[-1] = estimates[-1]._replace(channel=shrunk)
         factor = probability.masked_fill(failed, 0)[:, None, None]
         return [one._replace(llr=factor * one.llr, failed=failed) for one in estimates]
 

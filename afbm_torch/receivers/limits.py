@@ -12,12 +12,20 @@ _UNKNOWNS_A_SAMPLE = 4
 
 
 def require_tractable(link: Link) -> None:
-    waveform, delay = link.waveform, link.channel.assumed_delay
-    doppler = link.channel.max_doppler(waveform)
+    """The offsets of timing and carrier count as delay and Doppler."""
+    waveform, channel = link.waveform, link.channel
+    earliest, latest = channel.delay_span
+    delay = channel.assumed_delay + latest - earliest - channel.max_delay
+    doppler = channel.max_doppler(waveform) + max(map(abs, channel.doppler_offsets(waveform)))
     for value, limit, what, remedy in (
         (waveform.size, MAX_SYMBOLS, "symbols in a frame", "Shorten the frame."),
-        (doppler, MAX_DOPPLER, "cycles of Doppler in a frame", "Lower it, or shorten the frame."),
-        (delay, MAX_DELAY, "samples of delay", "Lower max_delay, or the sample rate."),
+        (doppler, MAX_DOPPLER, "cycles of Doppler in a frame", "Lower it or the carrier offset."),
+        (
+            delay,
+            MAX_DELAY,
+            "samples of delay",
+            "Lower max_delay or the timing offset.",
+        ),
     ):
         require(
             value <= limit,

@@ -84,9 +84,9 @@ def test_a_users_receiver_may_give_no_channel_or_a_matrix(channel):
 def test_tuning_mends_bad_constants_and_leaves_the_receiver_alone():
     receiver, link = perturbed(at.JointReceiver(2, layers=1)), pilot_link()
     before = [p.clone() for p in receiver.parameters()]
-    bad = receiver.with_constants(START | {"confidence": 0.02})
+    bad = receiver.with_constants(START | {"confidence": 0.1})
     found = best_constants(bad, link, 12, Evaluation(tuning_frames=48), seed=0)
-    assert found["confidence"] > 0.025
+    assert found["confidence"] > 0.125
     assert all(map(torch.equal, before, receiver.parameters()))
     assert all(p.requires_grad for p in receiver.parameters())
     tuned = receiver.with_constants(found).schedule()
@@ -182,7 +182,7 @@ class Unaligned(at.JointReceiver):
 def test_a_changed_stage_takes_effect_is_stored_and_an_edit_shows(tmp_path, monkeypatch):
     link, receiver = pilot_link(), Unaligned(2)
     at.save_detector(receiver, tmp_path / "r.safetensors", link)
-    inputs = link.frames([0]).receive(8)
+    inputs = link.frames([0]).receive(16)
     llr = at.load_receiver(tmp_path / "r.safetensors", classes=[Unaligned])(*inputs).llr
     assert torch.equal(llr, receiver(*inputs, link=link).llr)
     assert not torch.allclose(llr, at.JointReceiver(2)(*inputs, link=link).llr, rtol=1e-3)
@@ -211,6 +211,8 @@ def test_refusals_leave_nothing_behind(afbm, tmp_path, arguments, message):
     ("flags", "cause"),
     [
         (["--doppler", 500], "cycles of Doppler"),
+        (["--link.channel.carrier_offset_hz", 1e6], "carrier offset"),
+        (["--link.channel.timing_offset", -400], "timing offset"),
         (["--link.waveform.symbols", 800], "symbols in a frame"),
         (["--link.channel.max_delay", 1200], "samples of delay"),
         (["--link.channel.max_delay", 200, "--doppler", 50], "unknowns"),

@@ -106,12 +106,12 @@ def test_the_receivers_formula():
             return at.Belief(r[:, :512], noise[:, :512])
 
     link = at.load_link("hermite-qpsk-joint")
-    size = np.prod(Knowledge.of(link, torch.zeros(1) + 0j).expansion.shape) * 1280
+    size = np.prod(Knowledge.of(link, torch.zeros(1) + 0j, True).expansion.shape) * 1280
     one, two, more = (
         operations(Estimating(rounds, solver_steps=steps), link)
         for rounds, steps in ((1, 2), (2, 2), (1, 3))
     )
-    assert ((two - one) / size, (more - one) / size) == pytest.approx((160, 18), rel=0.05)
+    assert ((two - one) / size, (more - one) / size) == pytest.approx((220, 19), rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -269,3 +269,9 @@ def test_detect_reports_each_frames_parity_checks(afbm):
     assert np.load("out.npz")["parity_ok"].tolist() == [1, 0, 1]
     assert np.array_equal(np.load("out.npz")["information"][::2], sent["information"][::2])
     assert "hold in 0 of 3 frames" in afbm(*command, "own.npz", "--link.code_rate", 0.4)
+
+
+def test_an_erased_frame_does_not_pass_for_the_codeword_of_zeros():
+    code = at.load_link("hermite-qpsk-coded").code
+    llr = torch.tensor([0.0, -5.0])[:, None, None].expand(2, 512, 2)
+    assert code.decode_and_check(llr).parity_ok.tolist() == [False, True]

@@ -42,7 +42,7 @@ def test_in_a_fade_the_taps_stay_bounded_and_the_llrs_claim_no_more_than_they_ho
     frames = link.frames(range(6), stream="validation")
     faded = snr_db - 10 * frames.air.channel.column_energy.mean(1).log10()
     estimate = receiver(*frames.receive(faded))
-    assert at.nmse(estimate.channel, frames).max() < (0.3 if snr_db > 0 else 12)
+    assert at.nmse(estimate.channel, frames).max() < (0.3 if snr_db > 0 else 2)
     assert snr_db < 0 or not estimate.failed.any()
     claimed = (-estimate.llr.abs()).sigmoid().mean()
     assert errors(estimate, frames).mean().item() == pytest.approx(claimed.item(), rel=0.2)

@@ -126,6 +126,7 @@ def test_the_kernels_gradients_to_the_taps_equal_torchs(wave):
 @pytest.mark.parametrize("inner", ["ep", "gabp"])
 def test_the_gradient_through_all_rounds_and_the_transmitter_is_the_slope_of_the_loss(inner):
     link, receiver = pilot_link(symbols=4), perturbed(at.JointReceiver(2, inner, layers=2)).double()
+    receiver.discount = lambda estimates, _: estimates  # Its factor passes no gradient.
     parameters = [*link.pilot.requires_grad_().parameters(), *receiver.parameters()]
 
     def loss(dtype):

@@ -18,8 +18,8 @@ def test_a_changed_link_replaces_a_stored_mixture(afbm):
 
 
 def test_shipped_configs_list_no_link_twice():
-    paths = list((ROOT / "configs").glob("general-*.yaml"))
-    assert paths
+    paths = [path for path in (ROOT / "configs").glob("*.yaml") if "links" in read_config(path)]
+    assert len(paths) > 4
     for path in paths:
         layer = read_config(path)
         with warnings.catch_warnings(action="ignore", category=at.LinkWarning):

@@ -31,6 +31,9 @@ CHANNEL = {
     "fractional_delays": [True, False],
     "sinusoids": [2, 3],
     "integer_dopplers": [True, False],
+    "exact_delays": [True, False],
+    "timing_offset": [-1, 0.5],
+    "carrier_offset_hz": [-500, 2000],
 }
 LINK = {f"link.channel.{key}": values for key, values in CHANNEL.items()} | {
     "link.waveform.type": ["ofdm", "dfts_ofdm", "afbm"],

@@ -1,9 +1,10 @@
-"""Receivers that worked on a grid of lags, as release 7131c64 stored them."""
+"""Stored receivers: those of release 7131c64, which work on a grid of lags, and later ones."""
 
 import shutil
 
 import numpy as np
 import pytest
+import scipy.io
 import torch
 from helpers import ROOT, assert_near, pilot_link, read_rows
 
@@ -57,3 +58,18 @@ def test_a_sweep_of_a_shipped_name_counts_it_and_its_baselines_again(tmp_path):
     with pytest.warns(UserWarning, match="corrected shipped; joint_tuned; pilot_lmmse, which"):
         assert rows("hermite-qpsk-joint", renewed) == rows("hermite-qpsk-joint", tmp_path / "fresh")
     assert (renewed / "sweep-version-3.npz").exists()
+
+
+def test_a_receiver_off_the_grid_gives_the_llrs_of_its_export_and_resumes(afbm):
+    stored = ROOT / "tests" / "data" / "version_5" / "receiver"
+    receiver = at.load_receiver(shutil.copytree(stored, "run"))
+    afbm("export", "run", "--out", "now.mat")
+    for path in ("now.mat", stored / "export.mat"):
+        export = scipy.io.loadmat(path, simplify_cells=True)
+        estimate = receiver(torch.tensor(export["test_r"])[None], export["test_noise_var"])
+        assert_near(estimate.llr[0], export["test_llr"], 1e-4)
+        assert_near(export["coefficients"], receiver.coefficients(), 1e-6)
+        assert export["off_grid"] and export["delay_span"].tolist() == [-2.5, 5.5]
+    afbm("train", "--out", "run", "--resume", "--steps", 3)
+    afbm("train", "--config", stored / "config.yaml", "--steps", 3, "--out", "again")
+    assert_near(*(at.load_receiver(run).coefficients() for run in ("run", "again")), 1e-3)

@@ -11,20 +11,20 @@ link:
     taper: 0.0
     max_doppler: 2.0
     guard: 1.0
-    c1:
-    c2:
-    spreading_c1:
-    spreading_c2:
+    c1: null
+    c2: null
+    spreading_c1: null
+    spreading_c2: null
   channel:
     profile: random
     paths: 3
     max_delay: 4
     max_doppler: 2.0
     doppler_unit: frame
-    speed_kmh:
+    speed_kmh: null
     carrier_hz: 4000000000.0
     sample_rate_hz: 3840000.0
-    delay_spread_ns:
+    delay_spread_ns: null
     gain_error: 0.0
     doppler_error: 0.0
     fractional_delays: false
@@ -54,15 +54,15 @@ training:
   gradient_clip: 0.05
   validate_every: 10
   validation_frames: 32
-  validation_snr_db:
+  validation_snr_db: null
   checkpoint_every: 10
   learn_prototype: false
   prototype_learning_rate: 0.003
   emission_beyond_bins: 112.0
   emission_weight: 0.0
   papr_weight: 0.0
-  seed:
-  start_from:
+  seed: null
+  start_from: null
   loss: cross_entropy
   loss_layers: last
   optimizer:
@@ -75,6 +75,8 @@ training:
   other_snr_db: [8.0, 60.0]
   other_frames: 3
   other_weight: 0.1
+  frames_per_turn: 1
+  unknown_noise: 0.0
 evaluation:
   gabp_iterations: 20
   gabp_damping: 0.5
@@ -82,15 +84,15 @@ evaluation:
   ep_damping: 0.2
   oamp_iterations: 10
   mrc_iterations: 10
-  true_channel_detector:
+  true_channel_detector: null
   snr_db: [6.0]
   frames: 16
-  precision:
+  precision: null
   min_frames: 256
   importance_sampling: true
   target_ber: 0.001
-  target_bler:
-  metric:
+  target_bler: null
+  metric: null
   metrics: {}
   baselines: [lmmse, ep]
   estimate_noise: false
@@ -100,6 +102,6 @@ trainer:
   accelerator: cpu
   devices: 1
   num_nodes: 1
-  threads:
+  threads: null
   callbacks: []
   loggers: []

@@ -7,15 +7,15 @@ evaluation:
   ep_damping: 0.2
   oamp_iterations: 10
   mrc_iterations: 10
-  true_channel_detector:
+  true_channel_detector: null
   snr_db: [6.0]
   frames: 16
-  precision:
+  precision: null
   min_frames: 256
   importance_sampling: false
   target_ber: 0.001
-  target_bler:
-  metric:
+  target_bler: null
+  metric: null
   metrics: {}
   baselines: [lmmse, ep]
   estimate_noise: false
@@ -32,20 +32,20 @@ link:
     taper: 0.0
     max_doppler: 2.0
     guard: 1.0
-    c1:
-    c2:
-    spreading_c1:
-    spreading_c2:
+    c1: null
+    c2: null
+    spreading_c1: null
+    spreading_c2: null
   channel:
     profile: random
     paths: 3
     max_delay: 4
     max_doppler: 2.0
     doppler_unit: frame
-    speed_kmh:
+    speed_kmh: null
     carrier_hz: 4000000000.0
     sample_rate_hz: 3840000.0
-    delay_spread_ns:
+    delay_spread_ns: null
     gain_error: 0.0
     doppler_error: 0.0
     fractional_delays: false
