@@ -17,7 +17,6 @@ from typing import Any
 
 import torch
 from literal import layered_gabp, literal_gabp, real_layer
-from receivers import SETTINGS as RECEIVERS
 from torch import Tensor
 from torch.nn.functional import softplus
 
@@ -338,7 +337,7 @@ def receivers() -> None:
     detector, link = at.load_detector("hermite-16qam-ep"), at.load_link("hermite-16qam-ep")
     known = from_paths(detector, link, link.frames(range(BATCH)), 22)
     print("\n| Receiver | ms a frame | Over hermite-16qam-ep | K = 32 over 8, a symbol |")
-    for name in RECEIVERS:
+    for name in ("general-qpsk-joint", "general-16qam-joint"):
         short, long, theirs = best_times(job(name), job(name, 32), known, turns=3)
         ratios = f"{short / theirs:.2f}× | {long / short / 4:.2f}×"
         print(f"| {name} | {1e3 * short / BATCH:.1f} | {ratios} |")

@@ -118,7 +118,7 @@ def _growth(
 def _eigen(cells: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
     """Of Σ powers·cell·cellᴴ."""
     covariance = (cells.mT * powers[:, None]) @ cells.conj()
-    values, vectors = _HermitianEigen.apply(covariance.where(covariance.isfinite(), 0))  # type: ignore[no-untyped-call]
+    values, vectors = _HermitianEigen.apply(covariance.where(covariance.isfinite(), 0))
     return values.clamp(min=0), vectors
 
 

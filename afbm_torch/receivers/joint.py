@@ -230,7 +230,7 @@ class JointReceiver(Receiver):
                     llr=self.constellation.given(prior).llr(*belief),
                     channel=known.whole_channel((coefficients * amplitude[..., None]).to(r)),
                     noise_var=stated.to(noise),
-                    paths=model and paths.reported(model.paths, known.middle, amplitude),
+                    paths=paths.reported(model.paths, known.middle, amplitude) if model else None,
                 )
             )
 
