@@ -19,7 +19,7 @@ import afbm_torch as at
 from afbm_torch.receivers.locking import LockEvidence
 
 BATCH, SNR_DB = 16, (-2, 30)
-FRAMES, BROKEN_FRAMES = 160, 32
+FRAMES, BROKEN_FRAMES = 128, 32
 BROKEN_LINKS = ("fractional", "tdl-c", "afdm", "afdm-128")
 EDGES = torch.tensor([0, 0.5, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, torch.inf])
 """Of the bins of |LLR|."""

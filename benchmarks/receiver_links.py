@@ -25,10 +25,6 @@ class Row(NamedTuple):
     frames: int = 384
     """Fewer where exact EP is slow, as H is dense."""
 
-    @property
-    def has_three_paths(self) -> bool:
-        return "profile" not in self.channel and self.importance_sampling
-
     def link(self, modulation: str = "qpsk", **more: Any) -> at.Link:
         with warnings.catch_warnings(action="ignore", category=at.LinkWarning):
             channel = at.ChannelModel(**self.channel)

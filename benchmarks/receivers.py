@@ -39,33 +39,28 @@ def symbol_errors(estimate: at.Estimate, frames: at.Frames) -> torch.Tensor:
     return ((estimate.llr > 0) != frames.bits).any(2).float().mean(1)
 
 
-def compared(folder: Path, case: str, receivers: Any = None, link: Any = None, **plan: Any) -> None:
+def compared(folder: Path, case: str, receivers: Any = None, **plan: Any) -> None:
     """By default the general receiver against exact EP, around a BER of 1e-3."""
     name, _, modulation = case.rpartition("-")
     row = ROWS[name]
     usual = {"snr_db": row.snrs(modulation), "frames": row.frames, "baselines": ["true_channel"]}
     usual |= {"estimate_noise": row.estimate_noise, "importance_sampling": row.importance_sampling}
     receivers = {"general": f"general-{modulation}-joint"} | (receivers or {})
-    sweep(folder, receivers, {case: link or row.link(modulation)}, **usual | plan)
+    sweep(folder, receivers, {case: row.link(modulation)}, **usual | plan)
 
 
 def loss(folder: Path, case: str) -> None:
     metrics = {"ser": symbol_errors} if case.startswith("afdm-128") else None
-    compared(folder / case, case, metrics=metrics)
+    more = {"fine_tuned": TDL} if case == "tdl-c-qpsk" else None
+    compared(folder / case, case, more, metrics=metrics)
 
 
 def floor(folder: Path, case: str) -> None:
-    """5 and 10 dB beyond a BER of 1e-3, on the links with three paths."""
+    """10 dB beyond a BER of 1e-3, on the paper's waveform with three paths."""
     name, _, modulation = case.rpartition("-")
-    if ROWS[name].has_three_paths:
-        snr_db = [np.mean(ROWS[name].snrs(modulation)).round() + more for more in (5, 10)]
+    if name in SPARSE:
+        snr_db = [ROWS[name].snrs(modulation)[0] + 12]
         compared(folder / case, case, snr_db=snr_db, frames=384, baselines=[])
-
-
-def fine_tuned(folder: Path, case: str) -> None:
-    """The receiver for TDL-C and the general one, both under the former's pilot."""
-    if case == "tdl-c-qpsk":
-        compared(folder, case, {"fine_tuned": TDL}, at.load_link(TDL))
 
 
 def learning(folder: Path, case: str) -> None:
@@ -133,7 +128,7 @@ def figure(out: Path) -> None:
 
 
 STUDIES: dict[str, Callable[[Path, str], None]] = {
-    study.__name__: study for study in (loss, floor, fine_tuned, learning)
+    study.__name__: study for study in (loss, floor, learning)
 }
 
 if __name__ == "__main__":
