@@ -26,7 +26,7 @@ from afbm_torch.reports.figures import save_figure
 TDL = "hermite-qpsk-joint-tdl"
 CASES = [f"{row}-qpsk" for row in ROWS] + [f"{row}-16qam" for row in SPARSE]
 """A link and a modulation."""
-LEARNING = ("fractional-qpsk", "tdl-c-qpsk", "afdm-qpsk")
+LEARNING = ("fractional-qpsk", "tdl-c-qpsk")
 DRAWN = {
     "fractional-qpsk": "3 fractional paths, QPSK",
     "offsets-16qam": "With offsets, 16-QAM",
@@ -51,8 +51,7 @@ def compared(folder: Path, case: str, receivers: Any = None, **plan: Any) -> Non
 
 def loss(folder: Path, case: str) -> None:
     metrics = {"ser": symbol_errors} if case.startswith("afdm-128") else None
-    more = {"fine_tuned": TDL} if case == "tdl-c-qpsk" else None
-    compared(folder / case, case, more, metrics=metrics)
+    compared(folder / case, case, metrics=metrics)
 
 
 def floor(folder: Path, case: str) -> None:
@@ -82,7 +81,10 @@ def learning(folder: Path, case: str) -> None:
     plan |= {"importance_sampling": row.importance_sampling}
     test = {"snr_db": [16], "frames": 16, "baselines": []}
     at.train(mixture, row.link(), out=own, resume=bool(resuming(own)), evaluation=test, **plan)
-    compared(folder / case, case, {"mixture": mixture, "link": own}, baselines=[])
+    others: dict[str, Path | str] = {"mixture": mixture, "link": own}
+    if case == "tdl-c-qpsk":
+        others["fine_tuned"] = TDL
+    compared(folder / case, case, others, baselines=[])
 
 
 @torch.no_grad()
