@@ -58,7 +58,8 @@ def run(arguments: list[str]) -> None:
             _require_same_transmitter(arrays, link, options.detector)
         batches = detect_file(receiver, link, file, conventions, batch, findings)
         write_batches(options.out, file.frames, batches, {"afbm_torch_format": FORMAT_VERSION})
-    written = "llr, bits, taps, lags and noise_var" if link else "llr and bits"
+    flag = "failed, " if findings.failed else ""
+    written = f"llr, bits, {flag}taps, lags and noise_var" if link else "llr and bits"
     print(f"Wrote {written} for {file.frames} frames of {file.columns} symbols to {options.out}")
     if findings.failed:
         count = f"{sum(findings.failed)} of {file.frames} frames"

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from tqdm import tqdm
 
 from afbm_torch.detectors.calling import evaluating
 from afbm_torch.evaluation.case import Case
@@ -102,11 +103,12 @@ def counting() -> Iterator[Count]:
 
 
 @torch.no_grad()
-def costs(case: Case, points: list[Point], seed: int) -> dict[str, Cost]:
+def costs(case: Case, points: list[Point], seed: int, quiet: bool) -> dict[str, Cost]:
     """Each detector's, at the middle SNR. Its time is the best of two batches, nothing reused."""
     middle, size = len(points) // 2, min(case.settings.batch_size, case.settings.frames)
     snr_db, frames, found = case.settings.snr_db[middle], case.frames(range(size), seed=seed), {}
-    for name, receiver in case.receivers_at(points[middle]).items():
+    receivers = case.receivers_at(points[middle]).items()
+    for name, receiver in tqdm(receivers, "Timing", unit="detector", disable=quiet, leave=False):
         runs = []
         for _ in range(2):
             fresh = replace(frames[name], H=case.link.effective_channel(frames[name].paths))

@@ -69,8 +69,10 @@ class Findings:
     def concerns(self) -> list[str]:
         if self.failed and np.mean(self.failed) > 0.5:
             return [
-                "Most frames did not lock. Check that the waveform and the pilot are those of the "
-                "receiver's link, and that each frame is cut to within 2 samples of its start."
+                "Most frames did not lock. Check that the waveform, the modulation and the pilot "
+                "are those of the receiver's link. If frames are over 2 samples out of place, or "
+                "the carrier is off by over one cycle a frame, give those ranges with "
+                "--link.channel.timing_offset and --link.channel.carrier_offset_hz."
             ]
         found, frames = [], np.concatenate(self._excess)
         excess, far_off = float(np.median(frames)), int(np.sum(frames > _FAR_OFF))
@@ -79,8 +81,8 @@ class Findings:
             found.append(
                 f"The receiver has found no channel that fits most frames: it expects a BER of "
                 f"{np.median(self._doubts):.2g}, and the residual is {excess:.3g} times noise_var. "
-                "Check that the waveform, pilot and delays are those of its link, and check the "
-                "noise or pass --estimate-noise. At a very low SNR this is to be expected."
+                "Check that the waveform, modulation, pilot and delays are those of its link, and "
+                "check the noise or pass --estimate-noise. At a very low SNR this is expected."
             )
         elif excess > _PLAUSIBLE[1] * chance:
             found.append(

@@ -88,7 +88,7 @@ class Sweep:
 
     def __init__(self, record: Record, seed: int, path: Path | None, progress: bool) -> None:
         self._record, self._seed, self._path = record, seed, path
-        self._quiet = not progress or processes.rank() > 0
+        self.quiet = not progress or processes.rank() > 0
         self._next_save = time.monotonic() + _SAVE_EVERY_SECONDS
 
     @torch.no_grad()
@@ -130,7 +130,7 @@ class Sweep:
     def _points_to_tune(self, case: Case, name: str) -> Iterable[tuple[float, Point]]:
         points = list(zip(case.settings.snr_db, self._record.points[case.key], strict=True))
         title = f"{case.key}: tuning {name}"
-        return tqdm(points, title, unit="point", disable=self._quiet, leave=False)
+        return tqdm(points, title, unit="point", disable=self.quiet, leave=False)
 
     def _catch_up(self, case: Case) -> None:
         """Run the curves that are new to a point, or lack a metric, on the frames that it has."""
@@ -146,7 +146,7 @@ class Sweep:
         end = max(points[index].frames for index, _ in lacking)
         firsts = range(min(lacking.values()) // size * size, end, size * processes.count())
         title = f"{case.key}: adding {', '.join(dict.fromkeys(name for _, name in lacking))}"
-        for first in tqdm(firsts, title, unit="batch", disable=self._quiet, mininterval=1):
+        for first in tqdm(firsts, title, unit="batch", disable=self.quiet, mininterval=1):
             start = first + processes.rank() * size
             indices = range(start, min(start + size, end))
             due = [
@@ -173,7 +173,7 @@ class Sweep:
             total=case.settings.frames,
             initial=done,
             unit="frame",
-            disable=self._quiet,
+            disable=self.quiet,
             mininterval=1,
         )
         with bar:

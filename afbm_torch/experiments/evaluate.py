@@ -217,7 +217,7 @@ def finish_sweep(
     sweep = Sweep(record, seed, folder / FILE_NAME if folder else None, progress)
     for case in cases:
         sweep.run(case)
-        found[case.key] = costs(case, record.points[case.key], seed)
+        found[case.key] = costs(case, record.points[case.key], seed, sweep.quiet)
     results = Results.of(tabulate(cases, record, found), folder)
     if folder and processes.rank() == 0:
         from afbm_torch.reports.tables import write_results  # Loads matplotlib.

@@ -150,7 +150,9 @@ class Receiver(RemembersArguments, nn.Module):
     def require_modulation(self, name: str, link: Link) -> None:
         own, sent = self.modulation, link.constellation.name
         require(
-            own == sent, f"{name} detects {own}, but the link sends {sent}. Change one of them."
+            own == sent,
+            f"{name} is built for {own}, but the link sends {sent}. Take one that is built for "
+            f"{sent}, or set the link's modulation to {own}.",
         )
 
     def observation(

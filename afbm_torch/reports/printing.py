@@ -29,7 +29,7 @@ def sweep_text(rows: Sequence[Row], summary: Sequence[Row], gains: Sequence[Row]
         leading = keys[len(distinct(rows, "waveform")) == 1 :]
         name = "At" if "waveform" in leading else f"{rows[0]['waveform']} at"
         lines = aligned(_rate_lines(rows, leading, metric)) + _nmse_lines(rows, "row")
-        lines += _own_metric_lines(rows, leading)
+        lines += _failed_lines(rows, "row") + _own_metric_lines(rows, leading)
         return "\n".join([f"{name} {rows[0]['snr_db']:g} dB: {metric.upper()}, {_HEADING}", *lines])
     summaries, own_gains = grouped(summary, keys), grouped(gains, keys)
     text = "\n\n".join(
@@ -74,7 +74,7 @@ def _link_text(keys: list[str], rows: list[Row], summary: list[Row], gains: list
     ):
         values = (row.get(key) for row in summary)
         lines.append([title, *("-" if x is None else f"{x:{style}}" for x in values), ""])
-    text = aligned(lines) + _nmse_lines(rows, "SNR")
+    text = aligned(lines) + _nmse_lines(rows, "SNR") + _failed_lines(rows, "SNR")
     first = summary[0]["detector"]
     for gain in gains:
         if gain["detector"] == first and all(gain[k] == gain[f"reference_{k}"] for k in keys):
@@ -101,6 +101,17 @@ def _nmse_lines(rows: Sequence[Row], by: str) -> list[str]:
     return [
         f"NMSE of {name} by {by}: {', '.join(f'{x:.1f}' for x in values)} dB"
         for name, values in nmses.items()
+    ]
+
+
+def _failed_lines(rows: Sequence[Row], by: str) -> list[str]:
+    """Only where there are any, as they can make most of a BER."""
+    flagging = grouped((row for row in rows if row.get("failed") is not None), ["detector"])
+    shares = {name: [row["failed"] for row in own] for (name,), own in flagging.items()}
+    return [
+        f"Frames that {name} flagged as failed, by {by}: {', '.join(f'{x:.2%}' for x in values)}"
+        for name, values in shares.items()
+        if any(values)
     ]
 
 

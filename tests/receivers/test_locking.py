@@ -66,6 +66,14 @@ def test_one_set_of_weights_decodes_other_links_without_a_warning(waveform, chan
     assert not [one for one in recwarn if one.category is at.TrainingRangeWarning]
 
 
+def test_a_sweeps_table_shows_the_flagged_frames_behind_its_ber():
+    link = at.Link(at.AFDM(64), at.ChannelModel(max_delay=4), pilot_share=0.01)
+    plan = {"snr_db": [20], "frames": 8, "baselines": [], "progress": False}
+    results = at.evaluate({"mine": at.JointReceiver(2)}, link, **plan)
+    share = results.rows[0]["failed"]
+    assert share > 0 and f"mine flagged as failed, by SNR: {share:.2%}" in str(results)
+
+
 @pytest.mark.parametrize("flags", [["--snr-db", 20], ["--estimate-noise"]])
 def test_detect_decodes_a_frame_that_is_cut_late_and_counts_those_that_fail(afbm, flags):
     frames = at.load_link("general-qpsk-joint").frames(range(3), stream="validation")
