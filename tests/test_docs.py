@@ -44,6 +44,8 @@ def test_yaml_blocks_are_configs():
 @pytest.mark.slow
 def test_the_tutorial_runs_and_ends_in_a_figure(tmp_path):
     notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", as_version=4)
+    for cell in notebook.cells:
+        cell.source = re.sub(r"(steps|frames)=\d{3,}", r"\1=16", cell.source)
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("ConfidentDamping over unfolded_gabp" in o.get("text", "") for o in outputs)

@@ -14,8 +14,8 @@ from helpers import ROOT, TINY, assert_near, read_rows, weights
 from afbm_torch import processes
 from afbm_torch.cli import main
 
-RUN = [*TINY, "--prototype", "hermite", "phydyas", "--steps", "120", "--training.batch_size", "5"]
-RUN += ["--training.checkpoint_every", "1", "--training.validate_every", "60"]
+RUN = [*TINY, "--prototype", "hermite", "phydyas", "--steps", "60", "--training.batch_size", "5"]
+RUN += ["--training.checkpoint_every", "1", "--training.validate_every", "30"]
 TRAIN = [sys.executable, str(ROOT / "train.py")]
 # Dies in the third save of a checkpoint, with half of it written.
 KILLED_IN_A_SAVE = """

@@ -8,7 +8,6 @@ from helpers import (
     ALL_OPTIONS,
     DETECTORS,
     assert_near,
-    every_detector,
     perturbed,
     random_problem,
     small_link,
@@ -152,7 +151,17 @@ def test_the_stages_make_no_tensor_on_a_fixed_device(name):
     assert detector.constellation.llr(*beliefs[-1]).device.type == "meta"
 
 
-@every_detector
+# Compiling takes seconds for each layer and step, so these have one of each kind.
+SHALLOW = DETECTORS | {
+    "ep": lambda: at.EP(2, modulation="16qam"),
+    "gabp": lambda: at.GaBP(2, modulation="16qam"),
+    "unfolded-gabp": lambda: perturbed(at.UnfoldedGaBP(2, 0.5, "16qam", **ALL_OPTIONS)),
+    "unfolded-ep": lambda: perturbed(at.UnfoldedEP(2, 1, "16qam", group_size=8)),
+    "strong": lambda: perturbed(at.UnfoldedGaBP(2, 0.5, "16qam", strong_edges=4)),
+}
+
+
+@pytest.mark.parametrize("make", SHALLOW.values(), ids=SHALLOW)
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.slow
 def test_compiled_detectors_give_the_same_llrs_and_gradients(make):
