@@ -59,9 +59,9 @@ FADING = {"tdl-c": fading("tdl-c", 0.12, [15, 18, 19], frames=768)}
 NEVER_TRAINED = {
     "tdl-a": fading("tdl-a", 0.12, [15.5, 18.5]),
     "tdl-d": fading("tdl-d", 0.12, [11, 13.5], frames=256),
-    "eva": Row(at.AFBM, {"profile": "eva"} | FRACTIONAL, 0.12, [15.5, 18.5], frames=256),
+    "eva": Row(at.AFBM, {"profile": "eva"} | FRACTIONAL, 0.12, [14, 15.5, 18.5], frames=256),
     "ofdm": Row(at.OFDM, FRACTIONAL, 0.1, [20, 24], frames=256),
-    "street": Row(at.AFBM, STREET, 0.12, [10, 14], importance_sampling=False, frames=360),
+    "street": Row(at.AFBM, STREET, 0.12, [14, 20, 26], importance_sampling=False, frames=360),
 }
 WIDE = {"max_delay": 10, "max_doppler": 5} | FRACTIONAL
 SHORT = {"afdm-128": Row(lambda: at.AFDM(128), WIDE, 0.25, [18], False, False, frames=1536)}
