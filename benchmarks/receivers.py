@@ -24,7 +24,7 @@ from afbm_torch.reports.drawing import draw
 from afbm_torch.reports.figures import save_figure
 
 TDL = "hermite-qpsk-joint-tdl"
-CASES = [f"{row}-qpsk" for row in ROWS] + [f"{row}-16qam" for row in SPARSE]
+CASES = [f"{row}-qpsk" for row in ROWS] + [f"{row}-16qam" for row in (*SPARSE, "tdl-c")]
 """A link and a modulation."""
 LEARNING = ("fractional-qpsk", "tdl-c-qpsk")
 DRAWN = {

@@ -106,6 +106,7 @@ class JointReceiver(Receiver):
     lock_evidence = staticmethod(locking.lock_evidence)
     lock_probability = staticmethod(locking.lock_probability)
     has_failed = staticmethod(locking.has_failed)
+    calibrate = staticmethod(locking.calibrate)
     # Only with off_grid=False.
     doppler_map = staticmethod(grid_prior.doppler_map)
     tap_posterior = staticmethod(grid_prior.tap_posterior)
@@ -252,14 +253,16 @@ class JointReceiver(Receiver):
         return self.discount(estimates, evidence)
 
     def discount(self, estimates: list[Estimate], evidence: locking.LockEvidence) -> list[Estimate]:
-        """The LLRs times the probability of a lock, and 0 in the frames that have failed."""
+        """The calibrated LLRs times the probability of a lock, and 0 in the failed frames."""
         probability = self.lock_probability(evidence)
         failed = self.has_failed(evidence, probability)
         # Taps that have only fitted noise can be far stronger than the true ones.
         shrunk = estimates[-1].channel.times(probability.where(failed | evidence.is_faded, 1))
         estimates[-1] = estimates[-1]._replace(channel=shrunk)
         factor = probability.masked_fill(failed, 0)[:, None, None]
-        return [one._replace(llr=factor * one.llr, failed=failed) for one in estimates]
+        return [
+            one._replace(llr=factor * self.calibrate(one.llr), failed=failed) for one in estimates
+        ]
 
     def estimate_channel(
         self,

@@ -1,4 +1,4 @@
-"""Whether a frame has locked. The rounds fit something to any samples, even to noise."""
+"""How far a frame's LLRs can be trusted. The rounds fit something to any samples, even to noise."""
 
 import math
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.tensors import power
 
 _LEAST_PROBABILITY = 0.73
+_KNEE = 5.5
 # A fade leaves an SNR below 3 dB, and more energy than the noise alone would have by chance.
 _FADE_NOISE, _STANDARD_DEVIATIONS = 0.5, 2.5
 
@@ -75,3 +76,12 @@ def lock_probability(evidence: LockEvidence) -> Tensor:
 def has_failed(evidence: LockEvidence, probability: Tensor) -> Tensor:
     """[B]. A fade explains a doubtful lock, and that frame keeps what is left of its LLRs."""
     return ~((probability > _LEAST_PROBABILITY) | evidence.is_faded)
+
+
+def calibrate(llr: Tensor) -> Tensor:
+    """a·asinh(L/a), which keeps the signs and the small LLRs, and shrinks the large ones.
+
+    The rounds take their errors as Gaussian, but large errors are more common than that. The knee
+    a has the highest likelihood on the validation frames of benchmarks/receiver_flags.py.
+    """
+    return _KNEE * (llr / _KNEE).asinh()

@@ -48,6 +48,17 @@ def test_in_a_fade_the_taps_stay_bounded_and_the_llrs_claim_no_more_than_they_ho
     assert errors(estimate, frames).mean().item() == pytest.approx(claimed.item(), rel=0.2)
 
 
+@torch.no_grad()
+def test_large_llrs_claim_about_the_errors_that_they_have():
+    """OFDM's errors are the least Gaussian. The rounds' own LLRs claim under a third of them."""
+    link = at.Link(at.OFDM(), at.ChannelModel(fractional_delays=True), "16qam", pilot_share=0.1)
+    frames = link.frames(range(16), stream="validation")
+    llr = at.load_receiver("general-16qam-joint")(*frames.receive(20), link=link).llr
+    large = llr.abs() > 5
+    wrong, claimed = ((llr > 0) != frames.bits)[large].sum(), (-llr[large].abs()).sigmoid().sum()
+    assert claimed / 2 < wrong < 2 * claimed
+
+
 @pytest.mark.parametrize(
     ("waveform", "channel"),
     [

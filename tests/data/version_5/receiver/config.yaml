@@ -19,7 +19,7 @@ link:
     profile: random
     paths: 2
     max_delay: 3
-    max_doppler: 1
+    max_doppler: 1.0
     doppler_unit: frame
     speed_kmh: null
     carrier_hz: 4000000000.0
@@ -30,7 +30,7 @@ link:
     fractional_delays: false
     sinusoids: 1
     integer_dopplers: false
-    timing_offset: [-1, 1]
+    timing_offset: [-1.0, 1.0]
   modulation: qpsk
   domain: time
   pilot_share: 0.2
