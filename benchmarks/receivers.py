@@ -122,10 +122,10 @@ def suite(folder: Path, names: list[str]) -> None:
 
 
 def figure(out: Path) -> None:
-    folders = [out / study / case for case in CASES for study in ("loss", "floor")]
+    folders = [out / study / case for case in DRAWN for study in ("loss", "floor")]
     rows = [row for one in folders if one.exists() for row in at.load_results(one).rows]
     write_csv(out / "receivers.csv", rows, digits=4)
-    shown = [row | {"waveform": DRAWN[row["waveform"]]} for row in rows if row["waveform"] in DRAWN]
+    shown = [row | {"waveform": DRAWN[row["waveform"]]} for row in rows]
     save_figure(draw(chart(shown, "snr_db", ["waveform"])), out / "receivers")
 
 
