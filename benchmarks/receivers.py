@@ -84,7 +84,8 @@ def learning(folder: Path, case: str) -> None:
     others: dict[str, Path | str] = {"mixture": mixture, "link": own}
     if case == "tdl-c-qpsk":
         others["fine_tuned"] = TDL
-    compared(folder / case, case, others, baselines=[])
+    snr_db = [*row.snr_db, row.snr_db[-1] + 3]  # The constants reach 1e-3 later.
+    compared(folder / case, case, others, snr_db=snr_db, baselines=[])
 
 
 @torch.no_grad()
