@@ -72,6 +72,12 @@ def pilot_link(modulation="qpsk", share=0.2, symbols=8, **channel):
     return at.Link(waveform, at.ChannelModel(**settings), modulation, "time", pilot_share=share)
 
 
+def antenna_link(users=2, tx=1, rx=3, modulation="16qam", channel=None, waveform=None, **more):
+    model = at.ChannelModel(**{"max_delay": 3} | (channel or {}))
+    counts = {"users": users, "tx_antennas": tx, "rx_antennas": rx}
+    return at.Link(waveform or at.AFBM(24, 48, 40, 3), model, modulation, **counts, **more)
+
+
 def random_problem(frames, n, m, modulation="qpsk", noise_var=0.1, dtype=torch.complex64, seed=0):
     """y, H and the bits."""
     generator, points = torch.Generator().manual_seed(seed), constellation(modulation)

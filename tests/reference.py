@@ -149,6 +149,27 @@ def scheduled_gabp(y, H, noise, layers, control, modulation, priors=None):
             v[i, j] = beta_v * new[1] + (1 - beta_v) * v[i, j]
 
 
+def vector_gabp(y, H, noise, antennas, layers, beta, modulation):
+    """Every edge solves with the covariance of all other edges of its node."""
+    y, H = y.reshape(antennas, -1), H.reshape(antennas, -1, H.shape[1])
+    n, m = H.shape[1:]
+    x, v = np.zeros((n, m), complex), np.ones((n, m))
+    edges = list(itertools.product(range(n), range(m)))
+    for _ in range(layers):
+        u, p = np.zeros((n, m), complex), np.zeros((n, m))
+        for i, j in edges:
+            h, rest = H[:, i, j], H[:, i] * (np.arange(m) != j)
+            V = rest * v[i] @ rest.conj().T + noise * np.eye(antennas)
+            combiner = np.linalg.solve(V, h).conj()
+            u[i, j], p[i, j] = combiner @ (y[:, i] - rest @ x[i]), (combiner @ h).real
+        for i, j in edges:
+            precision = p[:, j].sum() - p[i, j]
+            new = denoise((u[:, j].sum() - u[i, j]) / precision, 1 / precision, modulation)
+            x[i, j] += beta * (new[0] - x[i, j])
+            v[i, j] += beta * (new[1] - v[i, j])
+    return llr(u.sum(0) / p.sum(0), 1 / p.sum(0), modulation)
+
+
 def strong_gabp(y, H, noise, k, beta_x, beta_v, alphas, modulation, priors=None):
     """On dense matrices, with the weak edges' mean a and variance b as the rows' state."""
     n = len(H)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from afbm_torch.arguments import RemembersArguments
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.channels.propagation import SINC_REACH
 from afbm_torch.errors import choose, require, require_number
 from afbm_torch.waveforms.base import Waveform
@@ -16,14 +17,23 @@ from afbm_torch.waveforms.base import Waveform
 CARRIER_HZ = 4e9
 _LIGHT_SPEED_KMH = 299_792_458 * 3.6
 # The children of a frame's generator. 0 draws within the ranges.
-DELAYS, SINUSOIDS, NEIGHBOURS, OFFSETS = 1, 2, 3, 4
+DELAYS, SINUSOIDS, NEIGHBOURS, OFFSETS, USERS = 1, 2, 3, 4, 5
 # Stored links name these only where they are used.
-_OPTIONAL_KEYS = ("exact_delays", "timing_offset", "carrier_offset_hz")
+_OPTIONAL_KEYS = (
+    "exact_delays",
+    "timing_offset",
+    "carrier_offset_hz",
+    "correlation",
+    "instant_rate_hz",
+)
 T = TypeVar("T", int, float)
 
 
 class Draw(NamedTuple):
-    """One frame's paths, what a detector is told of them, and the importance weight."""
+    """One frame's paths, what a detector is told of them, and the importance weight.
+
+    The arrays are [paths]. With several antennas they are one user's, with gains [paths, rx, tx].
+    """
 
     gains: np.ndarray
     delays: np.ndarray
@@ -47,6 +57,9 @@ class ChannelSource(RemembersArguments, ABC):
     carrier_offsets_hz: tuple[float, float] = (0, 0)
     gain_error = doppler_error = 0.0
     sinusoids = 1
+    correlation: str | None = None
+    antennas: Antennas | None = None
+    """The only ones that it can serve, if it is a file."""
     _resolved: dict[str, Any]
     """Arguments in the form in which they are stored."""
 
@@ -61,6 +74,19 @@ class ChannelSource(RemembersArguments, ABC):
         /,
     ) -> Draw:
         """The paths of the frame `index` of `stream`."""
+
+    @abstractmethod
+    def draw_users(
+        self,
+        rng: np.random.Generator,
+        stream: str,
+        index: int,
+        max_doppler: float,
+        importance_sampling: bool,
+        antennas: Antennas,
+        /,
+    ) -> list[Draw]:
+        """`draw_frame` for each user of a link with several antennas. All have the same weight."""
 
     @abstractmethod
     def describe(self, waveform: Waveform) -> str:
@@ -80,6 +106,14 @@ class ChannelSource(RemembersArguments, ABC):
             delays=draw.delays + late if any(self.timing_offsets) else draw.delays,
             dopplers=draw.dopplers + turning,
             known_dopplers=draw.known_dopplers + turning,
+        )
+
+    def require_link(self, antennas: Antennas, duration: float) -> None:
+        """Refuse one that it cannot serve. A frame lasts `duration` samples, with its prefixes."""
+        require(
+            self.correlation in (None, "low") or antennas.pairs_per_user > 1,
+            "The channel's correlation has no effect with one antenna at each end. Set "
+            "rx_antennas or tx_antennas, or remove it.",
         )
 
     def doppler_offsets(self, waveform: Waveform) -> tuple[float, float]:
@@ -184,6 +218,11 @@ def child_generator(rng: np.random.Generator, number: int) -> np.random.Generato
     assert isinstance(parent, np.random.SeedSequence)
     key = (*parent.spawn_key, number)
     return np.random.default_rng(np.random.SeedSequence(parent.entropy, spawn_key=key))
+
+
+def user_generator(rng: np.random.Generator, user: int) -> np.random.Generator:
+    """A user keeps its delays and Dopplers, however many users and antennas the link has."""
+    return child_generator(child_generator(rng, USERS), user)
 
 
 def checked_range(

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from afbm_torch.channels.base import CARRIER_HZ, ChannelSource, Draw
-from afbm_torch.channels.recording import Recording
-from afbm_torch.channels.recording_file import FileContents, read_recording
+from afbm_torch.channels.antennas import Antennas
+from afbm_torch.channels.base import CARRIER_HZ, ChannelSource, Draw, user_generator
+from afbm_torch.channels.recording import FileContents, Recording
+from afbm_torch.channels.recording_file import read_recording
 from afbm_torch.errors import InputError, choose, require, require_integer, require_positive
 from afbm_torch.waveforms.base import Waveform
 
@@ -23,6 +24,7 @@ class ChannelFile(ChannelSource):
 
     The file holds `gains`, `delays` in seconds and perhaps `dopplers` in Hz with 3GPP's sign, each
     [channels, paths]. A negative delay marks an unused path. Delays count from a channel's first.
+    For several antennas or instants, it holds the gains and delays of Sionna's `cir()`.
 
     Args:
         split: The shares of training, validation and test, which follow each other in the file.
@@ -33,6 +35,7 @@ class ChannelFile(ChannelSource):
         passband: Whether the gains lack the carrier's phase. By default their phases decide.
         carrier_hz: For gains in passband, and for `speed_kmh`.
         speed_kmh: For a file without Dopplers, which is otherwise static. Each frame draws them.
+        instant_rate_hz: The rate of the instants on the last axis of Sionna's gains.
         exact_delays, timing_offset, carrier_offset_hz: As for `ChannelModel`.
         stored: What a stored link notes of the file: its `digest`, by which a change is refused,
             and its `delay_s` and `doppler_hz`, with which a receiver works without the file.
@@ -54,11 +57,14 @@ class ChannelFile(ChannelSource):
         exact_delays: bool = False,
         timing_offset: float | Sequence[float] = 0.0,
         carrier_offset_hz: float | Sequence[float] = 0.0,
+        instant_rate_hz: float | None = None,
         stored: dict[str, str | float] | None = None,
     ) -> None:
         require_positive("sample_rate_hz", sample_rate_hz, 1e12)
         require_positive("carrier_hz", CARRIER_HZ if carrier_hz is None else carrier_hz)
         require_integer("max_delay", max_delay or 0, 0, 10**7)
+        require_positive("instant_rate_hz", 1 if instant_rate_hz is None else instant_rate_hz)
+        self._known_for_s = math.inf
         self.name, self.sample_rate_hz = "file", sample_rate_hz
         self.fractional_delays, self.exact_delays = fractional_delays or exact_delays, exact_delays
         self._set_offsets(timing_offset, carrier_offset_hz)
@@ -70,15 +76,16 @@ class ChannelFile(ChannelSource):
             "new place or another channel with --profile, or pass another link."
         )
         if self._path.exists() or not stored:
-            contents = read_recording(self._path, channels_axis)
+            contents = read_recording(self._path, channels_axis, instant_rate_hz)
+            self.antennas, self._known_for_s = contents.recording.antennas, contents.known_for_s
             recording, was_stored = contents.recording, bool(stored)
             require(
-                not stored or stored.get("digest") == recording.digest,
+                not stored or stored.get("digest") == contents.digest,
                 f"{profile} has changed since this link was stored, so its test channels may have "
                 "been trained on. Restore it, or set link.channel.stored to null if they are new.",
             )
             assumed = recording.up_to(math.inf if max_delay is None else max_delay / sample_rate_hz)
-            stored = {"digest": recording.digest, "delay_s": float(assumed.delays_s.max())}
+            stored = {"digest": contents.digest, "delay_s": float(assumed.delays_s.max())}
             stored["doppler_hz"] = float(np.abs(recording.dopplers_hz).max())
             try:
                 self._require_separate_channels(contents, was_stored)
@@ -161,7 +168,21 @@ class ChannelFile(ChannelSource):
         self._streams = {
             name: part.normalised(normalise == "channel") for name, part in parts.items()
         }
-        self.powers = np.square(np.abs(self._streams["test"].gains)).mean(0)
+        test = self._streams["test"]
+        self.powers = test.by_user(np.square(np.abs(test.gains)).mean(0)).mean((0, 2, 3))
+
+    def require_link(self, antennas: Antennas, duration: float) -> None:
+        held = self.antennas or antennas
+        require(
+            antennas == held,
+            f"{self._path} holds channels for {held.describe()}, and the link has "
+            f"{antennas.describe()}. Give the link the file's numbers, or save another file.",
+        )
+        require(
+            duration / self.sample_rate_hz <= self._known_for_s,
+            f"The instants in {self._path} cover {1e6 * self._known_for_s:.0f} µs, and a frame "
+            f"lasts {1e6 * duration / self.sample_rate_hz:.0f} µs. Save more instants.",
+        )
 
     def _in_samples(self, delays_s: np.ndarray) -> np.ndarray:
         delays = delays_s * self.sample_rate_hz
@@ -181,15 +202,39 @@ class ChannelFile(ChannelSource):
         self, rng: np.random.Generator, stream: str, index: int, max_doppler: float, _: bool
     ) -> Draw:
         """Each pass takes every channel of the stream once. Importance sampling changes nothing."""
+        one = self._draw_user(rng, stream, index, max_doppler, 0)
+        return one._replace(gains=one.gains[:, 0, 0], known_gains=one.gains[:, 0, 0])
+
+    def draw_users(
+        self,
+        rng: np.random.Generator,
+        stream: str,
+        index: int,
+        max_doppler: float,
+        _: bool,
+        antennas: Antennas,
+    ) -> list[Draw]:
+        return [
+            self._draw_user(user_generator(rng, user), stream, index, max_doppler, user)
+            for user in range(antennas.users)
+        ]
+
+    def _draw_user(
+        self, rng: np.random.Generator, stream: str, index: int, max_doppler: float, user: int
+    ) -> Draw:
         own = self._channels(stream)
         count = len(own.gains)
         require(count, f"split leaves no channel of {self._path} to train on. Change it.")
         row = index * _scattering_step(count) % count
-        gains, cosines = own.gains[row], -own.dopplers_hz[row] / (self._doppler_hz or 1)
+        gains = own.by_user(own.gains[row])[user]
+        delays_s, hertz = (
+            own.by_user(x[row])[user, :, 0, 0] for x in (own.delays_s, own.dopplers_hz)
+        )
+        cosines = -hertz / (self._doppler_hz or 1)
         if self._draws_dopplers:
             cosines = np.cos(2 * np.pi * rng.random(len(gains)))
         dopplers = max_doppler * cosines
-        delays = self._in_samples(own.delays_s[row]).clip(max=self.max_delay)
+        delays = self._in_samples(delays_s).clip(max=self.max_delay)
         return Draw(gains, delays, dopplers, gains, dopplers, 1.0)
 
     def describe(self, waveform: Waveform) -> str:
@@ -207,7 +252,7 @@ class ChannelFile(ChannelSource):
         found = super().concerns(waveform)
         if (test := self._streams.get("test")) is None:
             return found
-        if (spread := -10 * np.log10(np.median(test.powers))) > _WIDE_SPREAD_DB:
+        if (spread := -10 * np.log10(np.median(test.user_powers))) > _WIDE_SPREAD_DB:
             found.append(
                 f"The median test channel is {spread:.0f} dB below their mean, for which the SNR "
                 "is stated. normalise: channel removes the path loss."

@@ -1,6 +1,7 @@
 """The statistics of the paths, and drawing one frame's."""
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -8,18 +9,22 @@ from typing import Any
 import numpy as np
 
 from afbm_torch.arguments import all_parameters
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.channels.base import (
     CARRIER_HZ,
     DELAYS,
     SINUSOIDS,
+    USERS,
     ChannelSource,
     Draw,
     checked_range,
     child_generator,
     complex_normal,
+    user_generator,
 )
+from afbm_torch.channels.correlation import CORRELATIONS, correlated, plane_wave
 from afbm_torch.channels.from_file import ChannelFile
-from afbm_torch.channels.importance import deepen
+from afbm_torch.channels.importance import deepen, deepen_one
 from afbm_torch.channels.profiles import (
     ProfileTable,
     fixed_profile,
@@ -31,6 +36,7 @@ from afbm_torch.channels.profiles import (
 from afbm_torch.channels.recording import is_recording
 from afbm_torch.channels.sinusoids import spread_cosines, spread_gains
 from afbm_torch.errors import (
+    choose,
     require,
     require_integer,
     require_number,
@@ -71,6 +77,7 @@ class ChannelModel(ChannelSource):
         exact_delays: Fractional delays whose sinc is not cut, as real ones are. It is slower.
         timing_offset: In samples, added to every delay: the frame arrives that much late.
         carrier_offset_hz: Turns the received samples by exp(+j2πΔf·t).
+        correlation: Between a link's antennas: 3GPP's "low", "medium", "medium-a" or "high".
     """
 
     def __new__(cls, *positional: Any, **named: Any) -> Any:
@@ -101,6 +108,7 @@ class ChannelModel(ChannelSource):
         exact_delays: bool = False,
         timing_offset: float | Sequence[float] = 0.0,
         carrier_offset_hz: float | Sequence[float] = 0.0,
+        correlation: str | None = None,
     ) -> None:
         require_integer("sinusoids", sinusoids, 1, 1000)
         self.exact_delays, fractional_delays = exact_delays, fractional_delays or exact_delays
@@ -110,6 +118,10 @@ class ChannelModel(ChannelSource):
         if self.name == "table" and not isinstance(profile, Mapping):
             profile = table_in_file(Path(profile))
         self._resolved: dict[str, Any] = {"profile": profile if self.name == "table" else self.name}
+        if correlation is not None:
+            spelled = re.sub(r"[ _]", "-", str(correlation))
+            self.correlation = choose("correlation", spelled, CORRELATIONS)
+            self._resolved["correlation"] = self.correlation
         require_positive("carrier_hz", carrier_hz)
         require_positive("sample_rate_hz", sample_rate_hz, 1e12)
         require_number("gain_error", gain_error, 0, 100)
@@ -205,6 +217,55 @@ class ChannelModel(ChannelSource):
             weight,
         )
 
+    def draw_users(
+        self,
+        rng: np.random.Generator,
+        _: str,
+        __: int,
+        max_doppler: float,
+        deepened: bool,
+        antennas: Antennas,
+        /,
+    ) -> list[Draw]:
+        """Each user has the delays and Dopplers of a single link, with new gains at every pair."""
+        generators = [user_generator(rng, user) for user in range(antennas.users)]
+        layouts = [self.draw(own, max_doppler, False) for own in generators]
+        powers = [self._ray_powers(layout) for layout in layouts]
+        steady = self.sinusoids * int(self.name == "awgn" or self.line_of_sight)
+        pair = antennas.rx, antennas.tx
+
+        def independent(own: np.random.Generator, rays: int) -> np.ndarray:
+            return complex_normal(own, rays * math.prod(pair)).reshape(rays, *pair)
+
+        counts = [int(np.count_nonzero(own[steady:])) for own in powers]
+        fading, weight = list(map(independent, generators, counts)), 1.0
+        if deepened:
+            fading, weight = deepen_one(fading, child_generator(rng, USERS))
+        draws = []
+        for own, layout, mean, unit in zip(generators, layouts, powers, fading, strict=True):
+            amplitudes = np.sqrt(mean)[:, None, None]
+            gains = np.zeros((len(mean), *pair), complex)
+            gains[:steady] = layout.gains[:steady, None, None] * plane_wave(own, *pair)
+            rays = steady + np.flatnonzero(mean[steady:])
+            gains[rays] = amplitudes[rays] * correlated(unit, self.correlation or "low")
+            known = gains + np.sqrt(self.gain_error) * amplitudes * independent(own, len(mean))
+            draws.append(layout._replace(gains=gains, known_gains=known, weight=weight))
+        return draws
+
+    def require_link(self, antennas: Antennas, duration: float) -> None:
+        super().require_link(antennas, duration)
+        own, ours = type(self), ChannelModel
+        is_changed = own.draw is not ours.draw or own.draw_frame is not ours.draw_frame
+        require(
+            antennas.is_single or not is_changed or own.draw_users is not ours.draw_users,
+            f"{own.__name__} draws its own gains for one antenna. Override draw_users too.",
+        )
+
+    def _ray_powers(self, layout: Draw) -> np.ndarray:
+        """The mean power of each sinusoid, where a frame may use only some of the paths."""
+        powers = self.powers * layout.gains.reshape(len(self.powers), -1).any(1)
+        return np.asarray((powers / powers.sum() / self.sinusoids).repeat(self.sinusoids))
+
     def _dopplers(self, cosines: np.ndarray, max_doppler: float) -> np.ndarray:
         dopplers, most = max_doppler * cosines, math.floor(max_doppler)
         return dopplers.round().clip(-most, most) if self.integer_dopplers else dopplers
@@ -250,6 +311,7 @@ class ChannelModel(ChannelSource):
             f"{self.name} channel, {fewest}{len(self.powers)} paths{fading}, {delays} samples, "
             f"{'integer ' * self.integer_dopplers}{self._doppler_text(waveform)}"
             + self._offsets_text()
+            + (f", {self.correlation} antenna correlation" if self.correlation else "")
         )
 
     def concerns(self, waveform: Waveform) -> list[str]:

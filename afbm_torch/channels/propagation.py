@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.channels.tails import Stream, Tails, tail_responses
 from afbm_torch.errors import require
 from afbm_torch.waveforms.base import Waveform
@@ -19,13 +20,43 @@ _RUN = 128
 
 
 class Paths(NamedTuple):
-    """The paths of a batch of frames, each field [B, paths]."""
+    """The paths of a batch of frames, each field [B, paths].
+
+    With several antennas they are [B, users, paths], and the gains [B, users, paths, rx, tx].
+    """
 
     gains: Tensor
     delays: Tensor
     """In samples. An integer tensor gives one tap a delay, and a real one gives sinc taps."""
     dopplers: Tensor
     """f in exp(−j2πfi/M), so cycles over the frame. 3GPP and Sionna have the opposite sign."""
+
+    @property
+    def antennas(self) -> Antennas:
+        if self.gains.dim() != 5:
+            return Antennas()
+        _, users, _, rx, tx = self.gains.shape
+        return Antennas(users, tx, rx)
+
+    def by_pair(self) -> "Paths":
+        """As those of single links, [B·pairs, paths]."""
+        if self.gains.dim() != 5:
+            return self
+        require(
+            self.gains.shape[:3] == self.delays.shape == self.dopplers.shape,
+            "With gains [B, users, paths, rx, tx], delays and dopplers must be [B, users, paths].",
+        )
+        count = self.antennas.pairs_per_user
+        shared = (x.flatten(0, 1).repeat_interleave(count, 0) for x in (self.delays, self.dopplers))
+        return Paths(self.gains.transpose(2, 4).flatten(0, 3), *shared)
+
+    def by_user(self, antennas: Antennas) -> "Paths":
+        """The inverse of `by_pair`."""
+        if antennas.is_single:
+            return self
+        axes = -1, antennas.users, antennas.tx, antennas.rx
+        gains, delays, dopplers = (field.unflatten(0, axes) for field in self)
+        return Paths(gains.transpose(2, 4), delays[:, :, 0, 0], dopplers[:, :, 0, 0])
 
 
 @dataclass(frozen=True)
@@ -125,12 +156,20 @@ class DoublyDispersiveChannel(nn.Module):
         self.exact_delays = exact_delays
 
     def forward(self, signal: Tensor, paths: Paths) -> Tensor:
-        """[B, ..., M] to [B, ..., M]."""
+        """[B, ..., M] to [B, ..., M]. With several antennas, [B, streams, M] to [B, rx, M]."""
         require(
             isinstance(signal, Tensor) and isinstance(paths, Paths),
             "Pass a tensor of samples and an at.Paths, such as `frames.paths`.",
         )
-        frames, samples = len(paths.gains), self.waveform.samples
+        frames, samples, antennas = len(paths.gains), self.waveform.samples, paths.antennas
+        if paths.gains.dim() == 5:
+            shape = [frames, antennas.streams, samples]
+            require(
+                list(signal.shape) == shape,
+                f"signal must be {shape} for these paths, not {list(signal.shape)}.",
+            )
+            by_pair = self(antennas.from_streams(signal.flatten(0, 1)), paths.by_pair())
+            return antennas.sum_by_receiver(by_pair).unflatten(0, (frames, -1))
         require(
             signal.dim() > 1 and len(signal) == frames and signal.shape[-1] == samples,
             f"signal must be [{frames}, ..., {samples}] for these paths, not {list(signal.shape)}.",

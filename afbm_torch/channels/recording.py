@@ -1,13 +1,16 @@
 """A user's own channels: the paths of many realisations, as ray tracers give them."""
 
 import hashlib
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.errors import require, require_number
 
 STREAMS = ("train", "validation", "test")
@@ -19,22 +22,39 @@ _SAME = 1e-5
 
 @dataclass(frozen=True)
 class Recording:
-    """Each field is [channels, paths]. An unused path has 0 in all three."""
+    """Each field is [channels, paths]. An unused path has 0 in all three.
+
+    With several antennas, a row runs over the users, the paths, and the rx and tx antennas.
+    """
 
     gains: np.ndarray
     delays_s: np.ndarray
     """From each channel's first path."""
     dopplers_hz: np.ndarray
     """With the sign of 3GPP and Sionna: exp(+j2πft)."""
+    antennas: Antennas = field(default_factory=Antennas)
+    measured_powers: np.ndarray | None = None
+    """[channels, users]: of a pair of antennas, where the paths have been fitted to instants."""
 
     @property
     def powers(self) -> np.ndarray:
         return np.square(np.abs(self.gains)).sum(1)
 
     @property
+    def user_powers(self) -> np.ndarray:
+        """[channels, users]: the mean power of a pair of antennas."""
+        return self.powers[:, None] if self.measured_powers is None else self.measured_powers
+
+    def by_user(self, values: np.ndarray) -> np.ndarray:
+        """A row of a field, or several, as [..., users, paths, rx, tx]."""
+        users, pair = self.antennas.users, (self.antennas.rx, self.antennas.tx)
+        paths = self.gains.shape[1] // self.antennas.pairs
+        return values.reshape(*values.shape[:-1], users, paths, *pair)
+
+    @property
     def digest(self) -> str:
         fields = self.gains, self.delays_s, self.dopplers_hz
-        return hashlib.sha256(b"".join(field.tobytes() for field in fields)).hexdigest()[:16]
+        return hashlib.sha256(b"".join(one.tobytes() for one in fields)).hexdigest()[:16]
 
     def split(self, shares: Sequence[float]) -> dict[str, "Recording"]:
         """Consecutive runs of channels, as neighbours in a file are often neighbours in space."""
@@ -84,15 +104,21 @@ class Recording:
 
     def up_to(self, delay_s: float) -> "Recording":
         kept = self.delays_s <= delay_s
-        return Recording(self.gains * kept, self.delays_s * kept, self.dopplers_hz * kept)
+        delays_s, dopplers_hz = self.delays_s * kept, self.dopplers_hz * kept
+        return replace(self, gains=self.gains * kept, delays_s=delays_s, dopplers_hz=dopplers_hz)
 
     def normalised(self, each: bool) -> "Recording":
-        """To a power of 1 in `each` channel, or else in their mean."""
-        powers = self.powers[:, None] if each or not len(self.gains) else self.powers.mean()
-        return replace(self, gains=self.gains / np.sqrt(powers))
+        """To a power of 1 for `each` channel and user, or else in their mean."""
+        own = self.user_powers
+        scale = own if each or not len(own) else np.full_like(own, own.mean())
+        by_path = scale.repeat(self.gains.shape[1] // self.antennas.users, 1)
+        measured = None if self.measured_powers is None else own / scale
+        return replace(self, gains=self.gains / np.sqrt(by_path), measured_powers=measured)
 
     def _rows(self, rows: slice | np.ndarray) -> "Recording":
-        return Recording(self.gains[rows], self.delays_s[rows], self.dopplers_hz[rows])
+        fields = self.gains[rows], self.delays_s[rows], self.dopplers_hz[rows]
+        powers = None if self.measured_powers is None else self.measured_powers[rows]
+        return Recording(*fields, self.antennas, powers)
 
     def _nearest_neighbour(self) -> float:
         """A typical row's relative distance from the closest one with its delays and Dopplers."""
@@ -109,6 +135,18 @@ class Recording:
         """[channels, probes]"""
         cycles = (time * self.dopplers_hz - hertz * self.delays_s for hertz, time in _PROBES)
         return np.stack([(self.gains * np.exp(2j * np.pi * one)).sum(1) for one in cycles], 1)
+
+
+class FileContents(NamedTuple):
+    recording: Recording
+    """Without empty channels."""
+    first_delays_s: np.ndarray
+    """[channels, 1 or paths]: what its delays are counted from."""
+    digest: str
+    known_for_s: float = math.inf
+    """For how long its gains hold. Only those that have been fitted to instants have an end."""
+    may_be_transposed: bool = False
+    is_likely_transposed: bool = False
 
 
 def is_recording(profile: object) -> bool:

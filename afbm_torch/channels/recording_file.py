@@ -1,13 +1,14 @@
 """Reading the paths of many channels from a file, in the layouts that ray tracers write."""
 
+import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from afbm_torch.channels.recording import Recording
+from afbm_torch.channels.impulse_responses import LAYOUT, has_antenna_axes, read_responses
+from afbm_torch.channels.recording import FileContents, Recording
 from afbm_torch.errors import choose, require
 from afbm_torch.io.arrays import find_variable, open_arrays, required_variable
 from afbm_torch.io.stored_array import StoredArray
@@ -23,17 +24,21 @@ _LIKE_DOPPLERS = re.compile(r"dop|^(f_?d|nu)(_hz)?$", re.IGNORECASE)
 _LAYOUT = "Save gains, delays (s) and any dopplers (Hz), each [channels, paths]."
 
 
-class FileContents(NamedTuple):
-    recording: Recording
-    """Without empty channels and exact repeats."""
-    first_delays_s: np.ndarray
-    """[channels, 1]: what its delays are counted from."""
-    may_be_transposed: bool
-    is_likely_transposed: bool
-
-
-def read_recording(path: Path, channels_axis: str | None) -> FileContents:
+def read_recording(
+    path: Path, channels_axis: str | None, instant_rate_hz: float | None
+) -> FileContents:
     with open_arrays(path) as arrays:
+        a, tau, doppler = (_find(arrays, name) for name in ("gains", "delays", "dopplers"))
+        if a and tau and has_antenna_axes(a.shape, tau.shape):
+            require(channels_axis is None, f"{path} has Sionna's axes. Remove channels_axis.")
+            _require_no_other_dopplers(path, arrays)
+            return read_responses(
+                path, a.read(), tau.read(), doppler.read() if doppler else None, instant_rate_hz
+            )
+        require(
+            instant_rate_hz is None,
+            f"instant_rate_hz has no effect, as {path} holds no instants. Remove it.",
+        )
         is_polar = not _find(arrays, "gains") and _find(arrays, "power") and _find(arrays, "phase")
         gains = _from_polar(path, arrays) if is_polar else _gains(path, arrays)
         delays = _table(path, arrays, "delays")
@@ -70,7 +75,7 @@ def read_recording(path: Path, channels_axis: str | None) -> FileContents:
     rows = np.sort(rows[used.any(1)[rows]])
     gains, delays, dopplers = fields[:, rows]
     recording = Recording(gains, delays.real.copy(), dopplers.real.copy())
-    return FileContents(recording, first[rows], maybe, likely)
+    return FileContents(recording, first[rows], recording.digest, math.inf, maybe, likely)
 
 
 def _transposition(delays: np.ndarray) -> tuple[bool, bool]:
@@ -121,13 +126,17 @@ def _from_polar(path: Path, arrays: Mapping[str, StoredArray]) -> np.ndarray:
 def _dopplers(path: Path, arrays: Mapping[str, StoredArray]) -> np.ndarray | None:
     if _find(arrays, "dopplers"):
         return _table(path, arrays, "dopplers")
+    _require_no_other_dopplers(path, arrays)
+    return None
+
+
+def _require_no_other_dopplers(path: Path, arrays: Mapping[str, StoredArray]) -> None:
     alike = [name for name in arrays if _LIKE_DOPPLERS.search(name.rpartition(".")[2])]
     require(
-        not alike,
+        not alike or _find(arrays, "dopplers"),
         f"{path} has no dopplers, but it has {', '.join(alike)}. If that holds each path's Doppler "
         "in Hz, name it dopplers. Otherwise remove it.",
     )
-    return None
 
 
 def _find(arrays: Mapping[str, StoredArray], name: str) -> StoredArray | None:
@@ -141,7 +150,6 @@ def _table(path: Path, arrays: Mapping[str, StoredArray], name: str) -> np.ndarr
         values = values.squeeze()
     require(
         values.ndim in (1, 2) and values.size,
-        f"{found.name} in {path} is {list(found.shape)}. Choose one antenna pair and one instant. "
-        + _LAYOUT,
+        f"{found.name} in {path} is {list(found.shape)}. {_LAYOUT} {LAYOUT}",
     )
     return np.atleast_2d(values)

@@ -10,6 +10,7 @@ import torch
 
 from afbm_torch.cli.detector_choice import add_detector_options, chosen_detector
 from afbm_torch.cli.options import Parser
+from afbm_torch.detectors.antennas import set_antennas
 from afbm_torch.detectors.base import Workload
 from afbm_torch.errors import require, require_integer, require_positive
 from afbm_torch.evaluation.conventions import LABELS
@@ -26,12 +27,12 @@ from afbm_torch.io.versions import require_version
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import BITS_PER_SYMBOL
 from afbm_torch.receivers.base import Receiver
-from afbm_torch.receivers.known_channel import as_receiver
+from afbm_torch.receivers.known_channel import as_receiver, unwrapped
 from afbm_torch.resources import require_memory
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.config import links_of, over_defaults
 from afbm_torch.settings.layers import Layer, over_stored
-from afbm_torch.storage.detector_file import read_detector_file
+from afbm_torch.storage.detector_file import read_detector_file, trained_antennas
 
 
 def run(arguments: list[str]) -> None:
@@ -45,6 +46,7 @@ def run(arguments: list[str]) -> None:
         receiver = as_receiver(chosen_detector(options, modulation))
         link = _receivers_link(options, layers, receiver)
         file = _frames(options, arrays, options.frames_axis or ("first" if marks else None), link)
+        antennas = 1 if link else _antennas(options, marks, receiver, file)
         batch = min(options.batch_size, file.frames)
         conventions = Conventions(
             options.labels,
@@ -52,8 +54,8 @@ def run(arguments: list[str]) -> None:
             noise_is_snr=options.snr_db is not None or options.snr_name is not None,
             sent_symbols=options.symbols_name is not None,
         )
-        findings = Findings(options.labels)
-        _require_room(receiver, link, file, batch)
+        findings = Findings(options.labels, antennas=antennas)
+        _require_room(receiver, link, file, batch, antennas)
         if link and marks:
             _require_same_transmitter(arrays, link, options.detector)
         batches = detect_file(receiver, link, file, conventions, batch, findings)
@@ -83,13 +85,35 @@ def run(arguments: list[str]) -> None:
         warnings.warn(concern, stacklevel=1)
 
 
-def _require_room(receiver: Receiver, link: Link | None, file: FrameFile, batch: int) -> None:
+def _antennas(
+    options: argparse.Namespace, marks: Mapping[str, int], receiver: Receiver, file: FrameFile
+) -> int:
+    """Tell a detector how many share the rows: by the flag, the file, or else its training."""
+    detector = unwrapped(receiver)
+    count = options.antennas or (
+        marks.get("rx_antennas", 1) if marks else trained_antennas(detector)
+    )
+    require(
+        file.rows % count == 0,
+        f"H has {file.rows} rows, which {count} antennas cannot share. Set --antennas.",
+    )
+    if count > 1:
+        print(f"The rows are taken as those of {count} antennas, one antenna after another.")
+    if count > 1 or options.antennas:
+        set_antennas(detector, count)
+    return int(count)
+
+
+def _require_room(
+    receiver: Receiver, link: Link | None, file: FrameFile, batch: int, antennas: int
+) -> None:
     if link:
         require_fit(link, receiver, batch)
         return
     edges = file.rows * file.columns
+    work = Workload(batch, file.rows, file.columns, edges, antennas=antennas)
     require_memory(
-        56 * batch * edges + receiver.memory(link, Workload(batch, file.rows, file.columns, edges)),  # type: ignore[arg-type]
+        56 * batch * edges + receiver.memory(link, work),  # type: ignore[arg-type]
         f"Detecting {batch} frames of {file.rows} x {file.columns}",
         "Reduce --batch-size.",
     )
@@ -98,7 +122,7 @@ def _require_room(receiver: Receiver, link: Link | None, file: FrameFile, batch:
 def _require_same_transmitter(arrays: Mapping[str, StoredArray], link: Link, name: str) -> None:
     """`afbm generate` writes √ρ·p for each frame, and the information bits [frames, k]."""
     if link.pilot and "pilot" in arrays:
-        own = link.pilot(torch.zeros(1, link.waveform.size, dtype=torch.complex64)).numpy()
+        own = link.pilot(torch.zeros(1, link.transmitter.symbols, dtype=torch.complex64)).numpy()
         sent = arrays["pilot"].read((0, 0, 1))
         require(
             sent.shape == own.shape and np.allclose(sent, own, atol=1e-4),
@@ -107,9 +131,9 @@ def _require_same_transmitter(arrays: Mapping[str, StoredArray], link: Link, nam
         )
     if link.code and (information := arrays.get("information")):
         require(
-            information.shape[-1] == link.information_bits,
+            information.shape[-1] == link.code.information_bits,
             f"The frames in {information.path} carry {information.shape[-1]} information bits, and "
-            f"this link's code {link.information_bits}. Give the code_rate that made them.",
+            f"this link's code {link.code.information_bits}. Give the code_rate that made them.",
         )
 
 
@@ -124,6 +148,10 @@ def _receivers_link(
         )
         return None
     require(not options.h_name, f"{options.detector} estimates the channel. Remove --h-name.")
+    require(
+        options.antennas is None,
+        "A receiver has its link's antennas. Use --link.rx_antennas in place of --antennas.",
+    )
     stored = read_detector_file(options.detector).links
     link, *_ = links_of(over_defaults(over_stored(stored, layers)), options.allow_class).values()
     receiver.require_link(options.detector, link)
@@ -182,7 +210,7 @@ def _marks(path: Path, arrays: Mapping[str, StoredArray]) -> dict[str, int]:
     """What `afbm generate` notes in its files."""
     if "afbm_torch_format" not in arrays:
         return {}
-    names = arrays.keys() & {"afbm_torch_format", "bits_per_symbol"}
+    names = arrays.keys() & {"afbm_torch_format", "bits_per_symbol", "rx_antennas"}
     marks = {name: int(arrays[name].read().real.sum()) for name in names}
     require_version(marks["afbm_torch_format"], FORMAT_VERSION, path)
     return marks
@@ -216,5 +244,5 @@ def _frames(
         y = variable("y", ". Samples without a channel need a receiver, such as hermite-qpsk-joint")
         return frame_file(y, variable("H"), noise(), sent(), axis)
     r = required_variable(options.frames, arrays, options.y_name or "r", "Name it with --r-name.")
-    shape = link.waveform.samples, link.waveform.size
-    return sample_file(r, None if options.estimate_noise else noise(), sent(), axis, shape)
+    sizes = (link.waveform.samples, link.transmitter.symbols), link.antennas.rx
+    return sample_file(r, None if options.estimate_noise else noise(), sent(), axis, *sizes)

@@ -7,7 +7,7 @@ from torch import nn
 from afbm_torch.arguments import all_parameters
 from afbm_torch.cli.options import DETECTOR_HELP, Parser
 from afbm_torch.detectors.gabp.scheduled import ScheduledGaBP
-from afbm_torch.errors import InputError, require
+from afbm_torch.errors import InputError, require, require_integer
 from afbm_torch.evaluation.baselines import BASELINES
 from afbm_torch.modulation import constellation
 from afbm_torch.settings.components import DETECTORS, build_detector
@@ -24,6 +24,11 @@ def add_detector_options(parser: Parser, allow_class: bool = True) -> None:
     parser.add_argument("--iterations", type=int, help="of an iterative baseline")
     parser.add_argument("--damping", type=float, help="of an iterative baseline")
     add_strong_edges(parser)
+    parser.add_argument(
+        "--antennas",
+        type=int,
+        help="those that share the rows of H, one after another (default: as in training)",
+    )
     if allow_class:
         parser.add_allow_class()
 
@@ -45,6 +50,7 @@ def set_strong_edges(detector: object, name: str, count: int | None) -> None:
 def chosen_detector(options: argparse.Namespace, default_modulation: str = "qpsk") -> nn.Module:
     given = {k: v for k in ("iterations", "damping") if (v := getattr(options, k)) is not None}
     modulation = constellation(options.modulation or default_modulation).name
+    require_integer("--antennas", 1 if options.antennas is None else options.antennas)
     iterative = options.detector.lower() in _ITERATIVE
     require(
         iterative or not given,

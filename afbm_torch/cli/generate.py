@@ -1,5 +1,6 @@
 """afbm generate"""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -53,16 +54,16 @@ def run(arguments: list[str]) -> None:
         not others or not chosen,
         "A file holds one link. Choose a --prototype, and give no `links`.",
     )
-    entries = link.front_end.size * link.waveform.size
+    entries, batch = math.prod(link.shape), max(_BATCH // link.antennas.pairs, 1)
     if not link.pilot:
-        require_memory(32 * _BATCH * entries, "Making dense matrices", "Use a smaller waveform.")
+        require_memory(32 * batch * entries, "Making dense matrices", "Use a smaller waveform.")
     require_array_file(options.out)
     print(link.describe())
 
     @torch.no_grad()
     def batches() -> Iterator[dict[str, np.ndarray]]:
-        for start in tqdm(range(0, options.frames, _BATCH), unit="batch", delay=2, leave=False):
-            indices = range(start, min(start + _BATCH, options.frames))
+        for start in tqdm(range(0, options.frames, batch), unit="batch", delay=2, leave=False):
+            indices = range(start, min(start + batch, options.frames))
             frames = link.frames(indices, seed=seed_of(settings), stream=options.stream)
             tensors = _contents(link, frames, options.snr, off_grid) | {"bits": frames.bits}
             if frames.information is not None:
@@ -70,6 +71,7 @@ def run(arguments: list[str]) -> None:
             yield {name: tensor.numpy() for name, tensor in tensors.items()}
 
     marks = {"afbm_torch_format": FORMAT_VERSION, "bits_per_symbol": link.constellation.bits}
+    marks |= {"rx_antennas": link.antennas.rx} if link.antennas.rx > 1 else {}
     with claimed_file(options.out, options.overwrite):
         write_batches(options.out, options.frames, batches(), marks)
     print(f"Wrote {options.frames} frames at {options.snr:g} dB to {options.out}")
@@ -84,7 +86,7 @@ def _contents(link: Link, frames: Frames, snr_db: float, off_grid: bool) -> dict
     lags = torch.arange(link.channel.lag_count) + taps.lags.min().clamp(max=0)
     if off_grid:
         lags = torch.cat([lags, torch.tensor(off_grid_ranges(link).lags)]).unique()
-    at_lag = (taps.lags[:, None] == lags[:, None]).to(taps.gains)
+    at_lag = (taps.lags[..., None, :] == lags[:, None]).to(taps.gains)
     return {
         "r": r,
         "noise_var": noise_var,

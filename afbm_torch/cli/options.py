@@ -35,7 +35,7 @@ _HELP = {
     "--snr": "sets evaluation.snr_db: values, or first:step:last as in 0:2:20",
     "--from": f"fine-tune {DETECTOR_HELP}, on its own link unless another is given",
 }
-_LISTS = ("snr_db", "baselines", "prototype")
+_LISTS = ("snr_db", "baselines", "prototype", "user_powers_db")
 _SWITCHES = (
     "importance_sampling",
     "learn_prototype",

@@ -29,6 +29,7 @@ class Workload:
     """The non-zero entries of one matrix."""
     training: bool = False
     fits_kernels: bool = True
+    antennas: int = 1
 
     @property
     def threads(self) -> int:

@@ -10,8 +10,8 @@ from afbm_torch.detectors.base import Detector, Workload
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import require
-from afbm_torch.link.effective import EffectiveChannel
-from afbm_torch.operators.base import BlockMatrix, DenseOperator, Operator
+from afbm_torch.link.grid import LinkOperator
+from afbm_torch.operators.base import BlockMatrix, Operator
 from afbm_torch.operators.block_cholesky import multiply, solve
 
 _NOISE_FLOOR = 1e-10
@@ -78,12 +78,12 @@ class ExactDetector(Detector):
         # The equations hold at any scale, and the unscaled HᴴH is kept between calls.
         H, gain = problem.H.unscaled, problem.H.gain[:, None]
         noise, y = problem.noise.clamp(min=_NOISE_FLOOR)[:, None] / gain / gain, problem.y / gain
-        limit = _SINGLE_PRECISION_NOISE["link" if isinstance(H, EffectiveChannel) else "plain"]
+        limit = _SINGLE_PRECISION_NOISE["link" if isinstance(H, LinkOperator) else "plain"]
         if problem.noise.min() >= limit:
             layers = self.iterate(NormalEquations(H.gram, H.adjoint(y), noise, y, H))
             if layers[-1].weighted_mean.isfinite().all():
                 return layers
-        precise = DenseOperator(H.dense().to(torch.complex128))
+        precise = H.in_double()
         matched = precise.adjoint(y.to(torch.complex128))
         layers = self.iterate(NormalEquations(precise.gram, matched, noise.double(), y, H))
         require(

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from afbm_torch.errors import InputError, require
-from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.errors import InputError, require, require_integer
+from afbm_torch.link.grid import LinkOperator, antennas_of
 from afbm_torch.modulation import Constellation
 from afbm_torch.operators.base import DenseOperator, Operator
 from afbm_torch.operators.foreign import completed
@@ -34,6 +34,24 @@ class Problem:
     def floored_noise(self) -> Tensor:
         """σ², but no less than the precision can divide by."""
         return floored(self.noise)
+
+    def antennas(self, stated: int | None = None) -> int:
+        """The receive antennas: those `stated`, or else those of a link's operator, or else 1."""
+        known, rows = antennas_of(self.H.unscaled), self.H.shape[1]
+        if stated is None:
+            return known.rx if known else 1
+        require_integer("antennas", stated)
+        if known:
+            require(
+                stated in (1, known.rx),
+                f"The detector has antennas={stated}, and the link {known.rx}. Leave it out.",
+            )
+        elif not torch.compiler.is_exporting():
+            require(
+                rows % stated == 0,
+                f"H has {rows} rows, which {stated} antennas cannot share evenly. Check antennas.",
+            )
+        return stated
 
 
 def floored(noise: Tensor) -> Tensor:
@@ -75,11 +93,12 @@ def _rescaling(operator: Operator) -> Tensor:
     return torch.ldexp(torch.ones_like(peak), -torch.frexp(peak).exponent)
 
 
-def checked_vectors(name: str, given: object) -> Tensor:
-    values = _tensor(name, given)
+def checked_vectors(name: str, given: object, shape: str = "[B, n]") -> Tensor:
+    values, axes = _tensor(name, given), shape.count(",") + 1
+    remedy = f" For one frame, pass {name}[None]." if values.dim() < axes else ""
     require(
-        values.dim() == 2,
-        f"{name} must be [B, n], not {list(values.shape)}. For one frame, pass {name}[None].",
+        values.dim() == axes,
+        f"{name} must be {shape}, not {list(values.shape)}.{remedy}",
     )
     require(values.isfinite().all(), f"{name} holds NaN or infinity. Remove those frames.")
     return values
@@ -91,7 +110,7 @@ def _checked_system(y: object, H: object) -> tuple[Tensor, Operator]:
         matrix = _tensor("H", H)
         dtype = torch.promote_types(torch.promote_types(y.dtype, matrix.dtype), torch.complex64)
         H = DenseOperator(matrix.to(dtype))
-    elif not isinstance(H, DenseOperator | EffectiveChannel):
+    elif not isinstance(H, DenseOperator | LinkOperator):
         H = completed(H, y)
     require(
         len(H.shape) == 3 and H.shape[:2] == y.shape,

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from afbm_torch.channels.base import complex_normal
-from afbm_torch.evaluation.metrics import wrong_bits
+from afbm_torch.evaluation.metrics import user_errors
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 
@@ -19,15 +19,16 @@ def column_energies(link: Link, frames: Frames) -> Tensor:
 
 
 def bound_errors(link: Link, energies: Tensor, snr_db: float, frames: Frames) -> Tensor:
-    """The bit errors to expect in each frame, [B].
+    """The bit errors to expect in each frame, [B, users].
 
     A code has no closed form, so each symbol then gets noise of its own, and the frame is decoded.
     """
-    points = link.constellation
+    points, users = link.constellation, link.antennas.users
     if link.code is None:
-        return points.awgn_ber(energies.double() * 10 ** (snr_db / 10)).sum(1) * points.bits
+        rates = points.awgn_ber(energies.double() * 10 ** (snr_db / 10))
+        return rates.unflatten(1, (users, -1)).sum(2) * points.bits
     generators = (np.random.default_rng(int(spare * 2**53)) for spare in frames.uniform.tolist())
     noise = np.array([complex_normal(rng, energies.shape[1]) for rng in generators])
     x, precision = points.map(frames.bits), energies.float() * 10 ** (snr_db / 10)
     weighted_mean = precision * x + precision.sqrt() * torch.from_numpy(noise).to(x)
-    return wrong_bits(points.llr(weighted_mean, precision), frames).sum(1)
+    return user_errors(points.llr(weighted_mean, precision), frames, users)

@@ -13,7 +13,15 @@ from afbm_torch.detectors.calling import evaluating
 from afbm_torch.errors import require
 from afbm_torch.evaluation.baselines import BOUND, TRUE_CHANNEL, Baselines, Context, kind_of
 from afbm_torch.evaluation.bound import bound_errors, column_energies
-from afbm_torch.evaluation.metrics import BIT_ERRORS, Sample, measures, metric
+from afbm_torch.evaluation.metrics import (
+    BIT_ERRORS,
+    Sample,
+    error_measures,
+    is_error_measure,
+    measures,
+    metric,
+    user_errors,
+)
 from afbm_torch.evaluation.settings import Evaluation, Target
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
@@ -81,16 +89,19 @@ class Case:
 
     def record_keys(self, name: str) -> list[Key]:
         """What the record keeps of a curve."""
-        kept = [BIT_ERRORS] if self.is_bound(name) else measures(0, self.settings.metrics)
-        return [Key(name, measure) for measure in kept]
+        further = {} if self.is_bound(name) else measures(self.settings.metrics)
+        return [Key(name, one) for one in (*error_measures(self.link.antennas.users), *further)]
 
     def sample(self, point: Point, name: str, of: str, layer: int = -1) -> Sample | None:
         """The frames behind the metric `of`, if the curve has it."""
-        values = point.values(Key(name, metric(of).measure))
-        if not values.size or not self._can_have(name, of):
+        measure = metric(of).measure
+        if not point.values(Key(name, measure)).size or not self._can_have(name, of):
             return None
+        by_user = error_measures(self.link.antennas.users)[1:] if measure == BIT_ERRORS else []
+        values = np.stack([point.values(Key(name, m))[:, layer] for m in by_user or [measure]], 1)
+        values = values if is_error_measure(measure) else values[:, 0]
         max_weight = MAX_WEIGHT if self.settings.importance_sampling else 1.0
-        return Sample(values[:, layer], point.values(WEIGHT)[:, 0], max_weight, self.link)
+        return Sample(values, point.values(WEIGHT)[:, 0], max_weight, self.link)
 
     def errors(self, point: Point, name: str) -> Sample:
         """A curve's bit errors after its last layer."""
@@ -148,7 +159,7 @@ class Case:
                     measured |= self.measure(name, receivers[name], frames[name], snr_db)
             if energies is not None:
                 errors = bound_errors(self.link, energies, snr_db, frames[BOUND])
-                measured[Key(BOUND, BIT_ERRORS)] = errors[:, None]
+                measured |= _error_series(BOUND, errors[:, None])
             found[index] = {key: values.double().cpu().numpy() for key, values in measured.items()}
         return found
 
@@ -162,8 +173,10 @@ class Case:
             not any(estimate.llr.isnan().any() for estimate in estimates),
             f"{name} gave NaN LLRs at {snr_db:g} dB, so it has no BER. Fix the detector.",
         )
-        found = {}
-        for key, measure in measures(receiver.decoder_iterations, self.settings.metrics).items():
+        users, spent = self.link.antennas.users, receiver.decoder_iterations
+        errors = [user_errors(estimate.llr, frames, users, spent) for estimate in estimates]
+        found = _error_series(name, torch.stack(errors, 1))
+        for key, measure in measures(self.settings.metrics).items():
             layers = [measure(estimate, frames) for estimate in estimates]
             given = [values for values in layers if values is not None]
             applies = len(given) == len(layers)
@@ -179,6 +192,12 @@ class Case:
     def _can_have(self, name: str, of: str) -> bool:
         """Without a code, the bound is a mean of bit errors, and has no wrong frames."""
         return not (metric(of).counts_frames and self.is_bound(name) and self.link.code is None)
+
+
+def _error_series(curve: str, errors: Tensor) -> dict[Key, Tensor]:
+    """From [B, layers, users]."""
+    names, series = error_measures(errors.shape[2]), [errors.sum(2), *errors.unbind(2)]
+    return {Key(curve, name): values for name, values in zip(names, series, strict=False)}
 
 
 def share_target(cases: Sequence[Case]) -> None:

@@ -5,6 +5,7 @@ column of the tables, with its interval and its figure. To add both, write a fun
 `channel_nmse` and enter it in `MEASURES` and `METRICS`.
 """
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,8 +23,8 @@ from afbm_torch.evaluation.statistics import (
     share_interval,
     student_interval,
 )
-from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.link.frames import Frames
+from afbm_torch.link.grid import LinkOperator, pairs_of
 from afbm_torch.link.link import Link
 from afbm_torch.operators.base import Operator
 from afbm_torch.operators.probes import probes
@@ -35,17 +36,33 @@ Measure = Callable[[Estimate, Frames], Tensor | None]
 BIT_ERRORS = "bit_errors"
 UNLOCKED_NMSE = 0.1
 _PROBES = 8
+_USER = re.compile(r"_user([1-9]\d*)$")
 
 
 def wrong_bits(llr: Tensor, frames: Frames, spent: int = 0) -> Tensor:
-    """[B, information bits]: after the decoder, if the frames have a code. NaN is wrong.
+    """[B, information bits], user by user: after the decoder, if there is a code. NaN is wrong.
 
     `spent` counts the decoder's iterations that a receiver has run itself.
     """
     if frames.code is None or frames.information is None:
         return (((llr > 0) != frames.bits.bool()) | llr.isnan()).flatten(1)
     decoded = frames.code.decode(llr.nan_to_num(0), spent)
-    return ((decoded > 0) != frames.information.bool()) | llr.isnan().flatten(1).any(1)[:, None]
+    has_nan = llr.isnan().reshape(*decoded.shape[:-1], -1).any(-1, keepdim=True)
+    return (((decoded > 0) != frames.information.bool()) | has_nan).flatten(1)
+
+
+def user_errors(llr: Tensor, frames: Frames, users: int, spent: int = 0) -> Tensor:
+    """The count of `wrong_bits`, [B, users]."""
+    return wrong_bits(llr, frames, spent).unflatten(1, (users, -1)).sum(2)
+
+
+def error_measures(users: int) -> list[str]:
+    """The names of a frame's bit errors, and of each user's if there are several."""
+    return [BIT_ERRORS, *(f"{BIT_ERRORS}_user{user + 1}" for user in range(users) if users > 1)]
+
+
+def is_error_measure(name: str) -> bool:
+    return _USER.sub("", name) == BIT_ERRORS
 
 
 def nmse(channel: Operator | Tensor, frames: Frames) -> Tensor:
@@ -61,14 +78,15 @@ def nmse(channel: Operator | Tensor, frames: Frames) -> Tensor:
     if frames.air is None:
         raise InputError("The NMSE needs the frames of a link with a waveform.")
     true = frames.air.channel
-    if isinstance(channel, EffectiveChannel) and (true.taps.tails or channel.taps.tails):
+    if isinstance(channel, LinkOperator) and (true.taps.tails or channel.taps.tails):
         index = torch.arange(true.shape[2], device=true.device)
         x = probes(index, _PROBES, true.dtype.to_real()).expand(true.shape[0], -1, -1)
         expected = true.apply(x)
         error = power(channel.in_domain("time").apply(x) - expected).sum((1, 2))
         return error / power(expected).sum((1, 2)).clamp(min=torch.finfo(error.dtype).tiny)
-    if isinstance(channel, EffectiveChannel):
-        error = channel.in_domain("time").minus(true).column_energy.sum(1)
+    if isinstance(channel, LinkOperator):
+        by_pair = pairs_of(channel.in_domain("time")).minus(pairs_of(true)).column_energy
+        error = by_pair.reshape(true.shape[0], -1).sum(1)
     else:
         matrix = channel.dense() if isinstance(channel, Operator) else channel
         require(
@@ -79,26 +97,23 @@ def nmse(channel: Operator | Tensor, frames: Frames) -> Tensor:
     return error / true.column_energy.sum(1).clamp(min=torch.finfo(error.dtype).tiny)
 
 
-def bit_errors(estimate: Estimate, frames: Frames, spent: int) -> Tensor:
-    return wrong_bits(estimate.llr, frames, spent).sum(1)
-
-
 def channel_nmse(estimate: Estimate, frames: Frames) -> Tensor | None:
     return None if estimate.channel is None else nmse(estimate.channel, frames)
 
 
 def flagged(estimate: Estimate, _: Frames) -> Tensor | None:
-    return estimate.failed
+    """The share of a frame's users."""
+    failed = estimate.failed
+    return None if failed is None else failed.reshape(len(failed), -1).double().mean(1)
 
 
 MEASURES: dict[str, Measure] = {"nmse": channel_nmse, "failed": flagged}
-"""Beside the bit errors, which depend on the receiver too."""
+"""Beside the `error_measures`, which every curve has."""
 
 
-def measures(spent: int, own: Mapping[str, Measure]) -> dict[str, Measure]:
-    """Ours and a user's `own`, for a receiver that has `spent` decoder iterations itself."""
-    checked = {name: partial(_checked, name, measure) for name, measure in own.items()}
-    return {BIT_ERRORS: partial(bit_errors, spent=spent), **MEASURES, **checked}
+def measures(own: Mapping[str, Measure]) -> dict[str, Measure]:
+    """Ours and a user's `own`."""
+    return MEASURES | {name: partial(_checked, name, measure) for name, measure in own.items()}
 
 
 def _checked(name: str, measure: Measure, estimate: Estimate, frames: Frames) -> Tensor | None:
@@ -129,6 +144,7 @@ class Sample:
     """One measure of one curve over a point's frames."""
 
     values: np.ndarray
+    """[frames]. Bit errors are [frames, the users that count]."""
     weights: np.ndarray
     max_weight: float
     link: Link
@@ -145,12 +161,13 @@ class Sample:
         return np.bincount(np.arange(len(values)) % count, values) * (count / len(values))
 
     def share(self, hits: np.ndarray) -> Interval:
-        return share_interval(self.weighted(hits), self.weighted(~hits), self.max_weight)
+        """`hits` are from 0 to 1."""
+        return share_interval(self.weighted(hits), self.weighted(1 - hits), self.max_weight)
 
     def error_rates(self, metric: str) -> np.ndarray:
         """The samples of the "ber" or the "bler", where the values are bit errors."""
-        bits = self.link.information_bits
-        return self.weighted(self.values > 0 if metric == "bler" else self.values / bits)
+        bits = self.link.information_bits / self.link.antennas.users
+        return self.weighted((self.values > 0 if metric == "bler" else self.values / bits).mean(1))
 
 
 def _ber(errors: Sample) -> Interval:
@@ -158,11 +175,11 @@ def _ber(errors: Sample) -> Interval:
 
 
 def _bler(errors: Sample) -> Interval:
-    return errors.share(errors.values > 0)
+    return errors.share((errors.values > 0).mean(1))
 
 
 def _throughput(errors: Sample) -> Interval:
-    """In bit/s/Hz, of the frames without an error."""
+    """In bit/s/Hz, of the blocks without an error."""
     lost, full = _bler(errors), errors.link.spectral_efficiency
     return Interval(full * (1 - lost.value), full * (1 - lost.high), full * (1 - lost.low))
 
@@ -172,7 +189,7 @@ def _unlocked(nmses: Sample) -> Interval:
 
 
 def _failed(flags: Sample) -> Interval:
-    return flags.share(flags.values > 0)
+    return flags.share(flags.values)
 
 
 def _positive_mean(sample: Sample) -> Interval:
@@ -218,4 +235,12 @@ METRICS = {
 
 def metric(name: str) -> Metric:
     """Ours, or else a user's: the mean of the measure of that name."""
+    if (user := _USER.search(name)) and (of_all := name[: user.start()]) in ("ber", "bler"):
+        title, measure = f"{METRICS[of_all].title} of user {user[1]}", BIT_ERRORS + user[0]
+        return replace(METRICS[of_all], title=title, measure=measure, is_drawn=False)
     return METRICS.get(name) or Metric(name, name)
+
+
+def user_metrics(users: int) -> list[str]:
+    """Each user's BER and BLER, if there are several."""
+    return [f"{of}_user{user + 1}" for of in ("ber", "bler") for user in range(users) if users > 1]

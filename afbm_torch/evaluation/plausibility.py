@@ -23,6 +23,8 @@ class Findings:
     """What the detected frames show, batch by batch."""
 
     labels: str
+    antennas: int = 1
+    """Those that share the rows of a file's H."""
     parity_ok: list[bool] = field(default_factory=list)
     """For each frame of a coded link."""
     failed: list[bool] = field(default_factory=list)

@@ -12,7 +12,7 @@ import numpy as np
 from afbm_torch.evaluation.baselines import BOUND, TRUE_CHANNEL
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.complexity import Cost
-from afbm_torch.evaluation.metrics import BIT_ERRORS, METRICS, metric
+from afbm_torch.evaluation.metrics import BIT_ERRORS, METRICS, metric, user_metrics
 from afbm_torch.evaluation.rows import Row, cells
 from afbm_torch.evaluation.settings import Target
 from afbm_torch.evaluation.statistics import interval_cells, resampled_means, snr_at
@@ -94,7 +94,8 @@ def _columns(cases: Sequence[Case], record: Record) -> list[str]:
     points = (point for points in record.points.values() for point in points)
     measured = {key.measure for point in points for key in point.series if point.values(key).size}
     ours = [name for name, one in METRICS.items() if one.measure in measured]
-    return [*ours, *cases[0].settings.metrics]
+    by_user = user_metrics(max(case.link.antennas.users for case in cases))
+    return [*ours, *by_user, *cases[0].settings.metrics]
 
 
 def _add_point(tables: Tables, case: Case, snr_db: float, point: Point, metrics: list[str]) -> None:
@@ -124,7 +125,7 @@ def _add_point(tables: Tables, case: Case, snr_db: float, point: Point, metrics:
             "layers": layers if layers > 1 else None,
             "damping": getattr(unwrapped(receivers[name]), "damping", None) if is_classic else None,
             "kind": case.kind(name),
-            "ebn0_db": snr_db - 10 * math.log10(link.information_bits / link.waveform.size),
+            "ebn0_db": snr_db - 10 * math.log10(link.information_bits / link.transmitter.symbols),
         }
         for one in (one for one in metrics if one not in row):
             row |= metric_cells(case, point, name, one)

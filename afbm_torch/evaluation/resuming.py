@@ -14,7 +14,7 @@ from afbm_torch.errors import require
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.corrections import has_other_frames, other_curves, set_aside, shared
 from afbm_torch.evaluation.identity import FREE_KEYS, fingerprint, signatures, signed_record
-from afbm_torch.evaluation.metrics import BIT_ERRORS, MEASURES
+from afbm_torch.evaluation.metrics import BIT_ERRORS, MEASURES, error_measures, is_error_measure
 from afbm_torch.evaluation.migration import name_columns, rename_version_1
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.settings.layers import differences
@@ -95,7 +95,8 @@ def _require_all_named(path: Path, cases: Sequence[Case], stored: Record) -> Non
     absent = [key for key in links if key not in named]
     for key in links.keys() & named.keys():
         absent += [name for name in links[key]["detectors"] if name not in named[key].receivers]
-    known = {BIT_ERRORS, *MEASURES, *cases[0].settings.metrics}
+    users = max(case.link.antennas.users for case in cases)
+    known = {*error_measures(users), *MEASURES, *cases[0].settings.metrics}
     kept = {key for points in stored.points.values() for point in points for key in point.series}
     absent += sorted(f"the metric {k.measure}" for k in kept if k.curve and k.measure not in known)
     require(
@@ -198,7 +199,7 @@ def _recounted(case: Case, points: list[Point], seed: int, exactly: bool) -> lis
                     changed[key.curve] = (
                         f"{key.curve} now makes other errors on {case.key}'s frames"
                     )
-                elif key.measure != BIT_ERRORS and _has_other_values(old, new):
+                elif not is_error_measure(key.measure) and _has_other_values(old, new):
                     changed[key.measure] = f"the metric {key.measure} now gives other values"
     return list(changed.values())
 

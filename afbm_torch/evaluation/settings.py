@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from afbm_torch.errors import choose, require, require_integer, require_positive
 from afbm_torch.evaluation.baselines import FOR_DETECTORS, FOR_RECEIVERS, BaselineOptions, kind_of
-from afbm_torch.evaluation.metrics import METRICS
+from afbm_torch.evaluation.metrics import METRICS, is_error_measure, metric
 from afbm_torch.link.front_end import require_snr
 from afbm_torch.receivers.base import Receiver
 from afbm_torch.settings.building import MOST_LISTED, build, section
@@ -105,7 +105,7 @@ def _require_metric(name: str, measure: object) -> None:
         "40 small letters, digits and _, and do not end in _low or _high.",
     )
     require(
-        name not in {*METRICS, *_TAKEN_NAMES},
+        name not in {*METRICS, *_TAKEN_NAMES} and not is_error_measure(metric(name).measure),
         f"{name} is a column or a figure already. Give your metric another name.",
     )
     require(

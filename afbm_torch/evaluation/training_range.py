@@ -79,7 +79,7 @@ def warn_frames_outside_training(
     if not (stored := _trained(receiver)):
         return
     links = [_built(section, allowed) for section in _sections(stored)]
-    shapes = {(k.front_end.size, k.waveform.size) for k in links if k}
+    shapes = {link.shape for link in links if link}
     links = links if receiver.is_given_channel else []  # Another refuses any other size.
     found = _other_snrs(stored, [round(snr_db, 1)], margin=1 + 6 / frames**0.5)
     if links and all(links) and shape not in shapes:

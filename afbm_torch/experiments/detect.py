@@ -13,7 +13,7 @@ from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.conventions import nearest_llrs, relabelled
 from afbm_torch.evaluation.plausibility import Findings, require_complex_model
 from afbm_torch.io.frames import FrameFile
-from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.link.grid import LinkOperator
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import BITS_PER_SYMBOL, constellation
 from afbm_torch.operators.base import DenseOperator
@@ -69,10 +69,10 @@ def detect_file(
             decoded = link.code.decode_and_check(estimate.llr, receiver.decoder_iterations)
             outputs["information"] = (decoded.llr > 0).numpy()
             outputs["parity_ok"] = decoded.parity_ok.numpy()
-            findings.parity_ok += decoded.parity_ok.tolist()
+            findings.parity_ok += _by_frame(decoded.parity_ok).all(1).tolist()
         if estimate.failed is not None:
             outputs["failed"] = estimate.failed.numpy()
-            findings.failed += estimate.failed.tolist()
+            findings.failed += _by_frame(estimate.failed).any(1).tolist()
         yield outputs | _channel_outputs(estimate, batch.scale, conventions)
 
 
@@ -98,7 +98,9 @@ def _batches(
         noise_var = (
             None if noise is None else torch.tensor(noise[start:stop] * scale * scale).float()
         )
-        given = Observation(_single(signal * scale[:, None]), noise_var, link, H)
+        axes = link.antennas.axis(link.antennas.rx) if link else ()
+        scaled = _single(signal * scale[:, None]).unflatten(1, (*axes, -1))
+        given = Observation(scaled, noise_var, link, H)
         yield _Batch(start, stop, given, scale)
 
 
@@ -115,7 +117,7 @@ def _require_usable(estimate: Estimate, given: Observation) -> None:
     require(not estimate.llr.isnan().any(), "The detector gave NaN LLRs.")
     require(estimate.llr.shape[2] in _BY_BITS, "The detector must give 2, 4 or 6 LLRs a symbol.")
     require(
-        given.H is not None or isinstance(estimate.channel, EffectiveChannel),
+        given.H is not None or isinstance(estimate.channel, LinkOperator),
         "`detect` writes taps, so the receiver must make its channel with known.channel.",
     )
 
@@ -125,13 +127,16 @@ def _note_fit(estimate: Estimate, batch: _Batch, findings: Findings) -> None:
     given, scale = batch.given, batch.scale
     H = DenseOperator(given.H) if isinstance(given.H, Tensor) else estimate.channel
     sent = _BY_BITS[estimate.llr.shape[2]].map(estimate.llr > 0)
-    locked = slice(None) if estimate.failed is None else ~estimate.failed
+    locked = slice(None) if estimate.failed is None else ~_by_frame(estimate.failed).any(1)
     if given.link and given.link.pilot:
         sent = given.link.pilot(sent)
         findings.add_doubt(estimate.llr[locked])
-    energies = H.column_energy.mean(1), estimate.noise_var
+    antennas = given.link.antennas.rx if given.link else findings.antennas
+    energies = H.column_energy.mean(1) / antennas, estimate.noise_var
     findings.add_energies(*(values.numpy() / scale / scale for values in energies))
-    findings.add_fit(given.signal[locked], H.apply(sent)[locked], estimate.noise_var[locked])
+    findings.add_fit(
+        given.signal.flatten(1)[locked], H.apply(sent)[locked], estimate.noise_var[locked]
+    )
 
 
 def _decisions(
@@ -155,10 +160,15 @@ def _channel_outputs(estimate: Estimate, scale: np.ndarray, conventions: Convent
         return {}
     taps, factor = estimate.channel.taps, scale * conventions.symbol_energy**0.5
     return {
-        "taps": (taps.gains.numpy() / factor[:, None, None]).astype(np.complex64),
-        "lags": taps.lags.double().numpy(),
+        "taps": (taps.gains.numpy().T / factor).T.astype(np.complex64),
+        "lags": taps.lags.flatten(0, -2)[:1].expand(len(taps.lags), -1).double().numpy(),
         "noise_var": estimate.noise_var.numpy() / scale / scale,
     }
+
+
+def _by_frame(flags: Tensor) -> Tensor:
+    """[B, users]"""
+    return flags.reshape(len(flags), -1)
 
 
 def _exponents(frames: np.ndarray) -> np.ndarray:

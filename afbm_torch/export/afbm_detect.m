@@ -5,7 +5,9 @@ function llr = afbm_detect(d, y, H, noise_var)
 % y is n-by-1 and H n-by-m. llr is m-by-(bits a symbol): log P(1)/P(0), in 3GPP's bit order.
 % MATLAB's decoders, such as ldpcDecode and nrLDPCDecode, want log P(0)/P(1): pass them -llr.
 % Symbols have unit energy, and qammod labels its points in another order.
-  if d.format_version > 2, error('This detector needs the afbm_detect.m exported with it.'); end
+% If d has the field antennas, the rows are those of one antenna after another.
+  if ~any(d.format_version == [1, 2, 5]), error('This detector needs the afbm_detect.m exported with it.'); end
+  if isfield(d, 'antennas') && mod(numel(y), d.antennas), error('All antennas must have as many rows.'); end
   if numel(y) ~= size(H, 1), error('y must have one entry for each row of H.'); end
   H = double(full(H));
   scale = norm(H, 'fro') / sqrt(size(H, 2));
@@ -27,6 +29,7 @@ end
 
 function [U, P] = gabp(d, y, H, noise)
   inputs = features(H, noise);
+  if isfield(d, 'antennas'), [U, P] = node_gabp(d, y, H, noise, inputs); return; end
   if isfield(d, 'strong_edges'), [U, P] = strong_gabp(d, y, H, noise, inputs); return; end
   energy = abs(H).^2;  x = zeros(size(H));  v = ones(size(H));
   for t = 1:d.layers
@@ -74,6 +77,49 @@ function [U, P] = strong_gabp(d, y, H, noise, inputs)
   end
 end
 
+function [U, P] = node_gabp(d, y, H, noise, inputs)
+  % Edges are n-by-m. Those that are not strong carry the symbol's own estimate, and no message.
+  R = d.antennas;  m = size(H, 2);  n = size(H, 1) / R;
+  y = reshape(y, n, R).';  h = permute(reshape(H, n, R, m), [2, 3, 1]);
+  whole = reshape(sum(abs(h).^2, 1), m, n).';  strong = true(n, m);  k = n;
+  if isfield(d, 'strong_edges')
+    [~, order] = sort(whole .* (1 - 1e-7 * (0:n - 1).'), 1, 'descend');  [~, place] = sort(order, 1);
+    k = d.strong_edges;  strong = place <= k;
+  end
+  energy = whole .* strong;  weak = sum(whole - energy, 1);
+  near = 0.6 * weak / max(k, 1) .* strong;  far = weak - sum(near, 1);
+  far_rows = max(sum(whole - energy - near, 2), 0);  far_rows = far_rows / max(sum(far_rows), 1e-20);
+  q = h ./ sqrt(sum(abs(h).^2, 1));  q(isnan(q)) = 1 / sqrt(R);  C = zeros(R * R, m);
+  for j = 1:m
+    own = [reshape(h(:, j, strong(:, j)), R, []), 1e-10 * ones(R, 1)];
+    C(:, j) = reshape(own * own', [], 1) / norm(own, 'fro')^2;
+  end
+  weak_covariance = @(i, v) (q(:, :, i) .* (near(i, :) .* v)) * q(:, :, i)' + far_rows(i) * reshape(C * (far .* v).', R, R);
+  x = zeros(n + 1, m);  v = ones(n + 1, m);  onsager = zeros(R, n);   % Row n + 1: the own estimate.
+  for t = 1:d.layers
+    e = zeros(R, n);  z = e;  traces = zeros(n, 1);  u = zeros(n, m);  p = u;  Q = zeros(1, m);  matched = Q;
+    for i = 1:n
+      g = h(:, :, i);  e(:, i) = y(:, i) - g * x(i, :).' + onsager(:, i);
+      V = (g .* (strong(i, :) .* v(i, :))) * g' + weak_covariance(i, v(end, :)) + noise * eye(R);
+      inverse = inv(V);  z(:, i) = inverse * e(:, i);  traces(i) = real(trace(V));
+      along = real(sum(conj(q(:, :, i)) .* (inverse * q(:, :, i)), 1));  b = (g' * z(:, i)).';
+      weight = strong(i, :) ./ max(1 ./ along - energy(i, :) .* v(i, :), noise);
+      p(i, :) = energy(i, :) .* weight;  u(i, :) = b ./ along .* weight + p(i, :) .* x(i, :);
+      Q = Q + near(i, :) .* along + far_rows(i) * far .* real(inverse(:)' * C);
+      matched = matched + b .* ~strong(i, :);
+    end
+    c = controls(d, t, inputs, e(:), traces);
+    U = c(3) * (sum(u, 1) + matched + Q .* x(end, :)).';  P = c(3) * (sum(p, 1) + Q).';
+    if t < d.layers
+      [new_x, new_v] = denoise([U.' - c(3) * u; U.'], [P.' - c(3) * p; P.'], d.levels);
+      x = x + c(1) * (new_x - x);  v = v + c(2) * (new_v - v);
+      for i = 1:n
+        onsager(:, i) = onsager(:, i) + c(1) * (c(3) * weak_covariance(i, new_v(end, :)) * z(:, i) - onsager(:, i));
+      end
+    end
+  end
+end
+
 function inputs = features(H, noise)
   once = H' * (H * probes(size(H, 2), 4));  twice = H' * (H * once);
   second = log(max(mean(abs(once(:)).^2), 1));  fourth = log(max(mean(abs(twice(:)).^2), 1));
@@ -99,7 +145,9 @@ function [U, P] = ep(d, y, H, noise)
   group = min(ceil((1:m).' / d.group_size), max(floor(m / d.group_size), 1));
   pooled = @(values) group_means(values, group);
   r = zeros(m, 1);  v = ones(m, 1);  delta = zeros(m, 2);   % Columns: the data, the probe.
+  z = zeros(size(H, 1), 2);
   for t = 1:d.layers
+    if isfield(d, 'antennas') && d.antenna_steps > 0, [delta, z] = antenna_start(d, y, H, noise, r, v, z); end
     if exact
       C = inv(H' * H + diag(noise ./ v));  c = noise * real(diag(C));
       P = max(1 ./ c - 1 ./ v, 1e-12);  U = P .* r + C * (H' * (y - H * r)) ./ c;
@@ -126,6 +174,22 @@ function [U, P] = ep(d, y, H, noise)
     factor = max(1 + exact * d.doubt(end) * P ./ first_P, P * 4 * min(d.levels.^2) / 40);
     U = U ./ factor;  P = P ./ factor;
   end
+end
+
+function [delta, z] = antenna_start(d, y, H, noise, r, v, z)
+  heard = H * [r, probes(size(H, 2), 1) .* sqrt(v)];  echo = reshape(heard(:, 2), [], d.antennas);
+  C = echo' * echo / size(echo, 1) + noise * eye(d.antennas);
+  precondition = @(e) [reshape(reshape(e(:, 1), size(echo)) / C, [], 1), reshape(reshape(e(:, 2), size(echo)) / C, [], 1)];
+  multiply = @(z) H * (v .* (H' * z)) + noise * z;
+  residual = [y, 0 * y] - heard - multiply(z);
+  q = precondition(residual);  rho = real(residual(:)' * q(:));  tiny = rho * eps^2 + 1e-25;
+  for k = 1:d.antenna_steps
+    Aq = multiply(q);  a = rho / (abs(real(q(:)' * Aq(:))) + tiny);
+    z = z + a * q;  residual = residual - a * Aq;
+    scaled = precondition(residual);  before = rho;  rho = real(residual(:)' * scaled(:));
+    q = scaled + rho / (before + tiny) * q;
+  end
+  delta = v .* (H' * z);
 end
 
 function [U, P, delta] = linear_step(d, t, y, H, noise, r, v, delta, pooled)

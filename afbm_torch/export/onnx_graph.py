@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from afbm_torch.detectors.antennas import stated_antennas
 from afbm_torch.detectors.base import Detector, overrides
 from afbm_torch.detectors.calling import example_frames
 from afbm_torch.detectors.ep.safeguards import SafeguardedStages
@@ -59,7 +60,8 @@ def write_onnx(module: nn.Module, path: Path) -> str:
         content = _traced(detector).SerializeToString()
         session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
         beyond = getattr(detector, "exact_up_to", 0) + 32
-        sizes = (1, 40, 17), (3, 2 * beyond, beyond)
+        antennas = stated_antennas(detector) or 1
+        sizes = (1, 40 * antennas, 17), (3, 2 * beyond * antennas, beyond)
         deviation = np.max([_deviation(detector, session, *some) for some in sizes])
     except Exception as error:  # The tracer and the runtime raise many kinds.
         cause: BaseException = error
@@ -115,6 +117,8 @@ def _traceable(detector: nn.Module) -> Detector:
 
 def _depth(detector: Detector) -> int:
     layers, steps = getattr(detector, "layers", 1), getattr(detector, "steps", 1)
+    if isinstance(detector, SafeguardedStages) and (detector.antennas or 1) > 1:
+        steps += detector.antenna_steps
     return layers * steps if isinstance(layers, int) and isinstance(steps, int) else 1
 
 
@@ -134,7 +138,7 @@ def _inputs(detector: Detector, *sizes: int) -> tuple[Tensor, ...]:
 def _traced(detector: Detector) -> Any:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     inputs, sizes = (
-        _inputs(detector, 3, 11, 7),
+        _inputs(detector, 3, 11 * (stated_antennas(detector) or 1), 7),
         ({0: "B", 1: "n"}, {0: "B", 1: "n", 2: "m"}, {0: "B"}),
     )
     free = tuple(dict.fromkeys(axes, torch.export.Dim.DYNAMIC) for axes in sizes)

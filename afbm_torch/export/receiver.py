@@ -61,6 +61,7 @@ def receiver_contents(
         "angles": np.array(ANGLES),
         "detectors": [detector_contents(detector) for detector in receiver.detectors],
     }
+    contents |= {} if link.antennas.is_single else link.antennas.arguments()
     if known.responses:
         contents["slots"] = receiver.slots
         contents["delay_span"] = np.array(known.responses.delay.span)

@@ -20,6 +20,8 @@ from afbm_torch.io.atomic import write_bytes, write_text
 from afbm_torch.receivers.base import Receiver
 
 FORMAT_VERSION = 2
+WITH_ANTENNAS_VERSION = 5
+"""So that no reader of version 2 runs it on scalar nodes. 3 and 4 are those of receivers."""
 # Each is a field unless it has this value, which turns it off.
 _OPTIONS = {"strong_edges": None, "noise_floor": 0, "safeguards": False, "exact_up_to": 0}
 _FUNCTION = Path(__file__).with_name("afbm_detect.m")
@@ -103,7 +105,11 @@ def _contents(detector: nn.Module) -> dict[str, Any]:
     elif isinstance(detector, UnfoldedGaBP) and detector.is_adaptive:
         contents["mean_damping_limit"] = detector.mean_damping_limit
         tensors["coefficients"] = _coefficients(detector)
-    y, H, noise_var = example_frames(detector, 1, 32, 16)
+    if (antennas := detector.antennas or 1) > 1:
+        contents |= {"format_version": WITH_ANTENNAS_VERSION, "antennas": antennas}
+        if isinstance(detector, UnfoldedEP):
+            contents["antenna_steps"] = detector.antenna_steps
+    y, H, noise_var = example_frames(detector, 1, antennas * -(-32 // antennas), 16)
     tensors |= {"test_noise_var": noise_var[0], "test_llr": detector(y, H, noise_var)[0]}
     contents |= {name: values.double().numpy() for name, values in tensors.items()}
     return contents | {"test_y": y[0].numpy(), "test_H": H[0].numpy()}

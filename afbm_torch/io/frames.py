@@ -26,13 +26,19 @@ class FrameFile:
     frames: int
     rows: int
     columns: int
+    antennas: int = 1
+    """Where y has an axis for them. `rows` counts all."""
 
     @property
     def has_one_channel(self) -> bool:
         return self.H is not None and math.prod(self.H.shape) == self.rows * self.columns
 
     def observations(self, start: int, stop: int) -> np.ndarray:
-        return self._slice(self.y, start, stop).reshape(-1, self.rows)
+        """[frames, rows], antenna by antenna."""
+        values = self._slice(self.y, start, stop)
+        if self.antennas > 1 and _long_axes(values.shape[1:])[0] != self.antennas:
+            values = values.reshape(len(values), -1, self.antennas).swapaxes(1, 2)
+        return values.reshape(-1, self.rows)
 
     def channels(self, start: int, stop: int) -> np.ndarray:
         """[frames, n, m], or [1, n, m] if all frames share it."""
@@ -62,7 +68,7 @@ class FrameFile:
     def sent_bits(self, start: int, stop: int, per_symbol: int) -> np.ndarray:
         assert self.bits is not None
         values = self._slice(self.bits, start, stop)
-        shape = [size for size in values.shape[1:] if size > 1]
+        shape = _long_axes(values.shape[1:])
         if shape == [per_symbol, self.columns] and per_symbol != self.columns:
             values = values.reshape(-1, *shape).swapaxes(1, 2)
         require(
@@ -111,15 +117,17 @@ def sample_file(
     bits: StoredArray | None,
     axis: str | None,
     shape: tuple[int, int],
+    antennas: int = 1,
 ) -> FrameFile:
     """The same for received samples, of frames that have `shape` (samples, symbols)."""
-    fits = _layouts(r, shape, noise_var, bits, axis)
+    fits = _layouts(r, (antennas * shape[0], shape[1]), noise_var, bits, axis, antennas)
+    frame = f"{antennas} antennas, {shape[0]}" if antennas > 1 else shape[0]
     given = [a for a in (r, noise_var, bits) if isinstance(a, StoredArray)]
     shapes = ", ".join(f"{array.name} {list(array.shape)}" for array in given)
     require(
         fits,
         f"The shapes in {r.path} do not fit the receiver's link: {shapes}. Save r as [frames, "
-        f"{shape[0]}], without prefixes, and the bits with the frames first too, or both with the "
+        f"{frame}], without prefixes, and the bits with the frames first too, or both with the "
         "frames last; noise_var has one value, or one a frame.",
     )
     return _only(fits, shapes)
@@ -131,6 +139,7 @@ def _layouts(
     noise_var: StoredArray | float | None,
     bits: StoredArray | None,
     axis: str | None,
+    antennas: int = 1,
 ) -> dict[Any, FrameFile]:
     """The readings that the shapes allow. Samples have only a shape for `H`."""
     fits = {}
@@ -140,10 +149,10 @@ def _layouts(
     for candidate in [axis] if axis else AXES:
         own_y, own_H, own_bits = (_oriented(one, candidate) for one in (y, H, bits))
         is_stored = isinstance(own_H, StoredArray)
-        sizes = _sizes(own_y.shape, own_H.shape if is_stored else own_H, candidate)
+        sizes = _sizes(own_y.shape, own_H.shape if is_stored else own_H, candidate, antennas)
         if sizes and _fits(sizes[0], candidate, noise_var, own_bits):
             channel = own_H if is_stored else None
-            file = FrameFile(own_y, channel, noise_var, own_bits, candidate, *sizes)
+            file = FrameFile(own_y, channel, noise_var, own_bits, candidate, *sizes, antennas)
             # With one frame, both readings are the same.
             fits[sizes if sizes[0] == 1 else candidate] = file
     return fits
@@ -165,20 +174,27 @@ def _only(fits: dict[Any, FrameFile], shapes: str) -> FrameFile:
     return file
 
 
-def _sizes(y: tuple[int, ...], H: tuple[int, ...], axis: str) -> tuple[int, int, int] | None:
+def _sizes(
+    y: tuple[int, ...], H: tuple[int, ...], axis: str, antennas: int
+) -> tuple[int, int, int] | None:
     """The frames, n and m, if the shapes can be read with the frames on `axis`."""
     if len(H) not in (2, 3) or not y or 0 in (*y, *H):
         return None
     if len(H) == 2:
         H = (1, *H) if axis == "first" else (*H, 1)
     channels, rows, columns = H if axis == "first" else (H[2], *H[:2])
-    if math.prod(y) == rows == max(y):
+    own = sorted(_long_axes((antennas, rows // antennas)))
+    if sorted(_long_axes(y)) == own:
         frames = 1
     else:
         frames, rest = (y[0], y[1:]) if axis == "first" else (y[-1], y[:-1])
-        if not math.prod(rest) == rows == max(rest, default=1):
+        if sorted(_long_axes(rest)) != own:
             return None
     return (frames, rows, columns) if channels in (1, frames) else None
+
+
+def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size > 1]
 
 
 def _fits(frames: int, axis: str, noise_var: object, bits: StoredArray | None) -> bool:

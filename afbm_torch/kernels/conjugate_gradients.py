@@ -41,7 +41,7 @@ def conjugate_gradients(
     for step in range(steps):
         for row in range(rows):
             for i in range(width):
-                scaled[row, i] = preconditioner[row % link.blocks, i] * residual[row, i]
+                scaled[row, i] = preconditioner[row % len(shift), i] * residual[row, i]
         before, size = size, _inner(residual, scaled)
         if step == 0:
             tiny = size * _SQUARED_EPSILON + 1e-25
@@ -52,7 +52,7 @@ def conjugate_gradients(
         round_trip(direction, link, gains, source, u, signals, image)
         for row in range(rows):
             for i in range(width):
-                shifted = shift[row % link.blocks, i] * direction[row, i]
+                shifted = shift[row % len(shift), i] * direction[row, i]
                 image[row, i] = scale * image[row, i] + shifted
         length = np.float32(size / (abs(_inner(direction, image)) + tiny))
         for row in range(rows):

@@ -48,20 +48,28 @@ class GaBPBatch:
 
     def backward(self, beliefs_grad: Tensor, misfits_grad: Tensor) -> Tensor:
         """The schedule's gradient. Each frame runs again, so a thread keeps one frame's layers."""
-        frames, layers = self.schedule.shape[:2]
         d_beliefs, d_misfits = self._to_chunks(beliefs_grad), misfits_grad.contiguous().numpy()
         d_schedule = np.zeros(self.schedule.shape)
 
         def differentiate(frame: int, workspace: Workspace) -> None:
-            edges, trace = self._run(frame, layers, workspace)
-            d_state = workspace.array("d_state", trace.state.shape[1])
-            d_state.fill(0)
-            d_rows = np.zeros_like(trace.rows[0])
-            d = Gradients(d_state, d_rows, d_beliefs[frame], d_misfits[frame], d_schedule[frame])
-            run_adjoint(edges, self.noise[frame], self.schedule[frame], self.levels, trace, d)
+            own = d_beliefs[frame], d_misfits[frame], d_schedule[frame]
+            self._differentiate(frame, workspace, *own)
 
-        for_each_frame(frames, differentiate)
+        for_each_frame(len(d_schedule), differentiate)
         return torch.from_numpy(d_schedule).float()
+
+    def _differentiate(
+        self,
+        frame: int,
+        workspace: Workspace,
+        d_beliefs: np.ndarray,
+        d_misfits: np.ndarray,
+        d_schedule: np.ndarray,
+    ) -> None:
+        edges, trace = self._run(frame, self.schedule.shape[1], workspace)
+        d_state = workspace.zeros("d_state", trace.state.shape[1])
+        d = Gradients(d_state, np.zeros_like(trace.rows[0]), d_beliefs, d_misfits, d_schedule)
+        run_adjoint(edges, self.noise[frame], self.schedule[frame], self.levels, trace, d)
 
     @property
     def _belief_size(self) -> int:

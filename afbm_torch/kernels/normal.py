@@ -1,4 +1,4 @@
-"""HᴴH·x of a link on the CPU kernel, with its gradient to x."""
+"""HᴴH·x of a link on the CPU kernel, and its two halves, with their gradients to the vectors."""
 
 from typing import Any
 
@@ -9,14 +9,16 @@ from torch.nn.functional import pad
 
 from afbm_torch.kernels.conjugate_gradients import conjugate_gradients
 from afbm_torch.kernels.factors import Factors
-from afbm_torch.kernels.round_trip import Hardware, Transceiver, normal_product
+from afbm_torch.kernels.round_trip import Hardware, Transceiver, half_trip, normal_product
 from afbm_torch.kernels.runtime import Workspace, aligned_copy, for_each_frame
 from afbm_torch.kernels.simd import LANES
 from afbm_torch.tensors import never_compiled
 
 
 class NormalOperator:
-    def __init__(self, factors: Factors) -> None:
+    """With several antennas, `factors` are the pairs', in the order [B, streams, antennas]."""
+
+    def __init__(self, factors: Factors, streams: int = 1, antennas: int = 1) -> None:
         self._link = Transceiver(
             *factors.of_waveform(_both_panels),
             factors.window.repeat(2),
@@ -26,7 +28,11 @@ class NormalOperator:
             factors.filtered,
             factors.one_prefix,
         )
-        self._gains, self._source = factors.gain_pairs, factors.source
+        self._factors = factors
+        self._gains, self._source = (
+            by_pair.reshape(-1, streams, antennas, *by_pair.shape[1:])
+            for by_pair in (factors.gain_pairs, factors.source)
+        )
 
     @never_compiled
     def __call__(self, x: Tensor) -> Tensor:
@@ -44,6 +50,32 @@ class NormalOperator:
 
         for_each_frame(len(x), work)
         return torch.from_numpy(result[..., :width].view(np.complex64).reshape(x.shape))
+
+    @never_compiled
+    def half(self, vectors: Tensor, adjoint: bool) -> Tensor:
+        """H or Hᴴ times one vector of each frame."""
+        return _Half.apply(self, vectors, adjoint)
+
+    def multiply_half(self, vectors: Tensor, adjoint: bool) -> Tensor:
+        factors, (frames, streams, antennas) = self._factors, self._source.shape[:3]
+        rows = streams * factors.blocks
+        # The kernel's `filtered` rows start under the first tap.
+        period, shift = (factors.period, factors.shift) if factors.filtered else (1, 0)
+        if adjoint:
+            y = vectors.detach().resolve_conj().unflatten(1, (-1, period)).roll(shift, 2)
+            x = np.empty((frames, rows, len(self._link.analysis) * LANES), np.float32)
+        else:
+            x, y = self._rows(vectors), vectors.new_empty(frames, antennas * factors.rows)
+        floats = y.contiguous().numpy().reshape(frames, antennas, -1).view(np.float32)
+
+        def work(frame: int, workspace: Workspace) -> None:
+            channel = self._channel(frame, rows, workspace)
+            half_trip(x[frame], self._link, channel, floats[frame], adjoint)
+
+        for_each_frame(frames, work)
+        if adjoint:
+            return torch.from_numpy(x.view(np.complex64))[..., : factors.basis.shape[1]].flatten(1)
+        return y.unflatten(1, (-1, period)).roll(-shift, 2).flatten(1)
 
     @never_compiled
     def conjugate_gradients(
@@ -75,7 +107,7 @@ class NormalOperator:
         blocks = self._link.blocks
         gains, source, u, signals = self._channel(frame, blocks, workspace)
         result = workspace.shaped("image", blocks, len(self._link.analysis) * LANES)
-        return Hardware(self._link, gains, source, u, signals, result)
+        return Hardware(self._link, gains[0, 0], source[0, 0], u, signals, result)
 
     def _rows(self, x: Tensor) -> np.ndarray:
         floats = x.detach().resolve_conj().contiguous().numpy().view(np.float32)
@@ -83,7 +115,8 @@ class NormalOperator:
 
     def _channel(self, frame: int, rows: int, workspace: Workspace) -> tuple[np.ndarray, ...]:
         u = workspace.array("u", rows * len(self._link.synthesis) * LANES).reshape(rows, -1)
-        signals = workspace.array("signals", 4 * self._source.shape[2]).reshape(2, -1)
+        _, _, antennas, _, samples = self._source.shape
+        signals = workspace.shaped("signals", 1 + antennas, 2 * samples)
         return self._gains[frame], self._source[frame], u, signals
 
 
@@ -96,6 +129,17 @@ class _SelfAdjoint(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:
         return None, context.operator(gradient)
+
+
+class _Half(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, operator: NormalOperator, vectors: Tensor, adjoint: bool) -> Tensor:
+        context.operator, context.adjoint = operator, adjoint
+        return operator.multiply_half(vectors, adjoint)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
+        return None, context.operator.half(gradient, not context.adjoint), None
 
 
 def _both_panels(basis: Tensor, _: Tensor, shift: int) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,7 @@ class Transceiver(NamedTuple):
 
 
 class Hardware(NamedTuple):
-    """One frame's link, with scratch for one vector: the arguments of `round_trip`."""
+    """One frame's link, with scratch for one vector."""
 
     link: Transceiver
     gains: np.ndarray
@@ -116,6 +116,21 @@ def _propagate(
 
 
 @called
+def _to_antennas(
+    gains: np.ndarray,
+    source: np.ndarray,
+    one_prefix: bool,
+    sent: np.ndarray,
+    received: np.ndarray,
+    backward: bool,
+) -> None:
+    for antenna in range(gains.shape[0]):
+        for path in range(gains.shape[1]):
+            own = gains[antenna, path], source[antenna, path]
+            _propagate(own[0], own[1], one_prefix, sent, received[antenna], backward)
+
+
+@called
 def modulate(parts: Hardware, x: np.ndarray, sent: np.ndarray) -> None:
     """sent = S·x, for a flat x that may be longer."""
     link = parts.link
@@ -175,25 +190,54 @@ def round_trip(
     signals: np.ndarray,
     result: np.ndarray,
 ) -> None:
-    """x, `result` and the scratch u have a row for each block of each vector.
+    """x, `result` and the scratch u have a row for each block of each stream of each vector.
 
-    The rows of the last two are as wide as their panels. `signals` [2, 2 · samples] is scratch.
+    The rows of the last two are as wide as their panels. `gains` and `source` have the first axes
+    [streams, antennas, paths], and `signals` [1 + antennas, 2 · samples] is scratch.
     """
-    sent, received = signals[0], signals[1]
+    streams, sent, received = gains.shape[0], signals[0], signals[1:]
     _multiply(x, link.synthesis, u)
-    for first in range(0, x.shape[0], link.blocks):
-        _overlap_add(u[first:], link, sent)
+    for first in range(0, x.shape[0], streams * link.blocks):
         received[:] = 0
-        for path in range(gains.shape[0]):
-            _propagate(gains[path], source[path], link.one_prefix, sent, received, False)
-        if link.filtered:
-            _fold(received, link, u[first:])
-            _overlap_add(u[first:], link, received)
-        sent[:] = 0
-        for path in range(gains.shape[0]):
-            _propagate(gains[path], source[path], link.one_prefix, sent, received, True)
-        _fold(sent, link, u[first:])
+        for stream in range(streams):
+            _overlap_add(u[first + stream * link.blocks :], link, sent)
+            _to_antennas(gains[stream], source[stream], link.one_prefix, sent, received, False)
+        for antenna in range(len(received) if link.filtered else 0):
+            _fold(received[antenna], link, u[first:])
+            _overlap_add(u[first:], link, received[antenna])
+        for stream in range(streams):
+            sent[:] = 0
+            _to_antennas(gains[stream], source[stream], link.one_prefix, sent, received, True)
+            _fold(sent, link, u[first + stream * link.blocks :])
     _multiply(u, link.analysis, result)
+
+
+@kernel
+def half_trip(
+    x: np.ndarray, link: Transceiver, channel: tuple[np.ndarray, ...], y: np.ndarray, adjoint: bool
+) -> None:
+    """y = H·x or x = Hᴴ·y for one vector, with y [antennas, 2 · n] in the order of `observe`.
+
+    x is laid out as the argument of `round_trip`, or for the adjoint as its result.
+    """
+    gains, source, u, signals = channel
+    sent, received = signals[0], signals[1:] if link.filtered else y
+    if adjoint:
+        for antenna in range(len(y) if link.filtered else 0):
+            _overlap_add(y[antenna].reshape((link.blocks, -1)), link, received[antenna])
+        for stream in range(len(gains)):
+            sent[:] = 0
+            _to_antennas(gains[stream], source[stream], link.one_prefix, sent, received, True)
+            _fold(sent, link, u[stream * link.blocks :])
+        _multiply(u, link.analysis, x)
+        return
+    _multiply(x, link.synthesis, u)
+    received[:] = 0
+    for stream in range(len(gains)):
+        _overlap_add(u[stream * link.blocks :], link, sent)
+        _to_antennas(gains[stream], source[stream], link.one_prefix, sent, received, False)
+    for antenna in range(len(y) if link.filtered else 0):
+        _fold(received[antenna], link, y[antenna].reshape((link.blocks, -1)))
 
 
 @kernel

@@ -41,7 +41,7 @@ class StructuredMatrices:
         return 8 * self._width * sum(len(terms.coefficient) for terms in self._terms.values())
 
     def gram(self) -> dict[tuple[int, int], Tensor]:
-        overlaps = np.eye(self._geometry.blocks, dtype=bool)
+        overlaps = np.eye(self.blocks, dtype=bool)
         for terms in self._terms.values():
             mark_overlaps(terms, overlaps)
         pairs = np.argwhere(overlaps).tolist()

@@ -112,3 +112,21 @@ def expand_terms(terms: Terms, basis: np.ndarray, gain: float, edges: Edges) -> 
             real, imag = _entries(terms, segment, basis, chunk)
             store_pair(edges.value, segment * chunks + chunk, real * gain, imag * gain)
             edges.column[segment * chunks + chunk] = terms.block[segment] * chunks + chunk
+
+
+@kernel
+def expand_nodes(
+    terms: Terms, basis: np.ndarray, gain: float, places: np.ndarray, value: np.ndarray
+) -> None:
+    """The same with the antennas' rows side by side. `places` [nodes, blocks] counts segments."""
+    chunks, nodes = basis.shape[1], places.shape[0]
+    antennas = (terms.row_start.size - 1) // nodes
+    for node in range(nodes):
+        for antenna in range(antennas):
+            row = antenna * nodes + node
+            for segment in range(terms.row_start[row], terms.row_start[row + 1]):
+                first = places[node, terms.block[segment]] * chunks
+                for chunk in range(chunks):
+                    real, imag = _entries(terms, segment, basis, chunk)
+                    at = (first + chunk) * antennas + antenna
+                    store_pair(value, at, real * gain, imag * gain)

@@ -16,7 +16,7 @@ from torch import Tensor
 from afbm_torch.channels.propagation import Taps
 from afbm_torch.copies import copied_by_kernel
 from afbm_torch.kernels.factors import pulse_powers
-from afbm_torch.operators.strong import StrongEdges, strongest
+from afbm_torch.operators.strong import StrongEdges, by_group, for_each, strongest
 from afbm_torch.tensors import power
 from afbm_torch.waveforms.base import Prefix, Waveform, Window
 
@@ -90,9 +90,13 @@ class Bands:
             energies.append(sum(terms, basis.new_zeros(())).real)
         return torch.cat(energies, 2).flatten(1).clamp(min=0)
 
-    def strong_edges(self, count: int) -> StrongEdges:
-        """Each column's `count` strongest entries, among its candidates in every window."""
-        candidates = self._candidates(min(candidate_count(count), len(self._basis)))
+    def strong_edges(self, count: int, group: int = 1) -> StrongEdges:
+        """Each column's `count` strongest entries, among its candidates in every window.
+
+        Each `group` matrices in a row choose together, and have one entry in `rows`.
+        """
+        shared = self._candidates(min(candidate_count(count), len(self._basis)), group)
+        candidates = for_each(shared, group)
         frames, _, width = candidates.shape
         sources = (candidates[:, None] - self._moves[..., None, None]) % len(self._basis)
         pulses = self._basis[sources, torch.arange(width, device=candidates.device)]
@@ -101,14 +105,13 @@ class Bands:
             index = candidates.reshape(frames, 1, 1, -1).expand(*weights.shape[:3], -1)
             picked = weights.gather(3, index).unflatten(3, (-1, width))
             values = (picked * pulses[:, :, None]).sum(1).flatten(1, 2)
-            parts.append(
-                strongest(rows[:, candidates].transpose(0, 1).flatten(1, 2), values, count)
-            )
+            places = rows[:, shared].transpose(0, 1).flatten(1, 2)
+            parts.append(strongest(places, values, count, group))
         rows, values = (torch.cat(field, 2) for field in zip(*parts, strict=True))
         return StrongEdges(rows, values, self._row_energy())
 
     @torch.no_grad()
-    def _candidates(self, count: int) -> Tensor:
+    def _candidates(self, count: int, group: int) -> Tensor:
         """The r at which each column of a block has its strongest echoes, [B, count, width].
 
         They are the peaks of Σ_p ‖gains_p‖²·pulse[r − delay_p], with a column of S as the pulse.
@@ -116,7 +119,8 @@ class Bands:
         pulses = pulse_powers(self._basis, self._window.taps, self._window.shift)
         strengths = power(self._gains).sum(2)
         sources = self._sources[:, : strengths.shape[1]]
-        return (strengths[..., None, None] * pulses[sources]).sum(1).topk(count, 1).indices
+        echoes = (strengths[..., None, None] * pulses[sources]).sum(1)
+        return by_group(echoes, group).topk(count, 1).indices
 
     def _row_energy(self) -> Tensor:
         """Σ over the blocks of Σ_pq W*_p[r]·W_q[r]·⟨basis[r − move_p], basis[r − move_q]⟩."""
@@ -188,4 +192,4 @@ def _at(values: Tensor, position: Tensor) -> Tensor:
     return values[position * inside] * inside
 
 
-copied_by_kernel(__name__, digest="73139198")
+copied_by_kernel(__name__, digest="6e972fda")

@@ -41,10 +41,19 @@ class Code:
     the frame's symbol i is the codeword's symbol a·i mod m, with a the first number from m/φ on
     that shares no factor with m, and φ the golden ratio. So a fade hits bits that lie far apart.
 
-    A link with a `code_rate` has one as `.code`.
+    A link with a `code_rate` has one as `.code`. If it has several antennas, each user has a
+    codeword over its streams, and `user_axis` is (users,). Every [B, k] is then [B, users, k].
     """
 
-    def __init__(self, symbols: int, bits_per_symbol: int, rate: float, iterations: int) -> None:
+    def __init__(
+        self,
+        symbols: int,
+        bits_per_symbol: int,
+        rate: float,
+        iterations: int,
+        user_axis: tuple[int, ...] = (),
+    ) -> None:
+        self.user_axis = user_axis
         require_number("code_rate", rate, _LOWEST_RATE, HIGHEST_RATE)
         require_integer("decoder_iterations", iterations, 1, _MOST_ITERATIONS)
         self.rate, self.iterations, self._shape = rate, iterations, (symbols, bits_per_symbol)
@@ -65,14 +74,14 @@ class Code:
 
     def encode(self, information: Tensor) -> Tensor:
         """[B, k] to the bits of the frames' symbols, [B, m, bits a symbol]."""
-        information, k = torch.as_tensor(information), self.information_bits
+        information, shape = torch.as_tensor(information), (*self.user_axis, self.information_bits)
         require(
-            information.shape[1:] == (k,),
-            f"This link is coded, so bits must be its information bits, [B, {k}], not "
-            f"{list(information.shape)}.",
+            information.shape[1:] == shape,
+            "This link is coded, so bits must be its information bits, "
+            f"[B, {', '.join(map(str, shape))}], not {list(information.shape)}.",
         )
         require(((information == 0) | (information == 1)).all(), "bits must hold only 0 and 1.")
-        word = self._parts(information.device).encoder(information.float())
+        word = self._parts(information.device).encoder(information.flatten(0, -2).float())
         return self._interleaved(word).to(torch.uint8)
 
     def decode(self, llr: Tensor, spent: int = 0) -> Tensor:
@@ -100,7 +109,8 @@ class Code:
                 break
         # LLRs that are all 0 would pass as the codeword of zeros.
         parity_ok = word.flatten(1).any(1).index_fill(0, open_frames, False)
-        return Decoded(found.to(llr.dtype), parity_ok)
+        by_frame = (len(llr), *self.user_axis)
+        return Decoded(found.to(llr.dtype).unflatten(0, by_frame), parity_ok.reshape(by_frame))
 
     @never_compiled
     def feedback(self, llr: Tensor, iterations: int, earlier: Feedback | None = None) -> Feedback:
@@ -126,16 +136,23 @@ class Code:
         return self.iterations - spent
 
     def _interleaved(self, word: Tensor) -> Tensor:
-        return word.unflatten(1, self._shape)[:, self._order.to(word.device)]
+        symbols = word.unflatten(1, self._shape)[:, self._order.to(word.device)]
+        return symbols.reshape(-1, *self._frame_shape)
+
+    @property
+    def _frame_shape(self) -> tuple[int, int]:
+        symbols, bits_per_symbol = self._shape
+        return math.prod(self.user_axis) * symbols, bits_per_symbol
 
     def _deinterleaved(self, llr: Tensor) -> Tensor:
         require(
-            llr.shape[1:] == self._shape and len(llr) and llr.is_floating_point(),
-            f"llr must be real and [B, {self._shape[0]}, {self._shape[1]}] for this code, not "
+            llr.shape[1:] == (shape := self._frame_shape) and len(llr) and llr.is_floating_point(),
+            f"llr must be real and [B, {shape[0]}, {shape[1]}] for this code, not "
             f"{list(llr.shape)}.",
         )
         require(not llr.isnan().any(), "llr holds NaN. Give 0 for a bit that is not known.")
-        return llr[:, self._order.argsort().to(llr.device)].flatten(1).clamp(-_CLIP, _CLIP).float()
+        words = llr.reshape(-1, *self._shape)[:, self._order.argsort().to(llr.device)]
+        return words.flatten(1).clamp(-_CLIP, _CLIP).float()
 
     def _parts(self, device: torch.device) -> "_Parts":
         return _parts(self.information_bits, self.length, self._shape[1], str(device))

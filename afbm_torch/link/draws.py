@@ -41,12 +41,16 @@ class Draws:
     def payload(self, bits: Tensor | None) -> Payload:
         """Given `bits` take the place of the drawn ones, and leave the noise as it is."""
         transmitter, waveform = self.transmitter, self.transmitter.waveform
-        shape = (waveform.size, transmitter.constellation.bits)
+        shape, antennas = (
+            (transmitter.symbols, transmitter.constellation.bits),
+            transmitter.antennas,
+        )
         uniform = self.stacked(rng.random() for rng in self.generators)
         drawn = self.stacked(rng.integers(2, size=shape, dtype=np.uint8) for rng in self.generators)
         information = None
         if code := transmitter.code:  # From the same draws, so it changes neither paths nor noise.
-            given = drawn.flatten(1)[:, : code.information_bits] if bits is None else bits
+            words = drawn.reshape(len(drawn), *code.user_axis, -1)
+            given = words[..., : code.information_bits] if bits is None else bits
             given = torch.as_tensor(given, device=waveform.device)
             bits, information = code.encode(given), given.to(torch.uint8, copy=True)
         bits = drawn if bits is None else transmitter.checked_bits(bits)
@@ -54,7 +58,9 @@ class Draws:
             len(bits) == len(drawn),
             f"bits holds {len(bits)} frames and indices {len(drawn)}. Give one index a frame.",
         )
-        noise = self.stacked(complex_normal(rng, waveform.samples) for rng in self.generators)
+        count = antennas.rx * waveform.samples
+        noise = self.stacked(complex_normal(rng, count) for rng in self.generators)
+        noise = noise.unflatten(1, (*antennas.axis(antennas.rx), -1))
         return Payload(uniform=uniform, information=information, bits=bits, noise=noise)
 
     def neighbours(self, symbols: int) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,7 @@ from afbm_torch.link.one_tap import equalised
 from afbm_torch.link.structure import LinkKernels, is_product_of_factors
 from afbm_torch.operations import is_counting
 from afbm_torch.operators.base import BlockMatrix, DenseOperator, Operator, cached
-from afbm_torch.operators.strong import StrongEdges
+from afbm_torch.operators.strong import StrongEdges, strongest
 from afbm_torch.tensors import never_compiled, power
 from afbm_torch.waveforms.base import Waveform
 
@@ -45,6 +45,20 @@ class EffectiveChannel(Operator):
         return self._taps
 
     @property
+    def waveform(self) -> Waveform:
+        return self._waveform
+
+    @property
+    def runs_by_parts(self) -> bool:
+        """Whether both products go through the waveform, the taps and the front end in turn."""
+        return bool(torch.compiler.is_exporting() or self._taps.tails or self._has_structure)
+
+    @property
+    def has_product_kernels(self) -> bool:
+        """Whether they run on the CPU kernels instead."""
+        return False
+
+    @property
     def domain(self) -> str:
         return self.front_end.domain
 
@@ -62,7 +76,7 @@ class EffectiveChannel(Operator):
         return self.front_end(self._taps.apply(self._waveform(x)))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if torch.compiler.is_exporting() or self._taps.tails or self._has_structure:
+        if self.runs_by_parts:
             return self._adjoint_of_parts(y)
         return DenseOperator(self._matrix).adjoint(y)  # The parts' own may not have followed.
 
@@ -99,10 +113,16 @@ class EffectiveChannel(Operator):
         return kernels.entries.gram() if kernels else DenseOperator(self._matrix).gram
 
     @never_compiled
-    def strong_edges(self, count: int) -> StrongEdges:
+    def strong_edges(self, count: int, antennas: int = 1) -> StrongEdges:
+        return self.strong_edges_of_groups(count, 1)
+
+    def strong_edges_of_groups(self, count: int, group: int) -> StrongEdges:
+        """Each `group` matrices in a row take the same entries, and have one entry in `rows`."""
         if self.domain != "affine" and self._has_structure:
-            return self._bands().strong_edges(count)
-        return super().strong_edges(count)
+            return self._bands().strong_edges(count, group)
+        matrix = self._matrix
+        rows = torch.arange(matrix.shape[1], device=self.device)[:, None].expand_as(matrix[::group])
+        return StrongEdges(*strongest(rows, matrix, count, group), power(matrix).sum(2))
 
     def one_tap_estimate(self, y: Tensor, noise: Tensor) -> Tensor:
         """The symbols after an MMSE equaliser of one tap in time and frequency. σ² is [B, 1]."""

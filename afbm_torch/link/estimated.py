@@ -17,6 +17,10 @@ class EstimatedChannel(EffectiveChannel):
     Its gradient to the taps has no second derivative.
     """
 
+    @property
+    def has_product_kernels(self) -> bool:
+        return self._training_kernels is not None
+
     def apply(self, x: Tensor) -> Tensor:
         kernels = self._kernels_for(x)
         return kernels.differentiable.apply(x) if kernels else super().apply(x)
@@ -29,7 +33,7 @@ class EstimatedChannel(EffectiveChannel):
     def column_energy(self) -> Tensor:
         return self._energies[0] if self._training_kernels else super().column_energy
 
-    def strong_edges(self, count: int) -> StrongEdges:
+    def strong_edges(self, count: int, antennas: int = 1) -> StrongEdges:
         if not (kernels := self._training_kernels):
             return super().strong_edges(count)
         found = kernels.differentiable.strongest(kernels.bands, count, candidate_count(count))

@@ -9,19 +9,19 @@ from afbm_torch.channels.amplifier import Response
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.errors import InputError
 from afbm_torch.link.code import Code
-from afbm_torch.link.effective import EffectiveChannel
-from afbm_torch.link.front_end import noise_variance
+from afbm_torch.link.front_end import noise_variance, with_noise
+from afbm_torch.link.grid import LinkOperator
 
 
 class Reception(NamedTuple):
     """The frames at the antenna, before the front end."""
 
-    channel: EffectiveChannel
+    channel: LinkOperator
     """The true one in the `time` domain, without the pilot's share."""
     samples: Tensor
-    """[B, M]: what arrives without noise, pilot included."""
+    """[B, M] or [B, rx, M]: what arrives without noise, pilot included."""
     noise: Tensor
-    """[B, M], at σ² = 1."""
+    """In the same shape, at σ² = 1."""
 
 
 class Impairment(NamedTuple):
@@ -30,19 +30,23 @@ class Impairment(NamedTuple):
     noise_gain: Tensor
     """The factor on σ². The SNR counts the distortion's energy too, which leaves the data less."""
     distortion: Tensor
-    """Its mean power, for a channel of power 1."""
+    """Its mean power at one antenna, for the mean channel."""
     channel_power: Tensor
-    """[B], of the channel that a detector is told."""
+    """[B], of the channel that a detector is told, over that of the mean channel."""
 
     @classmethod
-    def of(cls, response: Response, channel_power: Tensor) -> "Impairment":
+    def of(cls, response: Response, channel_power: Tensor, mean_power: float) -> "Impairment":
+        """Both powers are those of all streams at one antenna."""
         gain, distortion = response.energy.to(channel_power), response.distortion.to(channel_power)
-        return cls(gain, distortion, channel_power)
+        return cls(gain, distortion * mean_power, channel_power / mean_power)
 
 
 @dataclass(frozen=True)
 class Frames:
     """A batch of frames from `Link.frames`, which can be observed at any SNR.
+
+    With several antennas, m counts the symbols of all streams and n the observations of all
+    antennas, one after another. The samples are then [B, rx, M].
 
     >>> frames = at.Link(at.AFBM()).frames(range(4))
     >>> y, noise_var = frames.observe(snr_db=10)
@@ -52,7 +56,7 @@ class Frames:
 
     bits: Tensor
     """[B, m, bits a symbol]: what was sent; under a code, the codeword."""
-    H: EffectiveChannel
+    H: LinkOperator
     """The channel as a detector is told it, which may differ from the true one. Under a pilot it
     includes the data's amplitude √(1 − ρ)."""
     paths: Paths
@@ -70,7 +74,7 @@ class Frames:
     """The same frames before the front end. A random matrix has none."""
     code: Code | None = None
     information: Tensor | None = None
-    """[B, k]: the bits that the `code` carries."""
+    """[B, k] or [B, users, k]: the bits that the `code` carries."""
     impairment: Impairment | None = None
 
     def observe(self, snr_db: float | Tensor) -> tuple[Tensor, Tensor]:
@@ -98,4 +102,4 @@ class Frames:
     ) -> tuple[Tensor, Tensor]:
         noise_var = noise_variance(snr_db, signal)
         noise_var = noise_var * self.impairment.noise_gain if self.impairment else noise_var
-        return signal + noise_var.sqrt()[:, None] * noise, noise_var
+        return with_noise(signal, noise, noise_var), noise_var

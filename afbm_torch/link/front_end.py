@@ -62,12 +62,21 @@ class FrontEnd:
     def add_noise(self, samples: Tensor, snr_db: float | Tensor) -> tuple[Tensor, Tensor]:
         """`samples` [B, M] plus white noise from torch's generator, and its variance σ² [B].
 
-        `snr_db` is E_s/N_0 = 1/σ², for a channel of power 1: a number or [B].
+        `snr_db` is E_s/N_0 = 1/σ², for a channel of power 1: a number or [B]. The samples of
+        several antennas are [B, rx, M].
         """
         _require_length("samples", samples, self.waveform.samples)
-        require(samples.dim() == 2, f"samples must be [B, M], not {list(samples.shape)}.")
+        require(
+            samples.dim() in (2, 3),
+            f"samples must be [B, M] or [B, rx, M], not {list(samples.shape)}.",
+        )
         noise_var = noise_variance(snr_db, samples)
-        return samples + noise_var.sqrt()[:, None] * torch.randn_like(samples), noise_var
+        return with_noise(samples, torch.randn_like(samples), noise_var), noise_var
+
+
+def with_noise(signal: Tensor, unit_noise: Tensor, noise_var: Tensor) -> Tensor:
+    """The first two are [B, ...], and σ² is [B]."""
+    return signal + noise_var.sqrt().reshape(-1, *[1] * (signal.dim() - 1)) * unit_noise
 
 
 def require_snr(snr_db: object) -> None:

@@ -2,22 +2,26 @@
 
 import copy
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from afbm_torch.channels.amplifier import Amplifier, Response
-from afbm_torch.channels.base import ChannelSource, Draw
+from afbm_torch.channels.antennas import Antennas
+from afbm_torch.channels.base import ChannelSource, Draw, user_generator
 from afbm_torch.channels.model import ChannelModel
 from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths, Taps
-from afbm_torch.errors import require
+from afbm_torch.errors import require, require_number
 from afbm_torch.link.code import ITERATIONS, Code
 from afbm_torch.link.draws import Draws
 from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.link.frames import Frames, Impairment, Reception
 from afbm_torch.link.front_end import FrontEnd
+from afbm_torch.link.grid import LinkOperator, on_grid, pairs_of
 from afbm_torch.link.pilot import Pilot, PilotSequence
 from afbm_torch.link.transmitter import Transmitter
 from afbm_torch.modulation import Constellation
@@ -41,8 +45,12 @@ class Link(nn.Module):
 
         s = link.transmitter(bits)      r = link.propagation(s, paths)      y = link.front_end(r)
 
-    `channel` draws the paths, and `domain` is the front end's. The other arguments are those of
-    `Transmitter`. With an amplifier, the SNR is that of its output.
+    `channel` draws the paths, and `domain` is the front end's. The arguments up to `amplifier` are
+    those of `Transmitter`. With an amplifier, the SNR is that of its output.
+
+    Each of the `users` sends a stream from each of its `tx_antennas`, and `rx_antennas` hear them
+    all. Each is 1 by default, or else what a file of channels holds. The SNR is then one stream's
+    at one antenna, and `user_powers_db` adds an offset to it for each user.
 
     >>> link = at.Link(at.AFBM(), at.ChannelModel(paths=3), "16qam")
     >>> frames = link.frames(range(2))
@@ -63,10 +71,18 @@ class Link(nn.Module):
         code_rate: float | None = None,
         decoder_iterations: int = ITERATIONS,
         amplifier: Amplifier | None = None,
+        users: int | None = None,
+        tx_antennas: int | None = None,
+        rx_antennas: int | None = None,
+        user_powers_db: Sequence[float] | None = None,
     ) -> None:
         super().__init__()
         require(isinstance(channel, ChannelSource | None), "channel must be an at.ChannelModel.")
         self.channel = channel or ChannelModel()
+        given = {"users": users, "tx": tx_antennas, "rx": rx_antennas}
+        counts = {name: count for name, count in given.items() if count is not None}
+        antennas = replace(self.channel.antennas or Antennas(), **counts)
+        self._user_powers_db = _checked_powers(user_powers_db, antennas.users)
         self.transmitter = Transmitter(
             waveform,
             modulation,
@@ -75,12 +91,16 @@ class Link(nn.Module):
             code_rate=code_rate,
             decoder_iterations=decoder_iterations,
             amplifier=amplifier,
+            antennas=antennas,
         )
         earliest, latest = self.channel.delay_span
         self.propagation = DoublyDispersiveChannel(
             waveform, latest, min_delay=earliest, exact_delays=self.channel.exact_delays
         )
         self.front_end = FrontEnd(waveform, domain)
+        self.channel.require_link(
+            antennas, waveform.samples * float(self.propagation.elapsed()[-1])
+        )
         self.propagation.require_delay(self.channel.max_delay, self.channel.fractional_delays)
         self.propagation.require_span(earliest, latest, self.channel.has_sinc_taps)
         self.register_load_state_dict_pre_hook(_migrate_state)
@@ -116,6 +136,19 @@ class Link(nn.Module):
         return self.transmitter.amplifier
 
     @property
+    def antennas(self) -> Antennas:
+        return self.transmitter.antennas
+
+    @property
+    def user_powers_db(self) -> list[float]:
+        return list(self._user_powers_db)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The rows and the columns of a frame's H."""
+        return self.antennas.rx * self.front_end.size, self.transmitter.symbols
+
+    @property
     def domain(self) -> str:
         return self.front_end.domain
 
@@ -125,7 +158,7 @@ class Link(nn.Module):
 
     @property
     def information_bits(self) -> int:
-        """Of a frame."""
+        """Of a frame, over all users."""
         return self.transmitter.information_bits
 
     @property
@@ -142,13 +175,22 @@ class Link(nn.Module):
         return self.information_bits / ((waveform.samples + guards) * waveform.bandwidth)
 
     def transmit(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """Bits [B, m, bits a symbol] to the samples that are sent, [B, M]: its `transmitter`."""
+        """Bits [B, m, bits a symbol] to the samples that are sent, [B, M]: its `transmitter`.
+
+        With several antennas, bits [B, streams·m, bits a symbol] give [B, streams, M].
+        """
         return self.transmitter(bits, dtype)
 
-    def effective_channel(self, paths: Paths, domain: str | None = None) -> EffectiveChannel:
+    def effective_channel(self, paths: Paths, domain: str | None = None) -> LinkOperator:
         """The operator for given paths, in the precision of their gains."""
-        taps = self.propagation.taps(paths, torch.promote_types(paths.gains.dtype, torch.complex64))
-        return EffectiveChannel(self.waveform, taps, domain or self.domain)
+        require(
+            paths.antennas == self.antennas,
+            f"These paths are for {paths.antennas.describe()}, and the link has "
+            f"{self.antennas.describe()}. Give gains of shape [B, users, paths, rx, tx].",
+        )
+        dtype = torch.promote_types(paths.gains.dtype, torch.complex64)
+        taps = self.propagation.taps(paths.by_pair(), dtype)
+        return on_grid(EffectiveChannel(self.waveform, taps, domain or self.domain), self.antennas)
 
     def frames(
         self,
@@ -171,10 +213,11 @@ class Link(nn.Module):
         payload, response = draws.payload(bits), self.transmitter.response()
         true = self.effective_channel(paths)
         known = true if known_paths is None else self.effective_channel(known_paths)
-        impairment = response and Impairment.of(response, known.received_power)
+        mean_power = self.antennas.tx * sum(10 ** (db / 10) for db in self._user_powers_db)
+        impairment = response and Impairment.of(response, known.received_power, mean_power)
 
-        samples = self._arriving(payload.bits, paths, true.taps, draws, response)
-        signal = true.front_end(samples)
+        samples = self._arriving(payload.bits, paths, pairs_of(true).taps, draws, response)
+        signal = true.front_end(samples).flatten(1)
         if self.pilot:
             signal = signal - known.apply(self.pilot(signal.new_zeros(payload.bits.shape[:2])))
             known = known.times(self.pilot.data_gain.to(dtype.to_real()).expand(len(signal)))
@@ -183,7 +226,7 @@ class Link(nn.Module):
             H=known,
             paths=paths,
             signal=signal,
-            noise=true.front_end(payload.noise),
+            noise=true.front_end(payload.noise).flatten(1),
             weight=weight,
             uniform=payload.uniform,
             air=Reception(true.in_domain("time"), samples, payload.noise),
@@ -214,10 +257,12 @@ class Link(nn.Module):
         channel, max_doppler = self.channel, self.channel.max_doppler(self.waveform)
         by_frame = []
         for rng, index in zip(draws.generators, draws.indices, strict=True):
-            one = channel.draw_frame(
-                rng, draws.stream, int(index), max_doppler, importance_sampling
-            )
-            by_frame.append(channel.with_offsets(one, rng, self.waveform))
+            inputs = rng, draws.stream, int(index), max_doppler, importance_sampling
+            if self.antennas.is_single:
+                one = channel.with_offsets(channel.draw_frame(*inputs), rng, self.waveform)
+            else:
+                one = self._of_all_users(channel.draw_users(*inputs, self.antennas), rng)
+            by_frame.append(one)
         drawn = dict(
             zip(Draw._fields, map(draws.stacked, zip(*by_frame, strict=True)), strict=True)
         )
@@ -225,16 +270,31 @@ class Link(nn.Module):
         known = Paths(drawn["known_gains"], drawn["delays"], drawn["known_dopplers"])
         return true, known if channel.gain_error or channel.doppler_error else None, drawn["weight"]
 
+    def _of_all_users(self, by_user: list[Draw], rng: np.random.Generator) -> Draw:
+        """Each user has its own power, and its own offsets of timing and carrier."""
+        found = []
+        for user, (one, db) in enumerate(zip(by_user, self._user_powers_db, strict=True)):
+            one = self.channel.with_offsets(one, user_generator(rng, user), self.waveform)
+            gain = 10 ** (db / 20)
+            found.append(one._replace(gains=gain * one.gains, known_gains=gain * one.known_gains))
+        stacked: list[Any] = [np.array(field) for field in zip(*found, strict=True)]
+        return Draw(*stacked)._replace(weight=by_user[0].weight)
+
     def _arriving(
         self, bits: Tensor, paths: Paths, taps: Taps, draws: Draws, response: Response | None
     ) -> Tensor:
         """The samples without noise. Sinc taps reach beyond a prefix of a stated length."""
-        samples = taps.apply(self.transmitter(bits, draws.dtype, response))
-        if self.waveform.prefix().length is None or not paths.delays.is_floating_point():
-            return samples
-        neighbours = torch.cat(draws.neighbours(self.waveform.size))
-        before, after = self.transmitter(neighbours, draws.dtype, response).chunk(2)
-        return samples + self.propagation.from_neighbours(before, after, paths)
+        antennas = self.antennas
+
+        def sent(bits: Tensor) -> Tensor:
+            by_stream = self.transmitter(bits, draws.dtype, response).flatten(0, -2)
+            return antennas.from_streams(by_stream)
+
+        by_pair = taps.apply(sent(bits))
+        if self.waveform.prefix().length is not None and paths.delays.is_floating_point():
+            before, after = sent(torch.cat(draws.neighbours(self.transmitter.symbols))).chunk(2)
+            by_pair = by_pair + self.propagation.from_neighbours(before, after, paths.by_pair())
+        return antennas.sum_by_receiver(by_pair).unflatten(0, (-1, *antennas.axis(antennas.rx)))
 
     def _concerns(self) -> list[str]:
         waveform, found = self.waveform, self.channel.concerns(self.waveform)
@@ -256,12 +316,28 @@ class Link(nn.Module):
         return found
 
     def _further_parts(self) -> str:
-        text = ""
+        text = "" if self.antennas.is_single else f"; {self.antennas.describe()}"
+        if any(self._user_powers_db):
+            text += f", user powers of {', '.join(f'{db:g}' for db in self._user_powers_db)} dB"
         if self.code:
-            text += f"; LDPC code of {self.information_bits} in {self.code.length} bits"
+            text += f"; LDPC code of {self.code.information_bits} in {self.code.length} bits"
         if self.amplifier:
             text += f"; {self.amplifier.describe()}"
         return text
+
+
+def _checked_powers(given: Sequence[float] | None, users: int) -> tuple[float, ...]:
+    if given is None:
+        return (0.0,) * users
+    offsets = np.ravel(given).tolist()
+    require(users > 1, "user_powers_db needs several users. Set users, or change the SNR instead.")
+    require(
+        len(offsets) == users,
+        f"user_powers_db holds {len(offsets)} values for {users} users. Give one for each user.",
+    )
+    for offset in offsets:
+        require_number("A value of user_powers_db", offset, -60, 60)
+    return tuple(map(float, offsets))
 
 
 def _migrate_state(_: Link, state: dict[str, Any], prefix: str, *__: Any) -> None:

@@ -18,15 +18,23 @@ _SHARE_RATE = 4.0
 class Pilot(nn.Module):
     """The symbols √(1 − ρ)·x + √ρ·p, which have the mean energy of x.
 
-    Its parameters are frozen until you call `requires_grad_()`.
+    Each of the `streams` has its own part of the `size` symbols of p. The parameters are frozen
+    until you call `requires_grad_()`.
     """
 
-    def __init__(self, size: int, share: float, sequence: PilotSequence | None = None) -> None:
+    def __init__(
+        self, size: int, share: float, sequence: PilotSequence | None = None, streams: int = 1
+    ) -> None:
         super().__init__()
         require_positive("pilot_share", share, 1)
         require(share < 1, "pilot_share must be below 1, or no energy is left for the data.")
         self._first_share, self._default = share, torch.view_as_real(gold_qpsk(size))
         pairs = self._default.clone() if sequence is None else _as_pairs(sequence, size)
+        self._streams = streams
+        require(
+            pairs.reshape(streams, -1).any(1).all(),
+            "pilot_sequence is all 0 for a stream, whose channel could then not be estimated.",
+        )
         self.pairs = nn.Parameter(pairs, requires_grad=False)
         self.share_change = nn.Parameter(torch.zeros((), dtype=pairs.dtype), requires_grad=False)
 
@@ -38,8 +46,10 @@ class Pilot(nn.Module):
 
     @property
     def sequence(self) -> Tensor:
-        """p, [m], with a mean energy of 1."""
-        return torch.view_as_complex(self.pairs * self.pairs.square().sum(1).mean().rsqrt())
+        """p, [streams·m], with a mean energy of 1 in each stream."""
+        pairs = self.pairs.unflatten(0, (self._streams, -1))
+        scales = pairs.square().sum(2).mean(1).rsqrt()
+        return torch.view_as_complex(pairs * scales[:, None, None]).flatten()
 
     @property
     def data_gain(self) -> Tensor:
@@ -47,8 +57,10 @@ class Pilot(nn.Module):
         return (1 - self.share).sqrt()
 
     def forward(self, x: Tensor) -> Tensor:
-        """[..., m] to [..., m]."""
-        return self.data_gain * x + (self.share.sqrt() * self.sequence).to(x.dtype)
+        """[..., streams·m] to the same. Symbols [..., m] are taken as the first stream's."""
+        sequence, size = self.sequence, len(self.pairs) // self._streams
+        sequence = sequence[:size] if x.shape[-1] == size else sequence
+        return self.data_gain * x + (self.share.sqrt() * sequence).to(x.dtype)
 
     def stated_share(self) -> float:
         """ρ as it was given, to the last digit, until it is learned."""

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from afbm_torch.channels.amplifier import Amplifier, Response
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.errors import require, require_number
 from afbm_torch.link.code import ITERATIONS, Code
 from afbm_torch.link.pilot import Pilot, PilotSequence
@@ -26,6 +27,8 @@ class Transmitter(nn.Module):
         code_rate: Makes each frame one word of a 5G LDPC code. That needs the extra `coding`.
         decoder_iterations: Of that code, for a whole frame, with a receiver's feedback.
         amplifier: Its output is divided by its mean gain.
+        antennas: A link's, if it has several. Each stream has m symbols, its own m of the pilot
+            and its own amplifier. Each user has a codeword.
 
     >>> transmitter = at.Transmitter(at.AFBM(), "16qam", pilot_share=0.1)
     >>> list(transmitter(torch.zeros(3, 512, 4)).shape)
@@ -42,6 +45,7 @@ class Transmitter(nn.Module):
         code_rate: float | None = None,
         decoder_iterations: int = ITERATIONS,
         amplifier: Amplifier | None = None,
+        antennas: Antennas | None = None,
     ) -> None:
         super().__init__()
         require(isinstance(waveform, Waveform), "waveform must be an afbm_torch.Waveform.")
@@ -55,23 +59,35 @@ class Transmitter(nn.Module):
             "decoder_iterations needs a code_rate.",
         )
         self.waveform, self.constellation = waveform, constellation(modulation)
-        size, bits = waveform.size, self.constellation.bits
-        self.code = None if code_rate is None else Code(size, bits, code_rate, decoder_iterations)
-        self.pilot = Pilot(size, pilot_share, pilot_sequence) if pilot_share else None
-        self.amplifier = amplifier
+        self.antennas = antennas = antennas or Antennas()
+        self.code, self.pilot, self.amplifier = None, None, amplifier
+        if code_rate is not None:
+            word = antennas.tx * waveform.size, self.constellation.bits
+            self.code = Code(*word, code_rate, decoder_iterations, antennas.axis(antennas.users))
+        if pilot_share:
+            self.pilot = Pilot(self.symbols, pilot_share, pilot_sequence, antennas.streams)
+
+    @property
+    def symbols(self) -> int:
+        """Of a frame, over all streams."""
+        return self.antennas.streams * self.waveform.size
 
     @property
     def information_bits(self) -> int:
-        """Of a frame."""
-        coded = self.waveform.size * self.constellation.bits
-        return self.code.information_bits if self.code else coded
+        """Of a frame, over all users."""
+        coded = self.symbols * self.constellation.bits
+        return self.antennas.users * self.code.information_bits if self.code else coded
 
     def forward(
         self, bits: Tensor, dtype: torch.dtype = torch.complex64, response: Response | None = None
     ) -> Tensor:
-        """Bits [B, m, bits a symbol] to samples [B, M]. A given `response` is not measured anew."""
+        """Bits [B, m, bits a symbol] to samples [B, M]. A given `response` is not measured anew.
+
+        With several antennas, bits [B, streams·m, bits a symbol] give [B, streams, M].
+        """
         x = self.constellation.map(self.checked_bits(bits), dtype)
         x = self.pilot(x) if self.pilot else x
+        x = x.unflatten(1, (*self.antennas.axis(self.antennas.streams), -1))
         response = response or self.response()
         if self.amplifier is None or response is None:
             return self.waveform(x)
@@ -84,7 +100,7 @@ class Transmitter(nn.Module):
         return self.amplifier.response(self.waveform, self.constellation.name, self.pilot)
 
     def checked_bits(self, bits: Tensor) -> Tensor:
-        bits, shape = torch.as_tensor(bits), (self.waveform.size, self.constellation.bits)
+        bits, shape = torch.as_tensor(bits), (self.symbols, self.constellation.bits)
         require(
             bits.shape[1:] == shape,
             f"bits must be [B, {shape[0]}, {shape[1]}] for this link, not {list(bits.shape)}.",

@@ -16,7 +16,10 @@ from afbm_torch.tensors import never_compiled, power
 
 T = TypeVar("T")
 BlockMatrix = dict[tuple[int, int], Tensor]
-"""The non-zero blocks (i, j), i ≥ j, of a batch of Hermitian matrices, each [B, width, width]."""
+"""The non-zero blocks (i, j), i ≥ j, of a batch of Hermitian matrices, each [B, width, width].
+
+The diagonal ones are listed in an order that keeps the Cholesky factor sparse.
+"""
 
 
 class cached(Generic[T]):
@@ -89,11 +92,22 @@ class Operator(ABC):
         """HᴴH."""
         return DenseOperator(self.dense()).gram
 
-    def strong_edges(self, count: int) -> StrongEdges:
-        """The `count` largest entries of each column."""
+    def strong_edges(self, count: int, antennas: int = 1) -> StrongEdges:
+        """The `count` largest entries of each column, or vectors of one entry from each antenna."""
         matrix = self.dense()
-        rows = torch.arange(matrix.shape[1], device=self.device)[:, None].expand(matrix.shape)
-        return StrongEdges(*strongest(rows, matrix, count), power(matrix).sum(2))
+        by_antenna = matrix.reshape(matrix.shape[0] * antennas, -1, matrix.shape[2])
+        rows = torch.arange(by_antenna.shape[1], device=self.device)[:, None]
+        rows, values = strongest(
+            rows.expand(matrix.shape[0], -1, matrix.shape[2]), by_antenna, count, antennas
+        )
+        if antennas == 1:
+            return StrongEdges(rows, values, power(matrix).sum(2))
+        node_energy = power(matrix).sum(2).reshape(matrix.shape[0], antennas, -1).sum(1)
+        return StrongEdges(rows, values.reshape(-1, antennas, count, matrix.shape[2]), node_energy)
+
+    def in_double(self) -> "Operator":
+        """The same matrices in complex128."""
+        return DenseOperator(self.dense().to(torch.complex128))
 
     def times(self, factor: Tensor) -> "Operator":
         """Each matrix times its real `factor` [B], with nothing computed at the old scale."""

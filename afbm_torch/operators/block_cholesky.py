@@ -39,10 +39,12 @@ def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> Solved:
     indefinite gets NaN: raising an error here would wait for a GPU.
     """
     width, shape = matrix[0, 0].shape[-1], right_side.shape
-    shifts, right_side = diagonal.flatten(1).split(width, 1), right_side.flatten(1)
-    count = right_side.shape[1] // width
+    order = [i for i, j in matrix if i == j]
+    place, count = {block: position for position, block in enumerate(order)}, len(order)
+    shifts = [diagonal.flatten(1)[:, i * width : (i + 1) * width] for i in order]
+    x = [right_side.flatten(1)[:, i * width : (i + 1) * width, None] for i in order]
+    rest = _renumbered(matrix, place)
     identity = torch.eye(width, dtype=right_side.dtype, device=right_side.device)
-    rest, x = dict(matrix), list(right_side[..., None].split(width, 1))
     steps, variances, shares = [], [], []
     for j, shift in enumerate(shifts):
         factor, failed = torch.linalg.cholesky_ex(rest[j, j] + torch.diag_embed(shift))
@@ -78,7 +80,16 @@ def solve(matrix: BlockMatrix, diagonal: Tensor, right_side: Tensor) -> Solved:
         inverse[j, j] = own + added
         variances[j] = variances[j] + _diagonal(added)
         shares[j] = shares[j] - shifts[j] * _diagonal(added)
-    return Solved(*(torch.cat(parts, 1).reshape(shape) for parts in (x, variances, shares)))
+    fields = ([parts[place[i]] for i in range(count)] for parts in (x, variances, shares))
+    return Solved(*(torch.cat(parts, 1).reshape(shape) for parts in fields))
+
+
+def _renumbered(matrix: BlockMatrix, place: dict[int, int]) -> BlockMatrix:
+    lower = {}
+    for (i, j), block in matrix.items():
+        row, column = place[i], place[j]
+        lower[max(row, column), min(row, column)] = block if row >= column else _adjoint(block)
+    return lower
 
 
 def _diagonal(block: Tensor) -> Tensor:

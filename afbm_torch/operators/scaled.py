@@ -1,5 +1,6 @@
 """An operator times a gain for each frame."""
 
+import torch
 from torch import Tensor
 
 from afbm_torch.copies import copied_by_kernel
@@ -21,6 +22,13 @@ class ScaledOperator(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return _each_frame_times(self.unscaled.adjoint(y), self.gain)
 
+    def apply_each(self, x: Tensor) -> Tensor:
+        """`apply` on [B, vectors, m], which a user's operator need not take."""
+        return torch.stack([self.apply(vector) for vector in x.unbind(1)], 1)
+
+    def adjoint_each(self, y: Tensor) -> Tensor:
+        return torch.stack([self.adjoint(vector) for vector in y.unbind(1)], 1)
+
     def normal(self, x: Tensor) -> Tensor:
         return _each_frame_times(self.unscaled.normal(x), self.gain.square())
 
@@ -31,8 +39,9 @@ class ScaledOperator(Operator):
     def column_energy(self) -> Tensor:
         return _each_frame_times(self.unscaled.column_energy, self.gain.square())
 
-    def strong_edges(self, count: int) -> StrongEdges:
-        rows, values, row_energy = self.unscaled.strong_edges(count)
+    def strong_edges(self, count: int, antennas: int = 1) -> StrongEdges:
+        nodes = {"antennas": antennas} if antennas > 1 else {}
+        rows, values, row_energy = self.unscaled.strong_edges(count, **nodes)
         row_energy = _each_frame_times(row_energy, self.gain.square())
         return StrongEdges(rows, _each_frame_times(values, self.gain), row_energy)
 
@@ -41,4 +50,4 @@ def _each_frame_times(values: Tensor, factor: Tensor) -> Tensor:
     return values * factor.reshape(-1, *[1] * (values.dim() - 1))
 
 
-copied_by_kernel(__name__, digest="0d36a939")
+copied_by_kernel(__name__, digest="2fc2310b")

@@ -124,8 +124,8 @@ def track_phase(evidence: Tensor, angles: Tensor, control: Control) -> Tensor:
 
 
 def _pilot(known: Knowledge, belief: Belief) -> Tensor:
-    """p̃, [m]: the pilot on the scale of the data."""
-    return known.pilot(torch.zeros_like(belief.weighted_mean[0])) / known.pilot.data_gain
+    """p̃, [B, m]: the pilot on the scale of the data."""
+    return known.with_pilot(torch.zeros_like(belief.weighted_mean)) / known.pilot.data_gain
 
 
 def _rotated(belief: Belief, pilot: Tensor, turns: Tensor) -> Tensor:

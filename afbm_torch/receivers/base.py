@@ -33,9 +33,10 @@ class Estimate(NamedTuple):
     """[B]: as it was given, or else estimated."""
     paths: Paths | None = None
     """Each field [B, slots], the strongest first, with the offsets of timing and carrier included.
-    An unused slot has the gain 0."""
+    An unused slot has the gain 0. With several antennas they are [B, users, slots], and the gains
+    [B, users, slots, rx, tx]."""
     failed: Tensor | None = None
-    """[B]: whether it did not lock. Those frames' LLRs are 0."""
+    """[B] or [B, users]: whether it did not lock. Those LLRs are 0."""
 
 
 class Observation(NamedTuple):
@@ -103,7 +104,8 @@ class Receiver(RemembersArguments, nn.Module):
         """The estimate after the last round.
 
         Args:
-            r: The samples of whole frames without their prefixes, [B, M].
+            r: The samples of whole frames without their prefixes, [B, M]. With several antennas
+                at either end, [B, rx, M].
             noise_var: A number or [B]; None estimates it.
             link: In place of the receiver's own.
         """
@@ -191,10 +193,12 @@ class Receiver(RemembersArguments, nn.Module):
         if not isinstance(link, Link):
             raise InputError(f"{self.label} needs an at.Link. Set its `link`, or pass link=.")
         self.require_modulation(self.label, link)
-        r, samples = checked_vectors("r", given), link.waveform.samples
+        shape = *link.antennas.axis(link.antennas.rx), link.waveform.samples
+        wanted = f"[B, {', '.join(map(str, shape))}]"
+        r = checked_vectors("r", given, wanted)
         require(
-            len(r) and r.shape[1] == samples,
-            f"r must be [B, {samples}] for {link.waveform.label}, not {list(r.shape)}. Give the "
+            len(r) and r.shape[1:] == shape,
+            f"r must be {wanted} for {link.waveform.label}, not {list(r.shape)}. Give the "
             "samples of whole frames, without prefixes and before any filter bank.",
         )
         require(

@@ -36,18 +36,24 @@ def normalise(known: Knowledge, r: Tensor, noise_var: Tensor | None) -> Normalis
     """Divide by the root of the channel's power (‖r‖² − M·σ²)/m.
 
     An unknown σ² starts at the power of the frame's quietest part, or 20 dB below the mean.
+    With several antennas, r is [B, rx, M], and the results are those of each pair.
     """
-    received, samples = power(r.to(torch.complex128)), r.shape[1]
+    antennas, samples = known.antennas, r.shape[-1]
+    r = r.reshape(len(r), antennas.rx, samples)
+    received = power(r.to(torch.complex128)).mean(1)
     mean = received.mean(1, keepdim=True)
     if noise_var is None:
         quietest = known.moving_average(received).amin(1, keepdim=True)
         noise = quietest.where(quietest < mean / 3, mean / 100)
     else:
         noise = noise_var[:, None]
-    energy = (samples * (mean - noise)).maximum(samples**0.5 * noise)
-    channel_power = energy.where(energy > 0, 1) / known.waveform.size
+    energy = (samples * (mean - noise)).maximum((samples / antennas.rx) ** 0.5 * noise)
+    channel_power = energy.where(energy > 0, 1) / (antennas.streams * known.waveform.size)
     noise = (noise / channel_power).clamp(min=_LEAST_NOISE).to(r.real)
-    return Normalised((r * channel_power.rsqrt()).to(r), noise, channel_power.sqrt())
+    r = antennas.from_receivers((r * channel_power.rsqrt()[..., None]).to(r).flatten(0, 1))
+    return Normalised(
+        r, *(x.repeat_interleave(antennas.pairs, 0) for x in (noise, channel_power.sqrt()))
+    )
 
 
 def estimate_noise(fit: Fit, belief: Belief, symbols: Gaussian) -> Tensor:
@@ -67,8 +73,9 @@ def features(known: Knowledge, fit: Fit, noise: Tensor, symbols: Gaussian, index
 
     They are the SNR, the symbols' mean variance and, after the first round, mean |e|²/σ².
     """
-    snr = (-noise.log10() - 0.4 * (known.constellation.bits + 1)).clamp(-1.5, 1.5)
-    variance = (symbols.variance.mean(1, keepdim=True) + 0.01).log10() + 1
+    antennas, typical = known.antennas, 0.4 * (known.constellation.bits + 1)
+    snr = (-(noise / antennas.rx).log10() - typical).clamp(-1.5, 1.5)
+    variance = antennas.from_streams(symbols.variance.mean(1, keepdim=True) + 0.01).log10() + 1
     misfit = (known.weighted_mean(power(fit.residual)) / noise).clamp(0.1, 100).log10()
     return torch.cat([snr, variance, misfit * (index > 0)], 1)
 
@@ -81,10 +88,11 @@ def link_features(
     They are the last round's mean φ and its probability of paths, the pilot's energy, and whether
     the frame has more samples than symbols.
     """
-    zero, waveform = torch.zeros_like(r.real[:, 0]), known.waveform
-    absorbed = 2 * last.absorbed.mean(1) if last else zero
+    zero, waveform, antennas = torch.zeros_like(r.real[:, 0]), known.waveform, known.antennas
+    absorbed = 2 * antennas.from_streams(last.absorbed.mean(1)) if last else zero
     sparsity = model.sparsity - 0.5 if model else zero
-    energy = (known.pilot.share * waveform.size / 40).log10().clamp(-1, 1).to(zero)
+    heard = waveform.size * antennas.rx / antennas.streams
+    energy = (known.pilot.share * heard / 40).log10().clamp(-1, 1).to(zero)
     redundancy = min(waveform.samples / waveform.size, 2) - 1.5
     return torch.stack([absorbed, sparsity, zero + energy, zero + redundancy], 1)
 
@@ -112,9 +120,12 @@ def detect(
 
     W = diag √(mean N/N)      y = W·(r − Ĥ·√ρ·p)/√(1 − ρ)      H = W·Ĥ
     """
-    level = known.weighted_mean(noise)
+    antennas, frames = known.antennas, len(r) // known.antennas.pairs
+    level = antennas.frame_mean(known.weighted_mean(noise))
     whitening = (level / noise).sqrt()
     H, gain = known.channel(coefficients, whitening), known.pilot.data_gain
-    pilot = known.pilot(r.new_zeros(len(r), known.waveform.size))
-    y = (whitening * r - H.apply(pilot)) / gain
-    return detector.beliefs(checked_problem(y, H, level[:, 0] / gain.square()))[-1].by_symbol()
+    pilot = known.pilot(r.new_zeros(frames, H.shape[2]))
+    y = (antennas.of_receivers(whitening * r).reshape(frames, -1) - H.apply(pilot)) / gain
+    problem = checked_problem(y, H, level[:: antennas.pairs, 0] / gain.square())
+    belief = detector.beliefs(problem)[-1].by_symbol()
+    return Belief(*(field.reshape(-1, known.waveform.size) for field in belief))

@@ -7,11 +7,13 @@ Each frame's own p and s are fitted to it by the fixed-point steps of MacKay (Ne
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.receivers.controls import Control
 from afbm_torch.receivers.responses import Axis
 from afbm_torch.receivers.whitening import Whitened
@@ -85,7 +87,9 @@ def diffuse_prior(
     """
     _, by_delay = white.delay.on_grid(_CELLS_A_SAMPLE)
     _, by_doppler = white.doppler.on_grid(_CELLS_A_CYCLE)
-    snr = power(by_doppler).sum(2).mean(1, keepdim=True)  # Of a path of power 1.
+    # Of a path of power 1.
+    snr = white.antennas.user_mean(power(by_doppler).sum(2).mean(1, keepdim=True))
+    growth = partial(_growth, control=control, antennas=white.antennas)
     profile, spectrum = start
     profile = profile + control.floor / snr
     spectrum = spectrum + control.doppler_floor / (snr * profile.sum(1, keepdim=True) + 1)
@@ -99,19 +103,23 @@ def diffuse_prior(
             break
         precision = 1 / (1 + variances)
         solved = U.mH @ observed @ V.conj() * precision
-        profile = profile * _growth(by_delay @ U.conj(), solved, precision, along_doppler, control)
-        cells = by_doppler @ V.conj()
-        spectrum = spectrum * _growth(cells, solved.mT, precision.mT, along_delay, control)
+        profile = profile * growth(by_delay @ U.conj(), solved, precision, along_doppler)
+        spectrum = spectrum * growth(by_doppler @ V.conj(), solved.mT, precision.mT, along_delay)
     variances = control.diffuse_scale[..., None] * variances
     return DiffusePrior(Scattering(profile, spectrum), U, V, variances)
 
 
 def _growth(
-    cells: Tensor, solved: Tensor, precision: Tensor, other: Tensor, control: Control
+    cells: Tensor,
+    solved: Tensor,
+    precision: Tensor,
+    other: Tensor,
+    control: Control,
+    antennas: Antennas,
 ) -> Tensor:
     """The factor on each of the `cells` [B, cells, n]. `other` are the other axis's eigenvalues."""
-    seen = power(cells.conj() @ solved) @ other[..., None]
-    expected = power(cells) @ (precision @ other[..., None])
+    seen = antennas.user_sum(power(cells.conj() @ solved) @ other[..., None])
+    expected = antennas.user_sum(power(cells) @ (precision @ other[..., None]))
     return ((seen + 1e-12) / (expected + 1e-12))[..., 0].clamp(1e-2, 1e2) ** control.diffuse_step
 
 

@@ -33,8 +33,9 @@ class Regression:
     """[B, frequencies, times]: how that variance lies on `known.plane`; None if it is white."""
 
     def apply(self, coefficients: Tensor) -> Tensor:
-        """A·c: [B, K, Q] to [B, M]."""
-        return (self.known.expansion.in_time(coefficients) * self.echoes).sum(1)
+        """A·c: [B, K, Q] to [B, M]. An antenna hears all streams."""
+        own = (self.known.expansion.in_time(coefficients) * self.echoes).sum(1)
+        return self.known.antennas.receiver_sum(own)
 
     def adjoint(self, samples: Tensor) -> Tensor:
         return self.known.expansion.projected(self.echoes * samples.conj()[:, None]).conj()
@@ -76,15 +77,17 @@ class Likelihood(NamedTuple):
 def regression(known: Knowledge, r: Tensor, symbols: Gaussian) -> Regression:
     """ŝ = S·(√(1 − ρ)·x̂ + √ρ·p), with the variance (1 − ρ)·Σ_m |S[i, m]|²·v_m."""
     variance = known.sent_variance(symbols.variance) * (1 - known.pilot.share)
-    sent = known.waveform(known.pilot(symbols.mean))
-    return Regression(known, r, known.echoes(sent), known.at_lags(variance), sent)
+    sent = known.waveform(known.with_pilot(symbols.mean))
+    by_stream = known.echoes(sent), known.at_lags(variance), sent
+    return Regression(known, r, *map(known.antennas.from_streams, by_stream))
 
 
 def fit(regression: Regression, coefficients: Tensor) -> Fit:
     """The residual e = r − A·c of the coefficients c [B, K, Q], and the interference in it."""
     tap_power = power(regression.known.expansion.gains(coefficients))
     residual = regression.r - regression.apply(coefficients)
-    return Fit(coefficients, residual, (tap_power * regression.sent_variance).sum(1))
+    interference = (tap_power * regression.sent_variance).sum(1)
+    return Fit(coefficients, residual, regression.known.antennas.receiver_sum(interference))
 
 
 def disturbance(known: Knowledge, fit: Fit, noise: Tensor, control: Control) -> Tensor:

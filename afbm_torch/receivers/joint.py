@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from afbm_torch.arguments import own_parameters
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.detectors.base import Detector, Workload
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.errors import choose, require, require_integer
@@ -192,8 +193,11 @@ class JointReceiver(Receiver):
         return FEATURES if self.off_grid else GRID_FEATURES
 
     def receive(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> list[Estimate]:
+        """With several antennas, taps come in a batch of pairs, and symbols in one of streams."""
+        antennas, frames = known.antennas, len(r)
+        self._require_antennas(self.label, antennas)
         r, noise, amplitude = self.normalise(known, r, noise_var)
-        zeros = r.new_zeros(len(r), known.waveform.size)
+        zeros = r.new_zeros(frames * antennas.streams, known.waveform.size)
         symbols = Gaussian(mean=zeros, variance=torch.ones_like(zeros.real))
         coefficients = r.new_zeros(len(r), *known.expansion.shape)
         estimates, last, model, decoded, prior = [], None, None, None, None
@@ -206,11 +210,11 @@ class JointReceiver(Receiver):
             if last and self.off_grid:
                 regression, fit = self.cancel_tails(regression, fit, noise)
             if last and noise_var is None:
-                noise = self.estimate_noise(fit, last.belief, symbols)
+                noise = self._noise_of_frames(antennas, fit, last)
             features = self.features(known, fit, noise, symbols, index)
             if self.off_grid:
                 features = torch.cat([features, self.link_features(known, r, last, model)], 1)
-            control = self.control(index, features)
+            control = self.control(index, antennas.frame_mean(features))
             if last is None:  # No estimate of the symbols leans toward any taps yet.
                 control.relaxation = torch.ones_like(noise)
             if self.off_grid:
@@ -225,10 +229,15 @@ class JointReceiver(Receiver):
             # Detect the symbols through that channel.
             assumed = self.detector_noise(known, fit, noise, tap_error, control)
             belief = self.detect(detector.given(prior), known, regression.r, coefficients, assumed)
-            stated = (noise * amplitude.square())[:, 0] if noise_var is None else noise_var
+            llr = self.constellation.given(prior).llr(*_by_frame(belief, frames))
+            stated = (
+                (noise * amplitude.square())[:: antennas.pairs, 0]
+                if noise_var is None
+                else noise_var
+            )
             estimates.append(
                 Estimate(
-                    llr=self.constellation.given(prior).llr(*belief),
+                    llr=llr,
                     channel=known.whole_channel((coefficients * amplitude[..., None]).to(r)),
                     noise_var=stated.to(noise),
                     paths=paths.reported(model.paths, known.middle, amplitude) if model else None,
@@ -241,9 +250,13 @@ class JointReceiver(Receiver):
                     slip = self.find_slip(known, belief)
                     belief, coefficients = self.undo_slip(known, slip, belief, coefficients)
                 if self.feedback[index]:
-                    decoded = self.decode(known, belief, prior, decoded, index)
+                    decoded = self.decode(
+                        known, Belief(*_by_frame(belief, frames)), prior, decoded, index
+                    )
                     prior = self.feedback_weight(index) * decoded.extrinsic
-                symbols = self.align(known, belief, control, prior)
+                by_stream = Control(**{k: antennas.of_streams(v) for k, v in vars(control).items()})
+                own_prior = None if prior is None else prior.reshape(*zeros.shape, -1)
+                symbols = self.align(known, belief, by_stream, own_prior)
                 last = Detected(belief, symbols, assumed)
         if model is None:
             return estimates
@@ -259,10 +272,30 @@ class JointReceiver(Receiver):
         # Taps that have only fitted noise can be far stronger than the true ones.
         shrunk = estimates[-1].channel.times(probability.where(failed | evidence.is_faded, 1))
         estimates[-1] = estimates[-1]._replace(channel=shrunk)
-        factor = probability.masked_fill(failed, 0)[:, None, None]
+        by_user = probability.masked_fill(failed, 0).reshape(len(failed), -1, 1)
+        factor = by_user.repeat_interleave(estimates[-1].llr.shape[1] // by_user.shape[1], 1)
         return [
             one._replace(llr=factor * self.calibrate(one.llr), failed=failed) for one in estimates
         ]
+
+    def _noise_of_frames(self, antennas: Antennas, fit: Fit, last: Detected) -> Tensor:
+        """`estimate_noise`, on all of a frame's antennas and streams at once."""
+        frames = len(fit.residual) // antennas.pairs
+        whole = fit._replace(residual=antennas.of_receivers(fit.residual).reshape(frames, -1))
+        belief, symbols = _by_frame(last.belief, frames), _by_frame(last.symbols, frames)
+        noise = self.estimate_noise(whole, Belief(*belief), Gaussian(*symbols))
+        return noise.repeat_interleave(antennas.pairs, 0)
+
+    def require_link(self, name: str, link: Link) -> None:
+        super().require_link(name, link)
+        self._require_antennas(name, link.antennas)
+
+    def _require_antennas(self, name: str, antennas: Antennas) -> None:
+        require(
+            self.off_grid or antennas.is_single,
+            f"{name} works on a grid of lags, and takes only one antenna at each end. Use a "
+            "receiver with off_grid, such as multiuser-qpsk-joint.",
+        )
 
     def estimate_channel(
         self,
@@ -379,7 +412,7 @@ class JointReceiver(Receiver):
 
     def memory(self, link: Link, work: Workload) -> float:
         lags = (off_grid_ranges if self.off_grid else grid_ranges)(link).lags
-        taps = 8 * work.frames * len(lags) * link.waveform.samples
+        taps = 8 * work.frames * len(lags) * link.waveform.samples * link.antennas.pairs
         inside = [one.memory(work) for one in self.detectors if isinstance(one, Detector)]
         if work.training:
             return sum(inside) + 25 * taps * self.rounds
@@ -393,6 +426,11 @@ class JointReceiver(Receiver):
         twin.constant, twin.profile = True, nn.ParameterDict()
         twin._built_with = (), self.arguments() | {"constant": True}
         return twin
+
+
+def _by_frame(by_stream: Belief | Gaussian, frames: int) -> list[Tensor]:
+    """Fields of shape [B·streams, m] as [B, streams·m]."""
+    return [field.reshape(frames, -1) for field in by_stream]
 
 
 def adopt_design(module: nn.Module, weights: Collection[str], prefix: str = "") -> None:

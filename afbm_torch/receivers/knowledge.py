@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.channels.propagation import DoublyDispersiveChannel, Taps
 from afbm_torch.channels.tails import Stream, Tails
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.code import Code
 from afbm_torch.link.estimated import EstimatedChannel
+from afbm_torch.link.grid import LinkOperator, on_grid
 from afbm_torch.link.link import Link
 from afbm_torch.link.pilot import Pilot
 from afbm_torch.modulation import Constellation
@@ -30,9 +32,14 @@ _WINDOW_SPACING = 1.25  # In segments.
 
 @dataclass(frozen=True)
 class Knowledge:
-    """The waveform, the pilot, any code, and the taps that the largest delay and Doppler allow."""
+    """The waveform, the pilot, any code, and the taps that the largest delay and Doppler allow.
+
+    With several antennas, B counts the pairs of antennas wherever it is the batch of taps or of
+    samples, and the streams wherever it is that of symbols.
+    """
 
     waveform: Waveform
+    antennas: Antennas
     constellation: Constellation
     pilot: Pilot
     code: Code | None
@@ -89,6 +96,7 @@ class Knowledge:
         _, segment = ((centres + 0.25) // _segment_length(waveform)).unique(return_inverse=True)
         return cls(
             waveform=waveform,
+            antennas=link.antennas,
             constellation=link.constellation,
             pilot=pilot,
             code=link.code,
@@ -119,8 +127,14 @@ class Knowledge:
         """[M]: the received power at each sample over its `weighted_mean`."""
         return self.envelope / self.weighted_mean(self.envelope[None])[0]
 
-    def channel(self, coefficients: Tensor, weights: Tensor | None = None) -> EstimatedChannel:
+    def channel(self, coefficients: Tensor, weights: Tensor | None = None) -> LinkOperator:
         """The matrix from symbols to samples for c [B, K, Q], its rows times `weights` [B, M]."""
+        return self._operator(self._taps(coefficients, weights))
+
+    def _operator(self, taps: Taps) -> LinkOperator:
+        return on_grid(EstimatedChannel(self.waveform, taps, "time"), self.antennas)
+
+    def _taps(self, coefficients: Tensor, weights: Tensor | None = None) -> Taps:
         shape = self.expansion.shape
         require(
             coefficients.shape[1:] == shape and coefficients.is_complex(),
@@ -129,8 +143,7 @@ class Knowledge:
         )
         gains = self.expansion.gains(coefficients)
         gains = gains if weights is None else gains * weights[:, None]
-        taps = self.propagation.delayed(gains, self.expansion.lags[None])
-        return EstimatedChannel(self.waveform, taps, "time")
+        return self.propagation.delayed(gains, self.expansion.lags[None])
 
     def tails(self, coefficients: Tensor) -> Tails:
         """Those that the taps c [B, K, Q] have if their delays are exact."""
@@ -138,13 +151,18 @@ class Knowledge:
         gains = self.expansion.in_time(self.responses.tail_mix @ coefficients)
         return Tails(gains, self.responses.tail_filters.expand(len(gains), -1, -1), self.stream)
 
-    def whole_channel(self, coefficients: Tensor) -> EstimatedChannel:
+    def whole_channel(self, coefficients: Tensor) -> LinkOperator:
         """`channel`, with the tails if the link has exact delays."""
-        channel = self.channel(coefficients)
-        if not (self.responses and self.propagation.exact_delays):
-            return channel
-        taps = replace(channel.taps, tails=self.tails(coefficients))
-        return EstimatedChannel(self.waveform, taps, "time")
+        taps = self._taps(coefficients)
+        if self.responses and self.propagation.exact_delays:
+            taps = replace(taps, tails=self.tails(coefficients))
+        return self._operator(taps)
+
+    def with_pilot(self, x: Tensor) -> Tensor:
+        """√(1 − ρ)·x + √ρ·p for symbols [B, m], each stream with its own pilot."""
+        frames = x.reshape(len(x) // self.antennas.streams, -1)
+        sent: Tensor = self.pilot(frames).reshape(x.shape)
+        return sent
 
     def echoes(self, signal: Tensor) -> Tensor:
         """A sent signal [B, M] as each delay mode passes it, [B, K, M]."""

@@ -5,10 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from afbm_torch.channels.antennas import Antennas
+from afbm_torch.detectors.antennas import with_antennas
 from afbm_torch.detectors.base import Detector, Workload, overrides
 from afbm_torch.detectors.calling import AnyDetector, detector_name, uncompiled
 from afbm_torch.errors import require
 from afbm_torch.link.frames import Frames
+from afbm_torch.link.grid import antennas_of
 from afbm_torch.link.link import Link
 from afbm_torch.operators.base import Operator
 from afbm_torch.receivers.base import Estimate, Observation, Receiver
@@ -40,9 +43,9 @@ class KnownChannelReceiver(Receiver):
     def estimates_from(self, given: Observation, every_round: bool = False) -> list[Estimate]:
         assert given.H is not None and given.noise_var is not None
         inputs = given.signal, self._as_taken(given.H), given.noise_var.clone()
-        llrs = (
-            self._layers(*inputs) if every_round and self.has_layers else [self.detector(*inputs)]
-        )
+        antennas, by_layer = antennas_of(given.H) or Antennas(), every_round and self.has_layers
+        with with_antennas(self.detector, antennas.rx):
+            llrs = self._layers(*inputs) if by_layer else [self.detector(*inputs)]
         return [Estimate(llr, None, given.noise_var) for llr in llrs]
 
     @property

@@ -43,15 +43,17 @@ def shape_error(
 
     N is the noise that the detector assumed. The level is exact for an LMMSE estimate.
     """
-    plane, absorbed = regression.known.plane, last.absorbed.mean(1, keepdim=True).clamp(max=0.95)
-    gains = power(plane.response(fit.coefficients))
+    plane, antennas = regression.known.plane, regression.known.antennas
+    absorbed = antennas.from_streams(last.absorbed.mean(1, keepdim=True).clamp(max=0.95))
+    gains = antennas.stream_mean(power(plane.response(fit.coefficients)))
     heard = (plane.spectrum[:, None] * gains).mean(1, keepdim=True) + 1e-12
     odds = (control.tilt * absorbed / (1 - absorbed))[..., None]
     shape = plane.spectrum[:, None] / (1 + odds * gains / heard)
     shape = shape * heard / ((shape * gains).mean(1, keepdim=True) + 1e-12)
 
-    stated = (fit.interference / last.noise).sum(1, keepdim=True)
-    level = (absorbed * regression.known.waveform.size / (stated + 1e-12)).clamp(max=2)
+    stated = antennas.rx * antennas.frame_mean((fit.interference / last.noise).sum(1, keepdim=True))
+    symbols = antennas.streams * regression.known.waveform.size
+    level = (antennas.frame_mean(absorbed) * symbols / (stated + 1e-12)).clamp(max=2)
     variance = regression.sent_variance * level[..., None]
     shaped = replace(regression, sent_variance=variance, error_spectrum=shape)
     return shaped, fit._replace(interference=fit.interference * level)
@@ -72,5 +74,5 @@ def relaxation(
         for shares in (last.absorbed, torch.ones_like(last.absorbed[:1]))
     )
     excess = (known.moving_average(power(fit.residual)) / noise - 1).clamp(min=0)
-    local = absorbed / (whole + 1e-12)
+    local = known.antennas.frame_mean(known.antennas.from_streams(absorbed / (whole + 1e-12)))
     return 1 + control.relaxation * local + control.doubt * excess / (excess + 3)

@@ -31,7 +31,7 @@ def require_tractable(link: Link) -> None:
             value <= limit,
             f"A receiver takes at most {limit:,} {what}, and this link has {value:,.6g}. {remedy}",
         )
-    unknowns = (delay + 1) * (2 * math.ceil(doppler) + 1)
+    unknowns = link.antennas.streams * (delay + 1) * (2 * math.ceil(doppler) + 1)
     require(
         unknowns <= _UNKNOWNS_A_SAMPLE * waveform.samples,
         f"A receiver cannot estimate the {unknowns:,} unknowns of this channel from a frame of "

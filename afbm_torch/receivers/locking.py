@@ -17,7 +17,7 @@ _FADE_NOISE, _STANDARD_DEVIATIONS = 0.5, 2.5
 
 
 class LockEvidence(NamedTuple):
-    """Each field is [B]."""
+    """Each field is [B], or with several antennas [B, users]."""
 
     pilot: Tensor
     """In nats: for the pilot's echo y through the last taps, against no pilot at all.
@@ -41,8 +41,9 @@ def lock_evidence(
     belief: Belief,
 ) -> LockEvidence:
     """From the last round's taps c [B, K, Q] and belief (U, P). r and σ² [B, 1] are normalised."""
-    pilot = known.waveform(known.pilot(r.new_zeros(len(r), known.waveform.size)))
-    echo = (known.expansion.in_time(coefficients) * known.echoes(pilot)).sum(1)
+    antennas = known.antennas
+    echoes = known.echoes(known.waveform(known.with_pilot(torch.zeros_like(belief.weighted_mean))))
+    echo = (known.expansion.in_time(coefficients) * antennas.from_streams(echoes)).sum(1)
     level = known.moving_average(power(r)) + 1e-12
     heard = ((2 * (echo.conj() * r).real - power(echo)) / level).sum(1)
 
@@ -52,10 +53,20 @@ def lock_evidence(
 
     is_faded = torch.zeros_like(heard, dtype=torch.bool)
     if stated_noise is not None:
-        noise, samples = stated_noise[:, 0], r.shape[1]
-        is_there = power(r).mean(1) > noise * (1 + _STANDARD_DEVIATIONS / samples**0.5)
-        is_faded = is_there & (noise > _FADE_NOISE)
-    return LockEvidence(heard, unknowns, (of_points - of_gaussian).sum(1), is_faded)
+        noise, samples = stated_noise[:, 0], antennas.rx * r.shape[1]
+        received = antennas.frame_mean(power(r).mean(1))
+        is_there = received > noise * (1 + _STANDARD_DEVIATIONS / samples**0.5)
+        is_faded = is_there & (noise > _FADE_NOISE * antennas.rx)
+
+    def by_user(values: Tensor) -> Tensor:
+        return values.reshape(len(r) // antennas.pairs, *antennas.axis(antennas.users), -1)
+
+    return LockEvidence(
+        pilot=by_user(heard).sum(-1),
+        unknowns=by_user(unknowns).sum(-1),
+        constellation=by_user(of_points - of_gaussian).sum(-1),
+        is_faded=by_user(is_faded).any(-1),
+    )
 
 
 def lock_probability(evidence: LockEvidence) -> Tensor:

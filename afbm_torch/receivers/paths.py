@@ -11,6 +11,7 @@ from torch import Tensor
 
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.receivers.controls import Control
+from afbm_torch.receivers.sharing import SharedSystem, as_of_one_pair
 from afbm_torch.receivers.whitening import Whitened
 from afbm_torch.tensors import power
 
@@ -26,7 +27,7 @@ def find_paths(white: Whitened, slots: int) -> Paths:
 
     Each new path is the peak of |bᴴ·e|²/‖b‖² for the residual e. Then all take a Gauss-Newton step.
     Every slot is filled, if only with noise: `path_prior` weighs them. The gradient passes through
-    the steps.
+    the steps. A user's pairs of antennas sum their peaks, and find the same delays and Dopplers.
     """
     delays, by_delay = white.delay.on_grid(_SEARCH_POINTS)
     dopplers, by_doppler = white.doppler.on_grid(_SEARCH_POINTS)
@@ -36,7 +37,7 @@ def find_paths(white: Whitened, slots: int) -> Paths:
     paths = Paths(residual[:, 0, :0], residual.real[:, 0, :0], residual.real[:, 0, :0])
     for _ in range(slots):
         matched = (by_delay @ (residual @ by_doppler)).flatten(1)
-        peak = (power(matched) / energies).argmax(1, keepdim=True)
+        peak = white.antennas.user_sum(power(matched) / energies).argmax(1, keepdim=True)
         gain = matched.gather(1, peak) / energies.gather(1, peak)
         new = Paths(gain, delays[peak // len(dopplers)], dopplers[peak % len(dopplers)])
         paths = Paths(*(torch.cat(both, 1) for both in zip(paths, new, strict=True)))
@@ -53,9 +54,12 @@ def _newton_step(white: Whitened, paths: Paths) -> tuple[Paths, Tensor]:
     gains = torch.cat([paths.gains.real, paths.gains.imag], 1).to(rows)[:, None]
     residual = target - gains @ rows[:, : gains.shape[2]]
     damping = rows.new_tensor(_DAMPING).repeat_interleave(paths.gains.shape[1])
-    step = torch.linalg.solve_ex(rows @ rows.mT + damping.diag(), rows @ residual.mT).result
+    system = SharedSystem.of(rows @ rows.mT, damping, white.antennas)
+    step = torch.linalg.solve_ex(system.matrix, system.right_side(rows @ residual.mT)).result
     real, imaginary, later, faster = step.to(paths.delays).reshape(len(step), 4, -1).unbind(1)
-    later, faster = (x.clamp(-_LONGEST_STEP, _LONGEST_STEP) for x in (later, faster))
+    later, faster = (
+        white.antennas.user_mean(x).clamp(-_LONGEST_STEP, _LONGEST_STEP) for x in (later, faster)
+    )
     moved = Paths(
         paths.gains + torch.complex(real, imaginary),
         (paths.delays + later).clamp(*white.delay.axis.span),
@@ -74,20 +78,22 @@ class PathPrior:
     """[B, slots]: the probability that each is a path and not noise."""
     rows: Tensor
     """[B, 4·slots, 2KQ], real: for each gain's two parts, then the delays, then the Dopplers."""
+    system: SharedSystem
+    """rows·rowsᵀ + I"""
     covariance: Tensor
-    """(rows·rowsᵀ + I)⁻¹: that of θ after seeing Z, times 2."""
+    """Its inverse: the covariance of θ after seeing Z, times 2."""
     cost: Tensor
     """[B]: what the paths take off the log-evidence, beside what they leave of Z."""
 
     def smoothed(self, observed: Tensor) -> Tensor:
         """The posterior mean of X, given `observed` [B, K, Q] = X + noise."""
-        theta = _as_real(observed[:, None]) @ self.rows.mT @ self.covariance
-        return _as_complex(theta @ self.rows, observed)
+        matched = self.system.right_side(self.rows @ _as_real(observed[:, None]).mT)
+        return _as_complex(matched.mT @ self.covariance @ self.rows, observed)
 
     @property
     def unknowns(self) -> Tensor:
         """[B]: how many complex numbers it fits in effect."""
-        return (1 - self.covariance.diagonal(0, 1, 2)).sum(1) / 2
+        return self.system.pair_sum(1 - self.covariance.diagonal(0, 1, 2)) / 2
 
 
 def path_prior(white: Whitened, paths: Paths, control: Control) -> PathPrior:
@@ -104,21 +110,24 @@ def path_prior(white: Whitened, paths: Paths, control: Control) -> PathPrior:
     root = torch.linalg.cholesky_ex(gram + _identity(gram)).L
     matched = responses.conj() @ white.observed.flatten(1)[..., None].to(responses)
     explained = power(torch.linalg.solve_triangular(root, matched, upper=False)[..., 0])
-    log_odds = control.sharpness * (explained.to(paths.delays) - control.path_threshold)
+    antennas = white.antennas
+    explained = as_of_one_pair(explained, antennas).to(paths.delays)
+    log_odds = control.sharpness * (explained - control.path_threshold)
 
-    of_gain, of_place = control.path_scale * power(paths.gains), 2 * control.path_spread
+    of_gain = control.path_scale * antennas.user_mean(power(paths.gains))
+    of_place = 2 * control.path_spread
     deviations = torch.stack(torch.broadcast_tensors(of_gain, of_gain, of_place, of_place), 1)
     deviations = (
         (deviations + 1e-20).log() + torch.nn.functional.logsigmoid(log_odds)[:, None]
     ) / 2
     rows = _as_real(directions.flatten(1, 2)) * deviations.exp().flatten(1)[..., None]
-    precision = rows @ rows.mT
-    root = torch.linalg.cholesky_ex(precision + _identity(precision)).L
+    system = SharedSystem.of(rows @ rows.mT, rows.new_ones(rows.shape[1]), antennas)
+    root = torch.linalg.cholesky_ex(system.matrix).L
     covariance, presence = torch.cholesky_inverse(root), log_odds.sigmoid()
-    theta = target @ rows.mT @ covariance
-    gaussian = theta.square().sum((1, 2)) + root.diagonal(0, 1, 2).log().sum(1)
-    cost = gaussian.to(presence) + (control.path_price * presence).sum(1)
-    return PathPrior(paths, presence, rows, covariance, cost)
+    theta = (covariance @ system.right_side(rows @ target.mT))[..., 0]
+    gaussian = system.pair_sum(theta.square() + root.diagonal(0, 1, 2).log())
+    price = (control.path_price * presence).sum(1) / antennas.pairs_per_user
+    return PathPrior(paths, presence, rows, system, covariance, gaussian.to(presence) + price)
 
 
 def reported(prior: PathPrior, middle: float, amplitude: Tensor) -> Paths:
@@ -128,8 +137,9 @@ def reported(prior: PathPrior, middle: float, amplitude: Tensor) -> Paths:
         amplitude.to(dopplers).expand_as(dopplers), 2 * torch.pi * middle * dopplers
     )
     present = Paths(*(x.where(prior.presence > 0.5, 0) for x in (gains * turns, delays, dopplers)))
-    order = present.gains.abs().argsort(1, descending=True)
-    return Paths(*(field.gather(1, order) for field in present))
+    antennas = prior.system.antennas
+    order = antennas.user_sum(power(present.gains)).argsort(1, descending=True)
+    return Paths(*(field.gather(1, order) for field in present)).by_user(antennas)
 
 
 def _directions(white: Whitened, paths: Paths) -> Tensor:

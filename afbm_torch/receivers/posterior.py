@@ -52,10 +52,10 @@ def weigh(
 
     Each has a probability in proportion to (Pr(Z | account)·exp(−its price))^evidence_weight.
     """
-    left = white.observed - paths.smoothed(white.observed)
-    alone = -power(left).sum((1, 2)) - paths.cost
-    with_rest = rest.evidence(left) - paths.cost - control.rest_price[:, 0]
-    without = diffuse.evidence(white.observed) - control.diffuse_price[:, 0]
+    left, of_user = white.observed - paths.smoothed(white.observed), white.antennas.user_sum
+    alone = of_user(-power(left).sum((1, 2)) - paths.cost)
+    with_rest = of_user(rest.evidence(left) - paths.cost) - control.rest_price[:, 0]
+    without = of_user(diffuse.evidence(white.observed)) - control.diffuse_price[:, 0]
     logits = control.evidence_weight * torch.stack([alone, with_rest, without], 1)
     return ChannelPrior(
         paths, rest, diffuse, 1 - logits.softmax(1)[:, 2], logits[:, :2].softmax(1)[:, 1]
@@ -86,7 +86,8 @@ def posterior_mean(
         return paired(z + misfit(change))
 
     def inner(first: Tensor, second: Tensor) -> Tensor:
-        return inner_product(first.chunk(2, 1)[0], second.chunk(2, 1)[1])
+        own = inner_product(first.chunk(2, 1)[0], second.chunk(2, 1)[1])
+        return white.antennas.frame_mean(own)
 
     mean = prior.smoothed(white.observed)
     if steps:
@@ -101,13 +102,14 @@ def limited(known: Knowledge, coefficients: Tensor) -> Tensor:
     plane = known.plane
     by_time = (plane.spectrum[:, None] * power(plane.response(coefficients))).mean(1)
     delivered = by_time @ (known.envelope @ plane.cells) / known.envelope.sum()
+    delivered = known.antennas.frame_mean(delivered)
     return coefficients * (delivered / _MOST_POWER).clamp(min=1).rsqrt()[:, None, None]
 
 
 def spread_error(regression: Regression, likelihood: Likelihood, prior: ChannelPrior) -> Tensor:
     """The variance of the taps' error, [B, 1]: each fitted number takes up one unit of noise."""
     precision = (likelihood.weights * power(regression.echoes).mean(1)).sum(1)
-    return (prior.unknowns / precision)[:, None]
+    return regression.known.antennas.receiver_sum(prior.unknowns / precision)[:, None]
 
 
 def cancel_tails(regression: Regression, fit: Fit, noise: Tensor) -> tuple[Regression, Fit]:
@@ -119,7 +121,7 @@ def cancel_tails(regression: Regression, fit: Fit, noise: Tensor) -> tuple[Regre
         κ = (Re tᴴe/N + 4·κ₀)/(‖t‖²/N + 4)      N = max(σ², mean |e|²)
     """
     known = regression.known
-    tails = known.tails(fit.coefficients).apply(regression.sent)
+    tails = known.antennas.receiver_sum(known.tails(fit.coefficients).apply(regression.sent))
     level = known.weighted_mean(power(fit.residual)).maximum(noise)
     seen = (tails.conj() * fit.residual).real.sum(1, keepdim=True) / level
     energy = power(tails).sum(1, keepdim=True) / level

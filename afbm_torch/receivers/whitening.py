@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.receivers.estimation import Likelihood, Regression
 from afbm_torch.receivers.responses import Axis
 
@@ -47,6 +48,8 @@ class Whitened:
     doppler: WhiteAxis
     inverse_roots: tuple[Tensor, Tensor]
     """L⁻¹ and G⁻¹."""
+    antennas: Antennas
+    """B counts their pairs. Those of one user share their paths and their diffuse powers."""
 
     def coefficients(self, white: Tensor) -> Tensor:
         """c = L⁻ᴴ·X·G⁻¹"""
@@ -73,6 +76,7 @@ def whiten(regression: Regression, likelihood: Likelihood) -> Whitened:
         delay=WhiteAxis(responses.delay, delay_root.conj().resolve_conj()),
         doppler=WhiteAxis(responses.doppler, doppler_root),
         inverse_roots=(left, right),
+        antennas=regression.known.antennas,
     )
 
 

@@ -7,7 +7,7 @@ from operator import itemgetter
 
 from afbm_torch.errors import require
 from afbm_torch.evaluation.baselines import BOUND
-from afbm_torch.evaluation.metrics import METRICS, metric
+from afbm_torch.evaluation.metrics import METRICS, is_error_measure, metric
 from afbm_torch.evaluation.results import Tables
 from afbm_torch.evaluation.rows import (
     SEEDS,
@@ -195,7 +195,8 @@ def _y_axis(label: Label, rows: Sequence[Row], y: str, intervals: bool) -> Axis:
     values = [row[y] for row in rows]
     if y == "throughput":
         return Axis(label, limits=(0, 1.05 * max(row["throughput_high"] for row in rows) or 1))
-    if y not in METRICS and not 0 <= 10 * min(values) < max(values):
+    is_ours = y in METRICS or is_error_measure(metric(y).measure)
+    if not is_ours and not 0 <= 10 * min(values) < max(values):
         return Axis(label)
     return Axis(label, log=True, limits=_log_limits(rows, y, intervals))
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from afbm_torch.evaluation.metrics import METRICS
+from afbm_torch.evaluation import metrics
 from afbm_torch.evaluation.rows import (
     SEEDS,
     Row,
@@ -29,7 +29,7 @@ def sweep_text(rows: Sequence[Row], summary: Sequence[Row], gains: Sequence[Row]
         leading = keys[len(distinct(rows, "waveform")) == 1 :]
         name = "At" if "waveform" in leading else f"{rows[0]['waveform']} at"
         lines = aligned(_rate_lines(rows, leading, metric)) + _nmse_lines(rows, "row")
-        lines += _failed_lines(rows, "row") + _own_metric_lines(rows, leading)
+        lines += _failed_lines(rows, "row") + _own_metric_lines(rows, leading, metric)
         return "\n".join([f"{name} {rows[0]['snr_db']:g} dB: {metric.upper()}, {_HEADING}", *lines])
     summaries, own_gains = grouped(summary, keys), grouped(gains, keys)
     text = "\n\n".join(
@@ -82,7 +82,7 @@ def _link_text(keys: list[str], rows: list[Row], summary: list[Row], gains: list
                 "?" if gain[k] is None else f"{gain[k]:+.2f}" for k in ("gain_low", "gain_high")
             )
             text.append(f"{first} over {gain['reference']}: {gain['gain_db']:+.2f} dB [{limits}]")
-    text += _own_metric_lines(rows, ["snr_db"])
+    text += _own_metric_lines(rows, ["snr_db"], target.metric)
     name = [rows[0]["waveform"], *(f"{key} = {shown(rows[0][key])}" for key in keys[1:])]
     return "\n".join([f"{', '.join(name)}: {target.metric.upper()}, {_HEADING}", *text])
 
@@ -115,10 +115,14 @@ def _failed_lines(rows: Sequence[Row], by: str) -> list[str]:
     ]
 
 
-def _own_metric_lines(rows: Sequence[Row], leading: list[str]) -> list[str]:
-    """A table for each of a user's metrics."""
+def _own_metric_lines(rows: Sequence[Row], leading: list[str], target: str) -> list[str]:
+    """A table for each of your own metrics, and for each user's error rate in the `target`."""
     text = []
-    for name in (name for name in metric_names(rows) if name not in METRICS):
+    for name in (name for name in metric_names(rows) if name not in metrics.METRICS):
+        if metrics.is_error_measure(metrics.metric(name).measure) and not name.startswith(
+            f"{target}_"
+        ):
+            continue
         having = [row for row in rows if row[name] is not None]
         curves, keys = distinct(having, "detector"), (name, f"{name}_low", f"{name}_high")
         lines = [[*_titles(leading), *curves]]
@@ -127,7 +131,7 @@ def _own_metric_lines(rows: Sequence[Row], leading: list[str]) -> list[str]:
                 r["detector"]: "{:.3g} [{:.3g}, {:.3g}]".format(*map(r.get, keys)) for r in point
             }
             lines.append([*map(shown, place), *(found.get(curve, "-") for curve in curves)])
-        text += ["", f"{name}, {_HEADING}", *aligned(lines)]
+        text += ["", f"{metrics.metric(name).title}, {_HEADING}", *aligned(lines)]
     return text
 
 

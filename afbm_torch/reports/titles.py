@@ -40,6 +40,8 @@ _AXES = {
     "link.channel.speed_kmh": Label("Speed (km/h)"),
     "link.amplifier.back_off_db": Label("Input back-off (dB)"),
     "link.channel.paths": Label("Paths"),
+    "link.tx_antennas": Label("Antennas of each user"),
+    "link.rx_antennas": Label("Receive antennas"),
     "link.waveform.chirp_size": Label("Chirp size $P$", math=True),
 }
 

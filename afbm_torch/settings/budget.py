@@ -22,7 +22,10 @@ def require_fit(link: Link, receiver: Receiver, batch: int, *, training: bool = 
     needed = batch * taps * (waveform.samples * (80 + paths / 8) + rows * shared_blocks * 16)
     needed += 64 * window.period * columns / window.count
     needed += dense * 32 * batch * waveform.samples * columns
-    work = Workload(batch, rows, columns, edges, training, not learning)
+    # So far that was for one pair of antennas.
+    pairs, (rows, columns) = link.antennas.pairs, link.shape
+    needed *= pairs
+    work = Workload(batch, rows, columns, edges * pairs, training, not learning, link.antennas.rx)
     needed += receiver.memory(link, work)
     require_memory(
         needed * processes.local_count(),

@@ -25,6 +25,7 @@ Links = Link | Sequence[Link] | Mapping[str, Link]
 _AMPLIFIERS: dict[str, type] = {"rapp": Amplifier}
 _CHANNELS: dict[str, type] = {"paths": ChannelModel, "file": ChannelFile}
 _WEIGHTS = "learned_weights"
+_ANTENNA_KEYS = ("users", "tx_antennas", "rx_antennas", "user_powers_db")
 
 
 @dataclass
@@ -41,6 +42,10 @@ class LinkSection:
     pilot_sequence: Any = None
     code_rate: float | str | None = None
     decoder_iterations: int | None = None
+    users: int | None = None
+    tx_antennas: int | None = None
+    rx_antennas: int | None = None
+    user_powers_db: list[float] | None = None
 
 
 def labelled(links: Links) -> dict[str, Link]:
@@ -86,17 +91,19 @@ def build_links(settings: object, allowed: Allowed = ()) -> list[Link]:
     modulation, domain, keys = given.modulation, given.domain, vars(given)
     pilot = {key: keys[key] for key in ("pilot_share", "pilot_sequence") if keys[key]}
     code = {key: keys[key] for key in ("code_rate", "decoder_iterations") if keys[key] is not None}
+    antennas = {key: keys[key] for key in _ANTENNA_KEYS if keys[key] is not None}
     amplifier = _build_amplifier(given.amplifier, allowed)
     if isinstance(waveforms[0], MatrixEnsemble):
         require(
-            not arguments and domain is None and not pilot and not amplifier,
-            "A link of the type matrix has no channel, domain, pilot or amplifier. Remove them.",
+            not arguments and domain is None and not (pilot or amplifier or antennas),
+            "A link of the type matrix has no channel, domain, pilot, amplifier or antennas. "
+            "Remove them.",
         )
         return [MatrixLink(modulation=modulation, **code, **waveforms[0].arguments())]
     kind = "file" if is_recording(arguments.get("profile")) else "paths"
     cls = find_class(arguments.pop("type", kind), _CHANNELS, allowed, ChannelModel)
     channel: ChannelModel = build(cls, arguments, "link.channel")
-    parts: dict[str, Any] = pilot | code | {"amplifier": amplifier}
+    parts: dict[str, Any] = pilot | code | antennas | {"amplifier": amplifier}
     return [Link(one, channel, modulation, domain, **parts) for one in waveforms]
 
 
@@ -121,6 +128,8 @@ def describe_link(link: Link) -> dict[str, Any]:
         } | parts
     parts |= link.pilot.arguments() if link.pilot else {}
     parts |= {"amplifier": describe(link.amplifier, _AMPLIFIERS)} if link.amplifier else {}
+    parts |= {} if link.antennas.is_single else link.antennas.arguments()
+    parts |= {"user_powers_db": link.user_powers_db} if any(link.user_powers_db) else {}
     channel = describe(link.channel, _CHANNELS)
     if channel["type"] in _CHANNELS:
         del channel["type"]

@@ -20,6 +20,7 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from afbm_torch import __version__
+from afbm_torch.detectors.antennas import set_antennas, stated_antennas
 from afbm_torch.detectors.calling import uncompiled
 from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.io.atomic import write_bytes
@@ -139,6 +140,13 @@ def origin(detector: object) -> DetectorFile | None:
     return replace(stored, snr_db=_snr_range(lookup(stored.run_config(), "training", "snr_db")))
 
 
+def trained_antennas(detector: object) -> int:
+    """The receive antennas that it states, or else those of its first stored link."""
+    stored = _origins.get(detector) if isinstance(detector, nn.Module) else None
+    first = link_sections(stored.links)[0] if stored and stored.links else {}
+    return stated_antennas(detector) or lookup(first, "rx_antennas") or 1
+
+
 def inherit_origin(twin: nn.Module, detector: nn.Module) -> None:
     if detector in _origins:
         _origins[twin] = _origins[detector]
@@ -201,16 +209,21 @@ def stored_form(detector: nn.Module, link: Links | None, path: Path) -> Detector
     return DetectorFile(path, settings, layer, weights, attributes, signature)
 
 
-def load_detector(source: Source, *, classes: Allowed = ()) -> nn.Module:
+def load_detector(
+    source: Source, *, classes: Allowed = (), antennas: int | None = None
+) -> nn.Module:
     """Load a detector file, a run's folder or a shipped detector such as "hermite-qpsk".
 
     A file that holds a class of your own loads only if that class is among `classes`.
+    Give the receive `antennas` if you will pass it a plain `H` with the rows of several.
     """
     detector = read_detector_file(source).build(classes)
     require(
         not isinstance(detector, Receiver),
         f"{source} is a receiver, which takes samples and no channel. Use at.load_receiver.",
     )
+    if antennas is not None:
+        set_antennas(detector, antennas)
     return detector
 
 

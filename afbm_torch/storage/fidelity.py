@@ -127,7 +127,7 @@ def link_signature(link: Link) -> Tensor:
     frames = link.frames(range(4), stream="validation", importance_sampling=True)
     parts = [frames.signal, frames.noise, frames.H.adjoint(frames.signal)]
     if link.pilot and frames.air:
-        parts.append(frames.air.samples)
+        parts.append(frames.air.samples.flatten(1))
     ramped = [(p * torch.linspace(1, 2, p.shape[1], device=p.device)).real for p in parts]
     return torch.cat([frames.weight, *(p.double().abs().mean(1) for p in ramped)]).cpu()
 

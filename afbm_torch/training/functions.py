@@ -51,7 +51,7 @@ def _loss_values(module: DetectorModule, link: Link) -> list[float]:
         for weights in kept:
             weights.fill_(0.5)
         with seeded(0):
-            bits = torch.randint(2, (3, link.waveform.size, link.constellation.bits))
+            bits = torch.randint(2, (3, link.transmitter.symbols, link.constellation.bits))
             llr = torch.tensor([0.5, 4, 30])[:, None, None] * (
                 2 * bits - 1 + torch.randn(bits.shape)
             )

@@ -43,7 +43,7 @@ class Scores:
         wrong = wrong_bits(estimate.llr, frames, receiver.decoder_iterations)
         own = {
             "ber": wrong.double().mean(1),
-            "bler": wrong.any(1) if frames.code else None,
+            "bler": _wrong_blocks(wrong, part) if frames.code else None,
             "nmse": channel_nmse(estimate, frames),
         }
         weighted = {name: x * frames.weight for name, x in own.items() if x is not None}
@@ -57,6 +57,11 @@ class Scores:
             for (name, label), frames in share.items():
                 found.setdefault(name, {}).setdefault(label, {}).update(frames)
         return Validation({name: _in_order(links) for name, links in found.items()})
+
+
+def _wrong_blocks(wrong: Tensor, part: Part) -> Tensor:
+    """The share of each frame's users with an error, [B]."""
+    return wrong.unflatten(1, (part.link.antennas.users, -1)).any(2).double().mean(1)
 
 
 def _in_order(links: Mapping[str, Mapping[int, float]]) -> dict[str, Tensor]:

@@ -79,7 +79,7 @@ def test_a_files_options(tmp_path):
         ({"delays": np.ones((20, 4))}, "NaN"),
         ({"delays": -np.ones((20, 4))}, "no path"),
         ({"delays": rays()["delays"] * 1e3}, "in seconds"),
-        ({"gains": np.ones((20, 2, 4))}, "antenna pair"),
+        ({"gains": np.ones((20, 2, 4))}, "Sionna's layout"),
         ({name: values[:4, :1] for name, values in rays().items()}, "leaves none"),
         ({name: values.T for name, values in rays().items()}, "channels_axis"),
     ],

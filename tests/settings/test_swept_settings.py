@@ -34,6 +34,7 @@ CHANNEL = {
     "exact_delays": [True, False],
     "timing_offset": [-1, 0.5],
     "carrier_offset_hz": [-500, 2000],
+    "correlation": ["low", "high"],
 }
 LINK = {f"link.channel.{key}": values for key, values in CHANNEL.items()} | {
     "link.waveform.type": ["ofdm", "dfts_ofdm", "afbm"],
@@ -43,6 +44,8 @@ LINK = {f"link.channel.{key}": values for key, values in CHANNEL.items()} | {
     "link.domain": ["time", "affine"],
     "link.modulation": ["16qam", "64qam"],
     "link.pilot_share": [0.1, 0.2],
+    "link.users": [1, 2],
+    "link.rx_antennas": [1, 2],
     "link.amplifier.back_off_db": [3, 4],
     "link.amplifier.smoothness": [3, 4],
 }

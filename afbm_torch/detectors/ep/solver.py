@@ -5,7 +5,7 @@ from torch import Tensor
 
 from afbm_torch.copies import changed_modules, copied_by_kernel
 from afbm_torch.kernels.normal import NormalOperator
-from afbm_torch.link.effective import link_kernels
+from afbm_torch.link.grid import normal_kernel
 from afbm_torch.operators.conjugate_gradients import conjugate_gradients
 from afbm_torch.operators.scaled import ScaledOperator
 from afbm_torch.tensors import never_compiled
@@ -37,8 +37,8 @@ def solver_steps(
 
 @never_compiled
 def _kernel(H: ScaledOperator) -> NormalOperator | None:
-    kernels = link_kernels(H.unscaled)
-    return None if kernels is None or changed_modules(*COPIED) else kernels.normal
+    kernel = normal_kernel(H.unscaled)
+    return None if kernel is None or changed_modules(*COPIED) else kernel
 
 
-copied_by_kernel(__name__, digest="e12969e2")
+copied_by_kernel(__name__, digest="34835e56")

@@ -6,6 +6,7 @@ Passing", IEEE Trans. Inf. Theory 68(7), 2022. In place of the inverse's diagona
 what the solve achieved. ⟨·⟩ is the mean over a symbol's group, and tensors are [B, m].
 """
 
+import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,8 +18,11 @@ from afbm_torch.detectors.ep.solver import solver_steps
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.guards import require_known_controls
 from afbm_torch.detectors.problem import Problem
+from afbm_torch.link.grid import antennas_of
+from afbm_torch.operators.conjugate_gradients import conjugate_gradients
 from afbm_torch.operators.probes import probes
 from afbm_torch.operators.scaled import ScaledOperator
+from afbm_torch.operators.whitening import whitener
 from afbm_torch.tensors import power
 
 
@@ -77,14 +81,23 @@ class EPStages(Detector):
     layers: int
     steps: int
     group_size: int
+    antennas: int | None = None
+    antenna_steps = 0
+    _streams = 1
 
     def beliefs(self, problem: Problem) -> list[Belief]:
         energy, noise = problem.H.column_energy.clamp(min=1e-12), problem.floored_noise[:, None]
         probe = probes(torch.arange(energy.shape[1], device=noise.device), 1, noise.dtype)
         system = System(problem.y, problem.H, problem.H.adjoint(problem.y), energy, noise, probe)
-        prior, layers = self.start(system), []
+        antennas, known = problem.antennas(self.antennas), antennas_of(problem.H.unscaled)
+        if known and known.streams > 1:
+            self = copy.copy(self)
+            self._streams = known.streams
+        prior, layers, z = self.start(system), [], None
         warm = Steps(torch.zeros_like(prior.mean), torch.zeros_like(prior.mean))
         for control in self._controls(noise):
+            if antennas > 1 and self.antenna_steps:
+                warm, z = self.antenna_start(system, prior, z, antennas)
             belief, solution = self.linear_step(system, prior, warm, control)
             layers.append(belief)
             if control.layer < self.layers - 1:
@@ -96,6 +109,40 @@ class EPStages(Detector):
     def start(self, system: System) -> Gaussian:
         """The symbols' mean r and variance v: 0 and 1 unless there are prior LLRs."""
         return Gaussian(*(one.clone() for one in self.constellation.prior(system.matched)))
+
+    def antenna_start(
+        self, system: System, prior: Gaussian, z: Tensor | None, antennas: int
+    ) -> tuple[Steps, Tensor]:
+        """With several antennas, where `solve` starts. It goes on from the last layer's z.
+
+        Correlated antennas hear every stream from nearly the same direction. No scaling of the
+        symbols undoes that, so these steps solve the same system among the observations:
+
+            (H·diag v·Hᴴ + σ²·I)·z = y − H·r      δ = v·Hᴴz
+
+        Their preconditioner inverts the covariance of all streams between the antennas, which the
+        probe's echo H·(q·√v) shows. z is [B, 2, n], for the data and the probe.
+        """
+        H, variance, noise = system.H, prior.variance[:, None], system.noise[:, None]
+        heard = H.apply_each(torch.stack([prior.mean, system.probe * prior.variance.sqrt()], 1))
+        echo = heard[:, 1].reshape(heard.shape[0], antennas, -1)
+        identity = torch.eye(antennas, dtype=noise.dtype, device=noise.device)
+        covariance = (echo[:, :, None] * echo[:, None].conj()).mean(3) + noise * identity
+        W = whitener(covariance[..., None], noise)[..., 0]
+        inverse = (W.conj()[..., None] * W[:, :, None]).sum(1)[:, None]
+
+        def multiply(z: Tensor) -> Tensor:
+            return H.apply_each(variance * H.adjoint_each(z)) + noise * z
+
+        def precondition(e: Tensor) -> Tensor:
+            return (inverse @ e.reshape(e.shape[0], 2, antennas, -1)).flatten(2)
+
+        residual = torch.stack([system.y, torch.zeros_like(system.y)], 1) - heard
+        z, residual = (
+            (torch.zeros_like(heard), residual) if z is None else (z, residual - multiply(z))
+        )
+        z, _ = conjugate_gradients(multiply, self.antenna_steps, z, residual, precondition)
+        return Steps(*(variance * H.adjoint_each(z)).unbind(1)), z
 
     def linear_step(
         self, system: System, prior: Gaussian, warm: Steps, control: Control
@@ -201,7 +248,13 @@ class EPStages(Detector):
         )
 
     def pooled(self, values: Tensor) -> Tensor:
-        """⟨values⟩: each symbol's group mean. A remainder of symbols joins the last group."""
+        """⟨values⟩: each symbol's group mean. No group spans two of a link's streams."""
+        if self._streams == 1:
+            return self._group_means(values)
+        return self._group_means(values.reshape(len(values) * self._streams, -1)).reshape_as(values)
+
+    def _group_means(self, values: Tensor) -> Tensor:
+        """A remainder of symbols joins the last group."""
         if not torch.compiler.is_exporting():
             size = min(self.group_size, values.shape[1])
             if values.shape[1] % size == 0:
@@ -215,7 +268,8 @@ class EPStages(Detector):
         return sums.gather(1, group) / sizes.gather(1, group)
 
     def memory(self, work: Workload) -> float:
-        kept = 1 + work.training * self.layers * self.steps
+        steps = self.steps + self.antenna_steps * ((self.antennas or work.antennas) > 1)
+        kept = 1 + work.training * self.layers * steps
         return 200 * work.frames * (work.rows + work.columns) * kept
 
     def _controls(self, like: Tensor) -> list[Control]:

@@ -36,6 +36,8 @@ class UnfoldedEP(SafeguardedStages):
             With enough steps, a high value keeps badly conditioned frames from an error floor.
         safeguards: Add learned checks against over-confidence on small or ill-conditioned matrices.
         exact_up_to: With at most this many symbols, solve exactly in place of the steps.
+        antennas: Those that receive, for a plain `H`. A link's operator knows its own.
+        antenna_steps: With several, the further steps in each layer that undo their correlation.
     """
 
     label = "unfolded_ep"
@@ -50,6 +52,8 @@ class UnfoldedEP(SafeguardedStages):
         residual_weight: float = 10.0,
         safeguards: bool = False,
         exact_up_to: int = 0,
+        antennas: int | None = None,
+        antenna_steps: int = 4,
     ) -> None:
         super().__init__(modulation)
         require_integer("layers", layers, 1, MAX_LAYERS)
@@ -57,6 +61,8 @@ class UnfoldedEP(SafeguardedStages):
         require_integer("group_size", group_size)
         require_positive("residual_weight", residual_weight)
         require_integer("exact_up_to", exact_up_to, 0)
+        require_integer("antenna_steps", antenna_steps, 0, MAX_LAYERS)
+        self.antennas, self.antenna_steps = antennas, antenna_steps
         self.safeguards, self.exact_up_to = safeguards, exact_up_to
         self.layers, self.steps, self.group_size = layers, steps, group_size
         self.residual_weight = residual_weight

@@ -17,6 +17,9 @@ class GaBP(ScheduledGaBP):
 
     With `strong_edges` k, only the k strongest edges of each column carry these messages, and the
     rest are approximated. That is several times as fast on AFBM, where 16 lose next to nothing.
+
+    With several receive `antennas`, each observation at all of them is one vector node. A link's
+    operator knows its antennas. A plain `H` needs the keyword, and its rows antenna by antenna.
     """
 
     label = "gabp"
@@ -29,10 +32,11 @@ class GaBP(ScheduledGaBP):
         *,
         strong_edges: int | None = None,
         backend: str = "auto",
+        antennas: int | None = None,
     ) -> None:
         require_integer("iterations", iterations, 1, MAX_LAYERS)
         require_positive("damping", damping, 1)
-        super().__init__(modulation, backend, strong_edges)
+        super().__init__(modulation, backend, strong_edges, antennas)
         self.iterations, self.damping = iterations, damping
 
     @property

@@ -10,29 +10,37 @@ from afbm_torch.detectors.base import Workload, overrides
 from afbm_torch.detectors.gabp.controls import Plan, Schedule
 from afbm_torch.detectors.gabp.eager import CACHED_EDGES, eager_beliefs
 from afbm_torch.detectors.gabp.fused import changed_stages, fused_beliefs
-from afbm_torch.detectors.gabp.strong import REPLACED_STAGES, StrongStages, strong_beliefs
+from afbm_torch.detectors.gabp.strong import REPLACED_STAGES, strong_beliefs
+from afbm_torch.detectors.gabp.strong_nodes import StrongNodeStages, strong_node_beliefs
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.guards import require_known_controls
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import choose, require, require_integer
+from afbm_torch.kernels.nodes import MOST_ANTENNAS
 from afbm_torch.kernels.runtime import suits_kernels
 from afbm_torch.link.effective import link_kernels
 from afbm_torch.operations import is_counting
 
 BACKENDS = ("auto", "fused", "torch")
 MAX_STRONG_EDGES = 4096
+_NOT_ON_STRONG_NODES = (
+    *("strong_layer", "residual", "weak_variance", "strong_cancel", "weak_messages"),
+    *("node_layer", "node_residual"),
+)
 
 
-class ScheduledGaBP(StrongStages):
+class ScheduledGaBP(StrongNodeStages):
     """The stages, steered by the `plan` of a subclass."""
 
     feature_count = 0
     noise_floor = 0.0
     strong_edges: int | None = None
 
-    def __init__(self, modulation: str, backend: str, strong_edges: int | None = None) -> None:
+    def __init__(
+        self, modulation: str, backend: str, strong_edges: int | None, antennas: int | None
+    ) -> None:
         super().__init__(modulation)
-        self.strong_edges = strong_edges
+        self.strong_edges, self.antennas = strong_edges, antennas
         self.backend = choose("backend", backend, BACKENDS)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -72,20 +80,15 @@ class ScheduledGaBP(StrongStages):
 
     def _run(self, problem: Problem, precisions: bool) -> list[Belief]:
         problem = replace(problem, noise=problem.noise.clamp(min=self.noise_floor))
-        count = self.strong_edges
-        lost = [name for name in REPLACED_STAGES if overrides(self, StrongStages, name)]
-        require(
-            count is None or not lost,
-            f"With strong_edges, {self.label} would not call its own {', '.join(lost)}. Leave out "
-            "strong_edges, or override strong_layer, residual or strong_cancel instead.",
-        )
+        count, antennas = self.strong_edges, problem.antennas(self.antennas)
+        self._require_own_stages_used(antennas)
         plan = self.plan(self.frame_features(problem))
         if overrides(self, ScheduledGaBP, "schedule"):
             plan = self._following_schedule(plan)
         if torch.compiler.is_exporting() or (count is not None and is_counting()):
-            return self._in_torch(problem, plan, changed=False)
-        changed = changed_stages(self, count is not None)
-        obstacle = _obstacle(problem, changed, count is not None)
+            return self._in_torch(problem, plan, antennas, changed=False)
+        changed = changed_stages(self, count is not None, antennas)
+        obstacle = _obstacle(problem, changed, count is not None, antennas)
         if self.constellation.prior_llr is not None:
             obstacle = "it takes no prior_llr"
         require(
@@ -93,28 +96,59 @@ class ScheduledGaBP(StrongStages):
             f"The fused back end cannot run this: {obstacle}. Use backend='auto'.",
         )
         if obstacle or self.backend == "torch":
-            return self._in_torch(problem, plan, bool(changed))
-        return fused_beliefs(problem, plan, self.constellation, precisions, count)
+            return self._in_torch(problem, plan, antennas, bool(changed))
+        return fused_beliefs(problem, plan, self.constellation, precisions, count, antennas)
 
-    def _in_torch(self, problem: Problem, plan: Plan, changed: bool) -> list[Belief]:
+    def _require_own_stages_used(self, antennas: int) -> None:
+        def changed(*names: str) -> str:
+            return ", ".join(name for name in names if overrides(self, StrongNodeStages, name))
+
+        is_strong = self.strong_edges is not None
+        if antennas > 1:
+            lost = changed(*REPLACED_STAGES, *(_NOT_ON_STRONG_NODES if is_strong else ()))
+            ours = (
+                "strong_node_layer, strong_node_residual"
+                if is_strong
+                else "node_layer, node_residual"
+            )
+            require(
+                not lost,
+                f"With several antennas, {self.label} would not call its own {lost}. Override "
+                f"{ours} or node_cancel instead, or pass antennas=1 for scalar nodes.",
+            )
+        elif is_strong:
+            require(
+                not (lost := changed(*REPLACED_STAGES)),
+                f"With strong_edges, {self.label} would not call its own {lost}. Leave out "
+                "strong_edges, or override strong_layer, residual or strong_cancel instead.",
+            )
+
+    def _in_torch(self, problem: Problem, plan: Plan, antennas: int, changed: bool) -> list[Belief]:
         if self.strong_edges is None:
-            return eager_beliefs(self, problem, plan, changed)
+            return eager_beliefs(self, problem, plan, changed, antennas)
+        if antennas > 1:
+            return strong_node_beliefs(self, problem, plan, self.strong_edges, antennas)
         return strong_beliefs(self, problem, plan, self.strong_edges)
 
     def memory(self, work: Workload) -> float:
         outputs = 200 * work.frames * self.layers * work.columns
+        antennas = self.antennas or work.antennas
         if self.strong_edges is not None:
             values = work.rows + (self.strong_edges + 1) * work.columns
-            each = 60 + 30 * len(self.constellation.levels)
+            each = 60 + 30 * len(self.constellation.levels) + 12 * (antennas**2 - 1)
             return outputs + each * work.frames * values * (1 + work.training * self.layers)
-        if self.backend == "torch" or not work.fits_kernels or changed_stages(self, False):
+        fits_kernels = work.fits_kernels and antennas <= MOST_ANTENNAS
+        if self.backend == "torch" or not fits_kernels or changed_stages(self, False, antennas):
             held = work.dense_bytes * (4 + 1.5 * work.training * self.layers)
             at_once = min(work.dense_bytes, 8 * max(work.rows * work.columns, CACHED_EDGES))
-            return outputs + held + at_once * (12 + 4 * len(self.constellation.levels))
+            return (
+                outputs
+                + held
+                + at_once * (12 + 4 * len(self.constellation.levels) + 2 * (antennas - 1))
+            )
         kept = self.layers + 1 if work.training else 1
-        return outputs + work.threads * (
-            work.edges * (9 + 13 * kept) + 12 * work.rows * self.layers
-        )
+        per_entry = 9 + kept * (13 if antennas == 1 else 26 / antennas)
+        return outputs + work.threads * (work.edges * per_entry + 12 * work.rows * self.layers)
 
     def _following_schedule(self, plan: Plan) -> Plan:
         wanted, factors = self.schedule(), []
@@ -130,12 +164,16 @@ class ScheduledGaBP(StrongStages):
         return Plan(*(Schedule(*map(torch.mul, end, factors)) for end in plan))
 
 
-def _obstacle(problem: Problem, changed: list[str], strong: bool) -> str | None:
+def _obstacle(problem: Problem, changed: list[str], strong: bool, antennas: int) -> str | None:
     """Why the kernel cannot stand in for the stages, if it cannot."""
     if changed:
         return f"the stages differ from the kernel's in {', '.join(changed)}"
     if not suits_kernels(problem.H) or problem.y.requires_grad or problem.noise.requires_grad:
         return "it takes complex64 on the CPU and gives no gradient to y, H or noise_var"
     if strong and link_kernels(problem.H.unscaled) is None:
-        return "on the strong edges it needs a link's operator in the filtered or time domain"
+        return (
+            "on the strong edges it needs a single link's operator in the filtered or time domain"
+        )
+    if antennas > MOST_ANTENNAS:
+        return f"it takes at most {MOST_ANTENNAS} antennas"
     return None

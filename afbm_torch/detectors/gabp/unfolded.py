@@ -54,7 +54,7 @@ class UnfoldedGaBP(ScheduledGaBP):
             variances predict, which is the sign of a frame that diverges.
         noise_floor: The least σ² that it assumes, with H's columns at a mean energy of 1. GaBP
             locks on to errors at a very high SNR, and 1e-3 makes it treat all beyond 30 dB alike.
-        strong_edges, backend: As for `GaBP`.
+        strong_edges, backend, antennas: As for `GaBP`.
     """
 
     label = "unfolded_gabp"
@@ -71,12 +71,13 @@ class UnfoldedGaBP(ScheduledGaBP):
         noise_floor: float = 0.0,
         strong_edges: int | None = None,
         backend: str = "auto",
+        antennas: int | None = None,
     ) -> None:
         require_integer("layers", layers, 1, MAX_LAYERS)
         require_positive("damping", damping, 1)
         require(damping < 1, "A learnable damping must start below 1.")
         require_number("noise_floor", noise_floor, 0, 1)
-        super().__init__(modulation, backend, strong_edges)
+        super().__init__(modulation, backend, strong_edges, antennas)
         self.noise_floor = noise_floor
         self.layers, self.damping = layers, damping
         self.split_damping = split_damping

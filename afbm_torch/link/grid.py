@@ -1,0 +1,185 @@
+"""The matrix of a link with several antennas: a grid of single links' matrices."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from afbm_torch.channels.antennas import Antennas, apart, joined
+from afbm_torch.channels.propagation import Taps
+from afbm_torch.kernels.grid import GridMatrices
+from afbm_torch.kernels.normal import NormalOperator
+from afbm_torch.link.effective import EffectiveChannel, link_kernels
+from afbm_torch.link.front_end import FrontEnd
+from afbm_torch.operators.base import BlockMatrix, Operator, cached
+from afbm_torch.operators.strong import StrongEdges
+from afbm_torch.tensors import never_compiled
+
+
+class ChannelGrid(Operator):
+    """y_r = Σ_s H_rs·x_s, with y antenna by antenna and x stream by stream.
+
+    Pass it to a detector as `H`, or call `dense()` for the [B, rx·n, streams·m] tensor. Vectors may
+    be [B, ..., length].
+    """
+
+    def __init__(self, pairs: EffectiveChannel, antennas: Antennas) -> None:
+        self.pairs, self.antennas = pairs, antennas
+        count, rows, columns = pairs.shape
+        self.shape = torch.Size(
+            [count // antennas.pairs, antennas.rx * rows, antennas.streams * columns]
+        )
+        self.dtype, self.device, self.requires_grad = pairs.dtype, pairs.device, pairs.requires_grad
+
+    @property
+    def taps(self) -> Taps:
+        """The channels alone: `gains` [B, rx, streams, taps, M] at the `lags` of that shape."""
+        own = self.pairs.taps
+        gains, source, lags = map(self._as_grid, (own.gains, own.source, own.lags))
+        return replace(own, gains=gains, source=source, lags=lags)
+
+    @property
+    def front_end(self) -> FrontEnd:
+        return self.pairs.front_end
+
+    @property
+    def domain(self) -> str:
+        return self.pairs.domain
+
+    @property
+    def received_power(self) -> Tensor:
+        """The mean energy with which a symbol of every stream arrives at one antenna: [B]."""
+        return self._as_grid(self.pairs.received_power).sum(2).mean(1)
+
+    def in_domain(self, domain: str) -> "ChannelGrid":
+        same = domain == self.domain
+        return self if same else ChannelGrid(self.pairs.in_domain(domain), self.antennas)
+
+    def times(self, factor: Tensor) -> "ChannelGrid":
+        """`factor` is [B], or [B, users]."""
+        by_pair = factor.flatten().repeat_interleave(self.pairs.shape[0] // factor.numel())
+        return ChannelGrid(self.pairs.times(by_pair), self.antennas)
+
+    def in_double(self) -> "ChannelGrid":
+        taps = self.pairs.taps.times(torch.ones(1, 1, 1, dtype=torch.float64, device=self.device))
+        return ChannelGrid(EffectiveChannel(self.pairs.waveform, taps, self.domain), self.antennas)
+
+    def apply(self, x: Tensor) -> Tensor:
+        if kernel := self._kernel_for(x, self.shape[2]):
+            return kernel.half(x, adjoint=False)
+        pairs, antennas, x = self.pairs, self.antennas, apart(x, self.antennas.streams)
+        if self._shares_parts:
+            heard = pairs.taps.apply(antennas.from_streams(pairs.waveform(x)))
+            return joined(pairs.front_end(antennas.sum_by_receiver(heard)), antennas.rx)
+        return joined(antennas.sum_by_receiver(pairs.apply(antennas.from_streams(x))), antennas.rx)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if kernel := self._kernel_for(y, self.shape[1]):
+            return kernel.half(y, adjoint=True)
+        pairs, antennas, y = self.pairs, self.antennas, apart(y, self.antennas.rx)
+        if self._shares_parts:
+            back = pairs.taps.adjoint(antennas.from_receivers(pairs.front_end.adjoint(y)))
+            return joined(pairs.waveform.adjoint(antennas.sum_by_stream(back)), antennas.streams)
+        by_pair = pairs.adjoint(antennas.from_receivers(y))
+        return joined(antennas.sum_by_stream(by_pair), antennas.streams)
+
+    def normal(self, x: Tensor) -> Tensor:
+        kernel = normal_kernel(self)
+        return kernel(x) if kernel else self.adjoint(self.apply(x))
+
+    def dense(self) -> Tensor:
+        return self._as_grid(self.pairs.dense()).transpose(2, 3).reshape(self.shape)
+
+    @cached
+    def column_energy(self) -> Tensor:
+        return joined(self.antennas.sum_by_stream(self.pairs.column_energy), self.antennas.streams)
+
+    @cached
+    def gram(self) -> BlockMatrix:
+        """Its blocks are the waveform's, and they are listed by their time."""
+        count, entries = self.pairs.waveform.window().count, grid_entries(self)
+        blocks = entries.gram() if entries else self._gram_by_products(count)
+        return dict(sorted(blocks.items(), key=lambda item: item[0][0] % count))
+
+    @never_compiled
+    def strong_edges(self, count: int, antennas: int = 1) -> StrongEdges:
+        own, streams = self.antennas, self.antennas.streams
+        if antennas != own.rx:
+            return super().strong_edges(count, antennas)
+        rows, values, row_energy = self.pairs.strong_edges_of_groups(count, own.rx)
+        node_energy = row_energy.unflatten(0, (-1, own.pairs)).sum(1)
+        values = joined(values.unflatten(0, (-1, own.rx)), streams)
+        values = values[:, 0] if own.rx == 1 else values
+        return StrongEdges(joined(rows, streams), values, node_energy)
+
+    def _kernel_for(self, vectors: Tensor, length: int) -> NormalOperator | None:
+        fits = vectors.shape == (self.shape[0], length) and vectors.dtype == self.dtype
+        return normal_kernel(self) if fits else None
+
+    @property
+    def _shares_parts(self) -> bool:
+        """Whether to modulate each stream once and filter each antenna once, and not each pair."""
+        return self.pairs.runs_by_parts and not self.pairs.has_product_kernels
+
+    def _gram_by_products(self, count: int) -> BlockMatrix:
+        frames, _, size = self.shape
+        index, blocks = torch.arange(size, device=self.device), {}
+        width = self.pairs.shape[2] // count
+        for j, chosen in enumerate(index.split(width)):
+            units = (chosen[:, None] == index).to(self.dtype).expand(frames, -1, -1)
+            for i, block in enumerate(self.normal(units).mT.split(width, 1)):
+                if i == j or (i > j and block.any()):
+                    blocks[i, j] = block.contiguous()
+        return blocks
+
+    def _as_grid(self, by_pair: Tensor) -> Tensor:
+        """[B·pairs, ...] to [B, rx, streams, ...]."""
+        return by_pair.unflatten(0, (-1, self.antennas.streams, self.antennas.rx)).transpose(1, 2)
+
+    @cached
+    def _normal(self) -> NormalOperator:
+        kernels = link_kernels(self.pairs)
+        assert kernels is not None
+        return NormalOperator(kernels.factors, self.antennas.streams, self.antennas.rx)
+
+    @cached
+    def _entries(self) -> GridMatrices:
+        kernels = link_kernels(self.pairs, states_its_cost=True)
+        assert kernels is not None
+        return GridMatrices(kernels.factors, self.antennas.streams, self.antennas.rx)
+
+
+LinkOperator = EffectiveChannel | ChannelGrid
+
+
+def on_grid(pairs: EffectiveChannel, antennas: Antennas) -> LinkOperator:
+    """The frames' operator, from that of their pairs of antennas."""
+    return pairs if antennas.is_single else ChannelGrid(pairs, antennas)
+
+
+def pairs_of(H: LinkOperator) -> EffectiveChannel:
+    return H.pairs if isinstance(H, ChannelGrid) else H
+
+
+def antennas_of(H: object) -> Antennas | None:
+    """Those of a link's operator. Any other matrix does not know its own."""
+    if isinstance(H, ChannelGrid):
+        return H.antennas
+    return Antennas() if isinstance(H, EffectiveChannel) else None
+
+
+@never_compiled
+def normal_kernel(H: Operator) -> NormalOperator | None:
+    """HᴴH·x on the CPU kernel, where that may stand in for a link's torch code."""
+    if isinstance(H, ChannelGrid):
+        return H._normal if link_kernels(H.pairs) else None
+    kernels = link_kernels(H)
+    return kernels.normal if kernels else None
+
+
+@never_compiled
+def grid_entries(H: Operator) -> GridMatrices | None:
+    """Likewise its non-zero entries, if it is a grid."""
+    if isinstance(H, ChannelGrid) and link_kernels(H.pairs, states_its_cost=True):
+        return H._entries
+    return None
