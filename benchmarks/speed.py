@@ -287,9 +287,13 @@ def measure_memory(task: str) -> None:
         print(int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024)
 
     kind, name, size = task.split(",")
-    long_frame_job("GaBP" if kind == "train" else kind, name, 1)[0]()
+    long_frame_job(
+        "GaBP" if kind == "train" else kind, "hermite" if name == "antennas" else name, 1
+    )[0]()
     show()
-    if kind == "train":
+    if name == "antennas":
+        antenna_job(kind, int(size))()
+    elif kind == "train":
         frames = at.Link(at.AFBM(prototype=name)).frames(range(32))
         y, noise_var = frames.observe(12)
         import lightning  # noqa: F401  A real run has it loaded.
@@ -356,11 +360,31 @@ def receivers() -> None:
         print(f"| {name} |", *(f"{1e3 * t / BATCH:.1f} |" for t in best_times(*jobs, turns=2)))
 
 
+def antenna_job(kind: str, count: int) -> Callable[[], Tensor]:
+    """On `count` users and as many receive antennas."""
+    link = at.Link(at.AFBM(), modulation="16qam", users=count, rx_antennas=count)
+    detectors = {
+        "GaBP": at.GaBP(10, 0.7, "16qam"),
+        "strong": at.GaBP(10, 0.7, "16qam", strong_edges=16),
+        "EP": at.UnfoldedEP(modulation="16qam"),
+    }
+    return from_paths(detectors[kind].requires_grad_(False), link, link.frames(range(BATCH)), 14)
+
+
+def antennas() -> None:
+    print("\n| 4 × 4 over a single link | ms a frame | Time | Memory |")
+    for kind in ("GaBP", "strong", "EP"):
+        single, grid = best_times(antenna_job(kind, 1), antenna_job(kind, 4), turns=3)
+        small, large = (b - a for a, b in (peak_megabytes(f"{kind},antennas,{n}") for n in (1, 4)))
+        memory = f"{large / max(small, 1):.1f}× ({small:.0f} and {large:.0f} MB)"
+        print(f"| {kind} | {1e3 * grid / BATCH:.0f} | {grid / single:.1f}× | {memory} |")
+
+
 PARTS = {
     part.__name__: part
     for part in (
         *(forward, training, strong_edges, changed_stage, peers, cholesky, kernel, scale),
-        receivers,
+        *(receivers, antennas),
     )
 }
 

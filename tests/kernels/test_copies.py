@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from importlib import import_module
 
 import pytest
@@ -174,10 +175,15 @@ def test_all_code_that_a_kernel_replaces_is_watched(modulation):
     compared |= {f"waveforms.{name}" for name in ("base", "afbm", "daft")}
     # These only hand on, or run before a kernel too.
     shared = {"errors", "operators.base", "detectors.problem", "kernels.factors", "kernels.runtime"}
-    for edges, copied in ((None, fused.COPIED), (4, fused.COPIED + effective.COPIED)):
+    strong = fused.COPIED + effective.COPIED
+    for edges, antennas, copied in (
+        (None, 1, fused.COPIED),
+        (None, 2, fused.COPIED),
+        (4, 1, strong),
+    ):
         detector = at.UnfoldedGaBP(3, 0.5, modulation, strong_edges=edges, **ALL_OPTIONS)
         plan = detector.plan(detector.frame_features(problem))
-        run = modules_run(lambda d=detector, p=plan: d._in_torch(problem, p, changed=False))
+        run = modules_run(partial(detector._in_torch, problem, plan, antennas, changed=False))
         assert "detectors.gabp.stages" in run
         assert run - compared - shared - {"detectors.gabp.scheduled"} <= set(copied)
     ones, x = problem.H.column_energy, problem.H.adjoint(problem.y)[:, None]

@@ -1,0 +1,103 @@
+"""The studies behind docs/antenna-results.md: `python benchmarks/antennas.py STUDY... --out DIR`.
+
+Each has a folder of its own under DIR, and resumes if it is run again.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from studies import sweep
+
+import afbm_torch as at
+from afbm_torch.evaluation.settings import Evaluation
+from afbm_torch.evaluation.tuning import best_damping
+from afbm_torch.receivers.known_channel import as_receiver
+
+EP_ITERATIONS = 20
+
+
+class Row(NamedTuple):
+    link: Callable[[], at.Link]
+    snr_db: list[float]
+    """Around a BER of 1e-3."""
+    frames: int
+
+
+def small(waveform: at.Waveform, correlation: str) -> at.Link:
+    channel = at.ChannelModel(max_delay=4, correlation=correlation)
+    return at.Link(waveform, channel, "16qam", "time", users=4, rx_antennas=4)
+
+
+def piloted(share: float, users: int, antennas: int, **channel: Any) -> at.Link:
+    model = at.ChannelModel(fractional_delays=True, **channel)
+    counts = {"users": users, "rx_antennas": antennas}
+    return at.Link(at.AFBM(), model, domain="time", pilot_share=share, **counts)
+
+
+EP_ROWS = {
+    "afbm-low": Row(lambda: small(at.AFBM(32, 64, 64, 2), "low"), [11, 12, 13], 768),
+    "afbm-medium-a": Row(lambda: small(at.AFBM(32, 64, 64, 2), "medium-a"), [14, 15, 16], 768),
+    "afdm-low": Row(lambda: small(at.AFDM(64), "low"), [12, 13, 14], 256),
+    "afdm-medium-a": Row(lambda: small(at.AFDM(64), "medium-a"), [23, 25, 27], 256),
+}
+RECEIVER_ROWS = {
+    "2x4": Row(lambda: at.load_link("multiuser-qpsk-joint"), [4, 5.5], 192),
+    "2x4-tdl-c": Row(lambda: piloted(0.12, 2, 4, profile="tdl-c", sinusoids=20), [4, 6.5], 96),
+    "1x2": Row(lambda: piloted(0.08, 1, 2), [8, 10], 384),
+    "4x4": Row(lambda: piloted(0.08, 4, 4), [4.5, 6], 48),
+}
+
+
+def gabp(folder: Path, _: list[str]) -> None:
+    """Against LMMSE, and classic GaBP of the same depth with its best damping at each SNR."""
+    plan = {"snr_db": [11.5, 13, 16.5], "frames": 128, "tuning_frames": 48, "batch_size": 8}
+    baselines = ["gabp_tuned", "lmmse", "mf_bound"]
+    sweep(folder, "mimo-16qam", baselines=baselines, importance_sampling=False, **plan)
+
+
+def floor(folder: Path, _: list[str]) -> None:
+    plan = {"snr_db": [18, 24, 40], "frames": 512, "baselines": [], "importance_sampling": False}
+    sweep(folder, "mimo-16qam", **plan)
+
+
+def ep(folder: Path, names: list[str]) -> None:
+    """Exact EP gets more iterations than ours has layers, and its best damping for the link."""
+    for name, row in ((name, row) for name, row in EP_ROWS.items() if name in names):
+        link, tuning = row.link(), Evaluation(tuning_frames=128, batch_size=64)
+
+        def exact(damping: float) -> at.Receiver:
+            return as_receiver(at.EP(EP_ITERATIONS, damping, "16qam"))
+
+        damping = best_damping(exact, link, row.snr_db[1], tuning, seed=0, start=0.3)
+        print(f"Exact EP has {EP_ITERATIONS} iterations and the damping {damping:g}.")
+        plain = at.load_detector("mimo-16qam-ep")
+        plain.steps, plain.antenna_steps = plain.steps + plain.antenna_steps, 0
+        plan = {"snr_db": row.snr_db, "frames": row.frames, "batch_size": 64, "baselines": ["ep"]}
+        plan |= {"ep_iterations": EP_ITERATIONS, "ep_damping": damping}
+        detectors = {"mimo": "mimo-16qam-ep", "no_antenna_steps": plain}
+        sweep(folder / name, detectors, {name: link}, importance_sampling=False, **plan)
+
+
+def receiver(folder: Path, names: list[str]) -> None:
+    for name, row in ((name, row) for name, row in RECEIVER_ROWS.items() if name in names):
+        plan = {"snr_db": row.snr_db, "frames": row.frames, "batch_size": 4}
+        plan |= {"baselines": ["true_channel"], "importance_sampling": False}
+        sweep(folder / name, "multiuser-qpsk-joint", {name: row.link()}, **plan)
+
+
+STUDIES = {study.__name__: study for study in (gabp, floor, ep, receiver)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=STUDIES)
+    cases = [*EP_ROWS, *RECEIVER_ROWS]
+    parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
+    parser.add_argument("--out", type=Path, default=Path("runs/antennas"))
+    options = parser.parse_args()
+    for kind in (at.TrainingRangeWarning, at.LinkWarning):
+        warnings.simplefilter("ignore", kind)
+    for chosen in options.studies:
+        STUDIES[chosen](options.out / chosen, options.cases)
