@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from afbm_torch.copies import copied_by_kernel
 from afbm_torch.errors import require_integer
 
 MAX_USERS = MAX_ANTENNAS = 64
@@ -116,3 +117,6 @@ def apart(vectors: Tensor, count: int) -> Tensor:
 def joined(vectors: Tensor, count: int) -> Tensor:
     """The inverse of `apart`."""
     return vectors.unflatten(0, (-1, count)).movedim(1, -2).flatten(-2)
+
+
+copied_by_kernel(__name__, digest="811a5610")

@@ -1,13 +1,21 @@
 """The random numbers that frames are made from. Stored results depend on their order."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from afbm_torch.channels.base import NEIGHBOURS, child_generator, complex_normal
+from afbm_torch.channels.base import (
+    NEIGHBOURS,
+    ChannelSource,
+    Draw,
+    child_generator,
+    complex_normal,
+    user_generator,
+)
+from afbm_torch.channels.propagation import Paths
 from afbm_torch.channels.recording import STREAMS
 from afbm_torch.errors import choose, require, require_integer
 from afbm_torch.link.transmitter import Transmitter
@@ -37,6 +45,27 @@ class Draws:
         self.indices, self.stream = list(indices), choose("stream", stream, STREAMS)
         require(self.indices, "indices is empty. Ask for at least one frame, as in range(16).")
         self.generators = [frame_generator(seed, self.stream, index) for index in self.indices]
+
+    def paths(
+        self, channel: ChannelSource, user_powers_db: Sequence[float], importance_sampling: bool
+    ) -> tuple[Paths, Paths | None, Tensor]:
+        """The true paths, those that a detector is told if they differ, and the frames' weights."""
+        waveform, antennas = self.transmitter.waveform, self.transmitter.antennas
+        by_frame, max_doppler = [], channel.max_doppler(waveform)
+        for rng, index in zip(self.generators, self.indices, strict=True):
+            inputs = rng, self.stream, int(index), max_doppler, importance_sampling
+            if antennas.is_single:
+                by_frame.append(channel.with_offsets(channel.draw_frame(*inputs), rng, waveform))
+                continue
+            by_user = [
+                channel.with_offsets(one, user_generator(rng, user), waveform)
+                for user, one in enumerate(channel.draw_users(*inputs, antennas))
+            ]
+            by_frame.append(_of_all_users(by_user, user_powers_db))
+        drawn = dict(zip(Draw._fields, map(self.stacked, zip(*by_frame, strict=True)), strict=True))
+        true = Paths(drawn["gains"], drawn["delays"], drawn["dopplers"])
+        known = Paths(drawn["known_gains"], drawn["delays"], drawn["known_dopplers"])
+        return true, known if channel.gain_error or channel.doppler_error else None, drawn["weight"]
 
     def payload(self, bits: Tensor | None) -> Payload:
         """Given `bits` take the place of the drawn ones, and leave the noise as it is."""
@@ -75,6 +104,16 @@ class Draws:
         tensor = torch.as_tensor(np.array(list(by_frame)))
         dtype = self.dtype if tensor.is_complex() else None
         return tensor.to(self.transmitter.waveform.device, dtype)
+
+
+def _of_all_users(by_user: list[Draw], powers_db: Sequence[float]) -> Draw:
+    fields: list[Any] = [np.array(field) for field in zip(*by_user, strict=True)]
+    drawn, amplitudes = Draw(*fields), 10 ** (np.array(powers_db)[:, None, None, None] / 20)
+    return drawn._replace(
+        gains=amplitudes * drawn.gains,
+        known_gains=amplitudes * drawn.known_gains,
+        weight=by_user[0].weight,
+    )
 
 
 def frame_generator(seed: int, stream: str, index: int) -> np.random.Generator:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from afbm_torch.channels.antennas import Antennas, apart, joined
 from afbm_torch.channels.propagation import Taps
+from afbm_torch.copies import changed_modules, copied_by_kernel
 from afbm_torch.kernels.grid import GridMatrices
 from afbm_torch.kernels.normal import NormalOperator
 from afbm_torch.link.effective import EffectiveChannel, link_kernels
@@ -14,6 +15,8 @@ from afbm_torch.link.front_end import FrontEnd
 from afbm_torch.operators.base import BlockMatrix, Operator, cached
 from afbm_torch.operators.strong import StrongEdges
 from afbm_torch.tensors import never_compiled
+
+COPIED = ("link.grid", "channels.antennas")
 
 
 class ChannelGrid(Operator):
@@ -172,7 +175,7 @@ def antennas_of(H: object) -> Antennas | None:
 def normal_kernel(H: Operator) -> NormalOperator | None:
     """HᴴH·x on the CPU kernel, where that may stand in for a link's torch code."""
     if isinstance(H, ChannelGrid):
-        return H._normal if link_kernels(H.pairs) else None
+        return H._normal if link_kernels(H.pairs) and not changed_modules(*COPIED) else None
     kernels = link_kernels(H)
     return kernels.normal if kernels else None
 
@@ -181,5 +184,8 @@ def normal_kernel(H: Operator) -> NormalOperator | None:
 def grid_entries(H: Operator) -> GridMatrices | None:
     """Likewise its non-zero entries, if it is a grid."""
     if isinstance(H, ChannelGrid) and link_kernels(H.pairs, states_its_cost=True):
-        return H._entries
+        return None if changed_modules(*COPIED) else H._entries
     return None
+
+
+copied_by_kernel(__name__, digest="07aeb791")

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from afbm_torch.channels.amplifier import Amplifier, Response
 from afbm_torch.channels.antennas import Antennas
-from afbm_torch.channels.base import ChannelSource, Draw, user_generator
+from afbm_torch.channels.base import ChannelSource
 from afbm_torch.channels.model import ChannelModel
 from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths, Taps
 from afbm_torch.errors import require, require_number
@@ -209,7 +209,9 @@ class Link(nn.Module):
         paths and noise. On a coded link they are the information bits, [B, k].
         """
         draws = Draws(self.transmitter, indices, seed, stream, dtype)
-        paths, known_paths, weight = self._draw_paths(draws, importance_sampling)
+        paths, known_paths, weight = draws.paths(
+            self.channel, self._user_powers_db, importance_sampling
+        )
         payload, response = draws.payload(bits), self.transmitter.response()
         true = self.effective_channel(paths)
         known = true if known_paths is None else self.effective_channel(known_paths)
@@ -249,36 +251,6 @@ class Link(nn.Module):
             f"{self.waveform.samples} samples{pilot}, {self.domain} domain; "
             f"{self.channel.describe(self.waveform)}{self._further_parts()}"
         )
-
-    def _draw_paths(
-        self, draws: Draws, importance_sampling: bool
-    ) -> tuple[Paths, Paths | None, Tensor]:
-        """The true paths, those that a detector is told if they differ, and the frames' weights."""
-        channel, max_doppler = self.channel, self.channel.max_doppler(self.waveform)
-        by_frame = []
-        for rng, index in zip(draws.generators, draws.indices, strict=True):
-            inputs = rng, draws.stream, int(index), max_doppler, importance_sampling
-            if self.antennas.is_single:
-                one = channel.with_offsets(channel.draw_frame(*inputs), rng, self.waveform)
-            else:
-                one = self._of_all_users(channel.draw_users(*inputs, self.antennas), rng)
-            by_frame.append(one)
-        drawn = dict(
-            zip(Draw._fields, map(draws.stacked, zip(*by_frame, strict=True)), strict=True)
-        )
-        true = Paths(drawn["gains"], drawn["delays"], drawn["dopplers"])
-        known = Paths(drawn["known_gains"], drawn["delays"], drawn["known_dopplers"])
-        return true, known if channel.gain_error or channel.doppler_error else None, drawn["weight"]
-
-    def _of_all_users(self, by_user: list[Draw], rng: np.random.Generator) -> Draw:
-        """Each user has its own power, and its own offsets of timing and carrier."""
-        found = []
-        for user, (one, db) in enumerate(zip(by_user, self._user_powers_db, strict=True)):
-            one = self.channel.with_offsets(one, user_generator(rng, user), self.waveform)
-            gain = 10 ** (db / 20)
-            found.append(one._replace(gains=gain * one.gains, known_gains=gain * one.known_gains))
-        stacked: list[Any] = [np.array(field) for field in zip(*found, strict=True)]
-        return Draw(*stacked)._replace(weight=by_user[0].weight)
 
     def _arriving(
         self, bits: Tensor, paths: Paths, taps: Taps, draws: Draws, response: Response | None

@@ -176,6 +176,7 @@ def test_all_code_that_a_kernel_replaces_is_watched(modulation):
     # These only hand on, or run before a kernel too.
     shared = {"errors", "operators.base", "detectors.problem", "kernels.factors", "kernels.runtime"}
     strong = fused.COPIED + effective.COPIED
+    shared |= {"link.grid"}  # It is watched only where there is a grid.
     for edges, antennas, copied in (
         (None, 1, fused.COPIED),
         (None, 2, fused.COPIED),

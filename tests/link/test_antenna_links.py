@@ -10,6 +10,7 @@ import torch
 from helpers import WAVEFORMS, antenna_link, assert_near, small_link
 
 import afbm_torch as at
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.channels.correlation import correlation_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
@@ -85,6 +86,14 @@ def test_the_operator_is_its_dense_matrix(waveform, domain):
         for (i, j), block in blocks.items():
             lower[:, i * width : (i + 1) * width, j * width : (j + 1) * width] = block
         assert_near(lower.tril(), gram.tril(), 1e-5)
+
+
+def test_a_patch_of_the_grid_reaches_its_products(monkeypatch):
+    H = antenna_link().frames([0]).H
+    x = torch.ones(1, H.shape[2], dtype=H.dtype)
+    before, own = H.normal(x), Antennas.sum_by_receiver
+    monkeypatch.setattr(Antennas, "sum_by_receiver", lambda *given: 2 * own(*given))
+    assert_near(H.normal(x), 2 * before, 1e-5)
 
 
 def test_sinc_taps_reach_the_neighbouring_frames_of_each_stream():

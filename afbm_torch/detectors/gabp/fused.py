@@ -9,6 +9,7 @@ from torch import Tensor
 from afbm_torch.copies import changed_modules
 from afbm_torch.detectors.base import overrides
 from afbm_torch.detectors.gabp.controls import Plan
+from afbm_torch.detectors.gabp.fused_nodes import node_batch, node_operations
 from afbm_torch.detectors.gabp.nodes import NodeStages
 from afbm_torch.detectors.gabp.stages import GaBPStages
 from afbm_torch.detectors.gabp.strong import NEAR_SHARE, StrongStages
@@ -17,10 +18,7 @@ from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import InputError
 from afbm_torch.kernels.denoiser import Levels
 from afbm_torch.kernels.dense import DenseMatrices
-from afbm_torch.kernels.edges import Edges
 from afbm_torch.kernels.gabp import GaBPBatch
-from afbm_torch.kernels.nodes import NodeBatch, dense_node_edges
-from afbm_torch.kernels.runtime import Workspace
 from afbm_torch.kernels.strong import StrongBatch
 from afbm_torch.kernels.structured import StructuredMatrices
 from afbm_torch.link.bands import candidate_count
@@ -67,9 +65,11 @@ def fused_beliefs(
     lines = schedule.detach().numpy()
     levels = tuple(sorted(level for level in points.levels if level > 0))
     if antennas > 1:
-        sums, misfit = _on_nodes(problem, schedule, levels, antennas)
+        sums, misfit = _Recursion.apply(schedule, *node_batch(problem, lines, levels, antennas))
         if is_counting():
-            charge(node_operations(problem, plan, points, antennas))
+            charge(
+                node_operations(problem, lines.shape[1], operations_an_edge(plan, points), antennas)
+            )
     elif strong_edges is None:
         H = problem.H.unscaled
         kernels = link_kernels(H, states_its_cost=True)
@@ -101,44 +101,6 @@ def operations_an_edge(plan: Plan, points: Constellation) -> int:
     to_belief = 28 + 10 * plan.depends_on_misfit
     to_replica = 28 if points.bits == 2 else 16 + 26 * len(points.levels)
     return 5 + layers * to_belief + (layers - 1) * to_replica
-
-
-def node_operations(problem: Problem, plan: Plan, points: Constellation, antennas: int) -> int:
-    """What vector nodes take, with only half of each Hermitian or triangular matrix formed."""
-    (frames, rows, _), layers = problem.H.shape, plan.at_zero.alpha.shape[1]
-    if entries := grid_entries(problem.H.unscaled):
-        building, edges = entries.edge_operations, entries.node_edge_count
-    else:
-        heard = shared_matrix(problem.H.unscaled).unflatten(1, (antennas, -1))
-        building, edges = 0, int(heard.any(1).sum())
-    # In turn: h·x̂, v·h·hᴴ, W·h, and the two products with that.
-    by_antennas = 8 * antennas + (4 * antennas**2 + 2 * antennas) + 4 * antennas**2 + 12 * antennas
-    solving = frames * rows * (3 * antennas**2 + 4 * antennas)
-    return (
-        building
-        + edges * operations_an_edge(plan, points)
-        + layers * (edges * (by_antennas - 22) + solving)
-    )
-
-
-def _on_nodes(
-    problem: Problem, schedule: Tensor, levels: Levels, antennas: int
-) -> tuple[Tensor, Tensor]:
-    H, gains = problem.H.unscaled, problem.H.gain.tolist()
-    entries = grid_entries(H)
-    read = [] if entries else [shared_matrix(H)]
-
-    def edges(frame: int, workspace: Workspace) -> Edges:
-        if entries:
-            return entries.node_edges(frame, gains[frame], workspace)
-        return dense_node_edges(read[0][frame], gains[frame], antennas)
-
-    blocks = entries.blocks if entries else 1
-    y = problem.y.detach().resolve_conj().unflatten(1, (antennas, -1)).mT.contiguous().numpy()
-    inputs = y, problem.floored_noise.detach().numpy(), schedule.detach().numpy(), levels
-    batch = NodeBatch(edges, blocks, H.shape[2] // blocks, *inputs, precisions=True)
-    found: tuple[Tensor, Tensor] = _Recursion.apply(schedule, batch, read)
-    return found
 
 
 def _exact_batch(
