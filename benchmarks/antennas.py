@@ -39,9 +39,9 @@ def piloted(share: float, users: int, antennas: int, **channel: Any) -> at.Link:
 
 EP_ROWS = {
     "afbm-low": Row(lambda: small(at.AFBM(32, 64, 64, 2), "low"), [11, 12, 13], 768),
-    "afbm-medium-a": Row(lambda: small(at.AFBM(32, 64, 64, 2), "medium-a"), [14, 15, 16], 768),
+    "afbm-medium-a": Row(lambda: small(at.AFBM(32, 64, 64, 2), "medium-a"), [14.5, 15.5, 17], 768),
     "afdm-low": Row(lambda: small(at.AFDM(64), "low"), [12, 13, 14], 256),
-    "afdm-medium-a": Row(lambda: small(at.AFDM(64), "medium-a"), [23, 25, 27], 256),
+    "afdm-medium-a": Row(lambda: small(at.AFDM(64), "medium-a"), [24, 26, 28], 256),
 }
 RECEIVER_ROWS = {
     "2x4": Row(lambda: at.load_link("multiuser-qpsk-joint"), [4, 5.5], 192),
@@ -73,11 +73,12 @@ def ep(folder: Path, names: list[str]) -> None:
 
         damping = best_damping(exact, link, row.snr_db[1], tuning, seed=0, start=0.3)
         print(f"Exact EP has {EP_ITERATIONS} iterations and the damping {damping:g}.")
-        plain = at.load_detector("mimo-16qam-ep")
-        plain.steps, plain.antenna_steps = plain.steps + plain.antenna_steps, 0
+        plain = at.load_detector("general-16qam-ep")
+        plain.antenna_steps = 0
+        plain.exact_up_to, plain.group_size = 0, 32
         plan = {"snr_db": row.snr_db, "frames": row.frames, "batch_size": 64, "baselines": ["ep"]}
         plan |= {"ep_iterations": EP_ITERATIONS, "ep_damping": damping}
-        detectors = {"mimo": "mimo-16qam-ep", "no_antenna_steps": plain}
+        detectors = {"mimo": "mimo-16qam-ep", "general": plain}
         sweep(folder / name, detectors, {name: link}, importance_sampling=False, **plan)
 
 

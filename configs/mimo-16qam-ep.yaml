@@ -11,33 +11,24 @@ links:
 detector:
   type: unfolded_ep
   layers: 12
-  steps: 3
+  steps: 4
   antenna_steps: 6
+  stream_blocks: true
   group_size: 32
   residual_weight: 10
   safeguards: true
   exact_up_to: 0
 training:
-  steps: 200
-  batch_size: 24
-  snr_db: [12, 19]
+  steps: 150
+  batch_size: 48
+  snr_db: [13, 19]
   snr_weight: 0.5
   loss_exponent: 0.7
   importance_sampling: false
-  learning_rate: 0.07
-  learning_rate_half_life: 70
-  # With as many rows as columns, the same correlation takes 10 dB more.
-  other_links:
-    - waveform: {type: afdm, size: 32}
-      channel: {max_delay: 3, correlation: medium-a}
-      domain: time
-      users: 4
-      rx_antennas: 4
-  other_snr_db: [23, 34]
-  other_frames: 1
-  other_weight: 0.5
-  validate_every: 100
-  validation_frames: 128
+  learning_rate: 0.05
+  learning_rate_half_life: 60
+  validate_every: 50
+  validation_frames: 96
   validation_snr_db: 15
   show_untrained: false
 evaluation:

@@ -16,7 +16,11 @@ training:
   start_from: general-qpsk-joint
   steps: 100
   batch_size: 2
-  snr_db: [1, 12]
+  snr_db: [0, 20]
+  other_links: receiver-mixture
+  other_snr_db: [6, 26]
+  other_frames: 1
+  other_weight: 0.3
   learning_rate: 0.015
   learning_rate_half_life: 40
   gradient_clip: 0.02

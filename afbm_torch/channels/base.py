@@ -89,6 +89,10 @@ class ChannelSource(RemembersArguments, ABC):
         """`draw_frame` for each user of a link with several antennas. All have the same weight."""
 
     @abstractmethod
+    def require_link(self, antennas: Antennas, duration: float) -> None:
+        """Refuse one that it cannot serve. A frame lasts `duration` samples, with its prefixes."""
+
+    @abstractmethod
     def describe(self, waveform: Waveform) -> str:
         """One line for the console."""
 
@@ -106,14 +110,6 @@ class ChannelSource(RemembersArguments, ABC):
             delays=draw.delays + late if any(self.timing_offsets) else draw.delays,
             dopplers=draw.dopplers + turning,
             known_dopplers=draw.known_dopplers + turning,
-        )
-
-    def require_link(self, antennas: Antennas, duration: float) -> None:
-        """Refuse one that it cannot serve. A frame lasts `duration` samples, with its prefixes."""
-        require(
-            self.correlation in (None, "low") or antennas.pairs_per_user > 1,
-            "The channel's correlation has no effect with one antenna at each end. Set "
-            "rx_antennas or tx_antennas, or remove it.",
         )
 
     def doppler_offsets(self, waveform: Waveform) -> tuple[float, float]:

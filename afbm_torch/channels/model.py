@@ -120,7 +120,8 @@ class ChannelModel(ChannelSource):
         self._resolved: dict[str, Any] = {"profile": profile if self.name == "table" else self.name}
         if correlation is not None:
             spelled = re.sub(r"[ _]", "-", str(correlation))
-            self.correlation = choose("correlation", spelled, CORRELATIONS)
+            chosen = choose("correlation", spelled, CORRELATIONS)
+            self.correlation = None if chosen == "low" else chosen
             self._resolved["correlation"] = self.correlation
         require_positive("carrier_hz", carrier_hz)
         require_positive("sample_rate_hz", sample_rate_hz, 1e12)
@@ -253,7 +254,6 @@ class ChannelModel(ChannelSource):
         return draws
 
     def require_link(self, antennas: Antennas, duration: float) -> None:
-        super().require_link(antennas, duration)
         own, ours = type(self), ChannelModel
         is_changed = own.draw is not ours.draw or own.draw_frame is not ours.draw_frame
         require(

@@ -10,7 +10,7 @@ from torch.nn.functional import one_hot
 
 from afbm_torch.channels.antennas import Antennas
 from afbm_torch.channels.tails import Stream, Tails, tail_responses
-from afbm_torch.errors import require
+from afbm_torch.errors import InputError, require
 from afbm_torch.waveforms.base import Waveform
 from afbm_torch.waveforms.daft import phasor
 
@@ -93,6 +93,10 @@ class Taps:
             self.gains[index, None], self.source[index, None], self.lags[index, None], tails
         )
 
+    def of_frames(self, indices: Tensor) -> "Taps":
+        tails = self.tails and self.tails.of_frames(indices)
+        return Taps(self.gains[indices], self.source[indices], self.lags[indices], tails)
+
     def minus(self, other: "Taps") -> "Taps":
         """The difference of two channels, with one tap for each lag that either has."""
         gains = torch.cat([self.gains, -other.gains], 1)
@@ -140,6 +144,8 @@ class DoublyDispersiveChannel(nn.Module):
     stated length, the shift wraps within the symbol only for the lags from 0 to that length. Other
     lags reach into the neighbouring symbol, or into another frame, whose part `from_neighbours`
     gives. The Doppler phase runs on through the prefixes.
+
+    With `antennas`, as a link gives them, it takes only paths that are for those.
     """
 
     def __init__(
@@ -149,11 +155,12 @@ class DoublyDispersiveChannel(nn.Module):
         *,
         min_delay: int = 0,
         exact_delays: bool = False,
+        antennas: Antennas | None = None,
     ) -> None:
         super().__init__()
         require(isinstance(waveform, Waveform), "waveform must be one such as at.AFBM().")
         self.waveform, self.min_delay, self.max_delay = waveform, min_delay, max_delay
-        self.exact_delays = exact_delays
+        self.exact_delays, self.antennas = exact_delays, antennas
 
     def forward(self, signal: Tensor, paths: Paths) -> Tensor:
         """[B, ..., M] to [B, ..., M]. With several antennas, [B, streams, M] to [B, rx, M]."""
@@ -161,6 +168,7 @@ class DoublyDispersiveChannel(nn.Module):
             isinstance(signal, Tensor) and isinstance(paths, Paths),
             "Pass a tensor of samples and an at.Paths, such as `frames.paths`.",
         )
+        self.require_antennas(paths)
         frames, samples, antennas = len(paths.gains), self.waveform.samples, paths.antennas
         if paths.gains.dim() == 5:
             shape = [frames, antennas.streams, samples]
@@ -168,7 +176,8 @@ class DoublyDispersiveChannel(nn.Module):
                 list(signal.shape) == shape,
                 f"signal must be {shape} for these paths, not {list(signal.shape)}.",
             )
-            by_pair = self(antennas.from_streams(signal.flatten(0, 1)), paths.by_pair())
+            sent = antennas.from_streams(signal.flatten(0, 1))
+            by_pair = self.taps(paths.by_pair(), signal.dtype).apply(sent)
             return antennas.sum_by_receiver(by_pair).unflatten(0, (frames, -1))
         require(
             signal.dim() > 1 and len(signal) == frames and signal.shape[-1] == samples,
@@ -279,6 +288,15 @@ class DoublyDispersiveChannel(nn.Module):
         prefix, samples = self.waveform.prefix(), self.waveform.samples
         index = torch.arange(samples, device=self.waveform.device)
         return (index + index // prefix.period * (prefix.length or 0)).double() / samples
+
+    def require_antennas(self, paths: Paths) -> None:
+        if (own := self.antennas) and paths.antennas != own:
+            axes = f"{own.users}, paths, {own.rx}, {own.tx}"
+            raise InputError(
+                f"The link has {own.describe()}, so the paths' gains must be "
+                + ("[B, paths]" if own.is_single else f"[B, users, paths, rx, tx] = [B, {axes}]")
+                + f", not {list(paths.gains.shape)}."
+            )
 
     def require_delay(self, delay: int, fractional: bool = False) -> None:
         prefix = self.waveform.prefix()

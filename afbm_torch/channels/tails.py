@@ -76,6 +76,9 @@ class Tails:
     def of_frame(self, index: int) -> "Tails":
         return Tails(self.gains[index, None], self.responses[index, None], self.stream)
 
+    def of_frames(self, indices: Tensor) -> "Tails":
+        return Tails(self.gains[indices], self.responses[indices], self.stream)
+
     def plus(self, other: "Tails | None") -> "Tails":
         if other is None:
             return self

@@ -66,7 +66,8 @@ def run(arguments: list[str]) -> None:
     if findings.failed:
         count = f"{sum(findings.failed)} of {file.frames} frames"
         marked = " The variable `failed` marks them, and their LLRs are 0." * any(findings.failed)
-        print(f"The receiver failed to lock in {count}.{marked}")
+        whom = " on at least one user" if link and link.antennas.users > 1 else ""
+        print(f"The receiver failed to lock{whom} in {count}.{marked}")
     if link and link.code:
         print("It has the decoded bits too, as information. The rest is before the final decoder.")
         passed = sum(findings.parity_ok)
@@ -244,5 +245,6 @@ def _frames(
         y = variable("y", ". Samples without a channel need a receiver, such as hermite-qpsk-joint")
         return frame_file(y, variable("H"), noise(), sent(), axis)
     r = required_variable(options.frames, arrays, options.y_name or "r", "Name it with --r-name.")
-    sizes = (link.waveform.samples, link.transmitter.symbols), link.antennas.rx
-    return sample_file(r, None if options.estimate_noise else noise(), sent(), axis, *sizes)
+    sizes = (link.waveform.samples, link.transmitter.symbols)
+    counts = link.antennas.rx, link.antennas.streams
+    return sample_file(r, None if options.estimate_noise else noise(), sent(), axis, sizes, *counts)

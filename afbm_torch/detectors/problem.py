@@ -17,6 +17,14 @@ _NOISE_FLOOR = {torch.float32: 1e-6, torch.float64: 1e-12}
 # Within these mean column energies, squares and their products stay in float32's range.
 _SAFE_ENERGY = (1e-9, 1e9)
 _SUREST_LLR = 1e9
+# By a vector's name, the axes that it has, and those that it should have.
+_REMEDIES = {
+    ("y", 1, 2): " For one frame, pass y[None].",
+    ("y", 3, 2): " Put one antenna's observations after another's, with y.flatten(1).",
+    ("r", 1, 2): " For one frame, pass r[None].",
+    ("r", 2, 3): " Give the samples of each antenna, as frames.receive does.",
+    ("r", 3, 2): " For several antennas, pass a link that has them.",
+}
 
 
 @dataclass(frozen=True)
@@ -95,7 +103,7 @@ def _rescaling(operator: Operator) -> Tensor:
 
 def checked_vectors(name: str, given: object, shape: str = "[B, n]") -> Tensor:
     values, axes = _tensor(name, given), shape.count(",") + 1
-    remedy = f" For one frame, pass {name}[None]." if values.dim() < axes else ""
+    remedy = _REMEDIES.get((name, values.dim(), axes), "")
     require(
         values.dim() == axes,
         f"{name} must be {shape}, not {list(values.shape)}.{remedy}",

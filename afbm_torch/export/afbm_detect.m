@@ -195,22 +195,30 @@ end
 function [U, P, delta] = linear_step(d, t, y, H, noise, r, v, delta, pooled)
   m = size(H, 2);  energy = max(sum(abs(H).^2, 1).', 1e-12);  probe = probes(m, 1);
   if isfield(d, 'safeguards'), noise = noise + d.annealing(t) * mean(energy .* v); end
-  shift = noise ./ v;
+  shift = noise ./ v;  scaled = @(residual) residual ./ (energy + shift);  share = 1;
+  if isfield(d, 'stream_blocks') && d.stream_blocks
+    if mod(m, d.antennas), error('This detector takes as many streams as antennas.'); end
+    position = mod(0:m - 1, m / d.antennas);
+    inverse = inv(sparse((H' * H) .* (position.' == position) + diag(shift)));
+    scaled = @(residual) inverse * residual;
+    share = clip((1 ./ real(full(diag(inverse))) - shift) ./ energy, 1e-3, 1);
+  end
   residual = H' * ([y, 0 * y] - H * ([r, probe .* sqrt(v)] + delta)) - shift .* delta;
-  q = residual ./ (energy + shift);  rho = real(residual(:)' * q(:));  tiny = rho * eps^2 + 1e-25;
+  q = scaled(residual);  rho = real(residual(:)' * q(:));  tiny = rho * eps^2 + 1e-25;
   for k = 1:d.steps
     Aq = H' * (H * q) + shift .* q;  a = rho / (abs(real(q(:)' * Aq(:))) + tiny);
     delta = delta + a * q;  residual = residual - a * Aq;
-    z = residual ./ (energy + shift);  before = rho;  rho = real(residual(:)' * z(:));
+    z = scaled(residual);  before = rho;  rho = real(residual(:)' * z(:));
     q = z + rho / (before + tiny) * q;
   end
   delta = delta + d.last_step(t) * residual ./ (energy + shift);
   removed = clip(pooled(-real(delta(:, 2) .* conj(probe)) ./ sqrt(v)), 1e-9, 1 - 1e-6);
   eta = ones(m, 1);
   for k = 1:3
-    s = eta .* energy ./ shift;  odds = max(pooled(s ./ (1 + s)) ./ pooled(1 ./ (1 + s)), 1e-12);
+    s = eta .* share .* energy ./ shift;  odds = max(pooled(s ./ (1 + s)) ./ pooled(1 ./ (1 + s)), 1e-12);
     eta = clip(eta .* removed ./ (1 - removed) ./ odds, 1e-6, 1);
   end
+  eta = share .* eta;
   P = max(eta .* energy / noise, 1e-12);  U = P .* r + (P + 1 ./ v) .* delta(:, 1);
   unsolved = pooled(abs(residual(:, 1)).^2 ./ energy) / noise .* eta;
   trust = d.alpha(t) ./ (1 + d.residual_weight(t) * unsolved);

@@ -61,7 +61,9 @@ def write_onnx(module: nn.Module, path: Path) -> str:
         session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
         beyond = getattr(detector, "exact_up_to", 0) + 32
         antennas = stated_antennas(detector) or 1
-        sizes = (1, 40 * antennas, 17), (3, 2 * beyond * antennas, beyond)
+        sizes = [
+            (B, n * antennas, m * antennas) for B, n, m in ((1, 40, 17), (3, 2 * beyond, beyond))
+        ]
         deviation = np.max([_deviation(detector, session, *some) for some in sizes])
     except Exception as error:  # The tracer and the runtime raise many kinds.
         cause: BaseException = error
@@ -137,8 +139,9 @@ def _inputs(detector: Detector, *sizes: int) -> tuple[Tensor, ...]:
 
 def _traced(detector: Detector) -> Any:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    antennas = stated_antennas(detector) or 1
     inputs, sizes = (
-        _inputs(detector, 3, 11 * (stated_antennas(detector) or 1), 7),
+        _inputs(detector, 3, 11 * antennas, 7 * antennas),
         ({0: "B", 1: "n"}, {0: "B", 1: "n", 2: "m"}, {0: "B"}),
     )
     free = tuple(dict.fromkeys(axes, torch.export.Dim.DYNAMIC) for axes in sizes)

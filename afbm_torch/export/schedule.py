@@ -109,7 +109,8 @@ def _contents(detector: nn.Module) -> dict[str, Any]:
         contents |= {"format_version": WITH_ANTENNAS_VERSION, "antennas": antennas}
         if isinstance(detector, UnfoldedEP):
             contents["antenna_steps"] = detector.antenna_steps
-    y, H, noise_var = example_frames(detector, 1, antennas * -(-32 // antennas), 16)
+            contents["stream_blocks"] = detector.stream_blocks
+    y, H, noise_var = example_frames(detector, 1, *(antennas * -(-n // antennas) for n in (32, 16)))
     tensors |= {"test_noise_var": noise_var[0], "test_llr": detector(y, H, noise_var)[0]}
     contents |= {name: values.double().numpy() for name, values in tensors.items()}
     return contents | {"test_y": y[0].numpy(), "test_H": H[0].numpy()}

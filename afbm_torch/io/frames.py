@@ -28,6 +28,7 @@ class FrameFile:
     columns: int
     antennas: int = 1
     """Where y has an axis for them. `rows` counts all."""
+    streams: int = 1
 
     @property
     def has_one_channel(self) -> bool:
@@ -69,15 +70,28 @@ class FrameFile:
         assert self.bits is not None
         values = self._slice(self.bits, start, stop)
         shape = _long_axes(values.shape[1:])
-        if shape == [per_symbol, self.columns] and per_symbol != self.columns:
-            values = values.reshape(-1, *shape).swapaxes(1, 2)
+        is_first, is_last = shape[:1] == [per_symbol], shape[-1:] == [per_symbol]
         require(
             values[0].size == self.columns * per_symbol
-            and (len(shape) == 1 or per_symbol in shape),
+            and (len(shape) == 1 or is_first or is_last),
             f"{self.bits.name} has the shape {list(self.bits.shape)}, but a frame has "
             f"{self.columns} x {per_symbol} bits. Check --modulation and --bits-name; name "
             "symbols with --symbols-name.",
         )
+        # An axis of streams can be as long as that of a symbol's bits.
+        is_unclear = (is_first and is_last) if len(shape) > 2 else self.streams == per_symbol
+        if self.frames == 1:
+            is_ours = len(shape) == 2 and is_last
+        else:
+            is_ours = is_last if self.axis == "first" else is_first and not is_last
+        require(
+            not is_unclear or is_ours or len(shape) == 1,
+            f"In {self.bits.name}, of the shape {list(self.bits.shape)}, a symbol's bits and the "
+            f"streams cannot be told apart. Save [frames, {self.columns}, {per_symbol}], or "
+            f"[{per_symbol}, {self.columns}, frames].",
+        )
+        if is_first and not is_last:
+            values = np.moveaxis(values.T, -1, 0)
         require(np.isin(values, (0, 1)).all(), f"{self.bits.name} must hold only 0 and 1.")
         return values.reshape(-1, self.columns, per_symbol)
 
@@ -106,7 +120,8 @@ def frame_file(
     require(
         fits,
         f"The shapes in {y.path} do not fit together: {shapes}. Save y as [frames, n] and H as "
-        "[frames, n, m], or both with the frames last; noise_var has one value, or one a frame.",
+        "[frames, n, m], or both with the frames last; noise_var has one value, or one a frame. "
+        "Several antennas share the n rows, one antenna after another.",
     )
     return _only(fits, shapes)
 
@@ -118,6 +133,7 @@ def sample_file(
     axis: str | None,
     shape: tuple[int, int],
     antennas: int = 1,
+    streams: int = 1,
 ) -> FrameFile:
     """The same for received samples, of frames that have `shape` (samples, symbols)."""
     fits = _layouts(r, (antennas * shape[0], shape[1]), noise_var, bits, axis, antennas)
@@ -128,9 +144,10 @@ def sample_file(
         fits,
         f"The shapes in {r.path} do not fit the receiver's link: {shapes}. Save r as [frames, "
         f"{frame}], without prefixes, and the bits with the frames first too, or both with the "
-        "frames last; noise_var has one value, or one a frame.",
+        "frames last; noise_var has one value, or one a frame. For other antennas, set "
+        "--link.rx_antennas.",
     )
-    return _only(fits, shapes)
+    return replace(_only(fits, shapes), streams=streams)
 
 
 def _layouts(

@@ -1,5 +1,6 @@
 """The matrix of a link with several antennas: a grid of single links' matrices."""
 
+import itertools
 from dataclasses import replace
 
 import torch
@@ -104,6 +105,28 @@ class ChannelGrid(Operator):
         blocks = entries.gram() if entries else self._gram_by_products(count)
         return dict(sorted(blocks.items(), key=lambda item: item[0][0] % count))
 
+    def stream_blocks(self, streams: int) -> Tensor:
+        is_own = streams == self.antennas.streams
+        return self._stream_blocks if is_own else super().stream_blocks(streams)
+
+    @cached
+    def _stream_blocks(self) -> Tensor:
+        """From the columns' energies: 2·Re(c·aᴴb) = ‖a‖² + ‖b‖² − ‖a − c·b‖², for c = 1 and −j."""
+        streams, taps = self.antennas.streams, self.pairs.taps
+        energy = self.column_energy.unflatten(1, (streams, -1))
+        pair = self._as_grid(torch.arange(self.pairs.shape[0], device=self.device))
+        entries = {(s, s): energy[:, s].to(self.dtype) for s in range(streams)}
+        for s, t in itertools.combinations(range(streams), 2):
+            first, second = (taps.of_frames(pair[..., own].flatten()) for own in (s, t))
+            parts = []
+            for turn in (1, -1j):
+                difference = first.minus(second.times(taps.gains.new_full((), turn)))
+                left = type(self.pairs)(self.pairs.waveform, difference, self.domain).column_energy
+                parts.append((energy[:, s] + energy[:, t] - self.antennas.sum_by_stream(left)) / 2)
+            entries[s, t], entries[t, s] = torch.complex(*parts), torch.complex(*parts).conj()
+        rows = (torch.stack([entries[s, t] for t in range(streams)], 1) for s in range(streams))
+        return torch.stack(list(rows), 1)
+
     @never_compiled
     def strong_edges(self, count: int, antennas: int = 1) -> StrongEdges:
         own, streams = self.antennas, self.antennas.streams
@@ -188,4 +211,4 @@ def grid_entries(H: Operator) -> GridMatrices | None:
     return None
 
 
-copied_by_kernel(__name__, digest="07aeb791")
+copied_by_kernel(__name__, digest="99d4b602")

@@ -95,7 +95,11 @@ class Link(nn.Module):
         )
         earliest, latest = self.channel.delay_span
         self.propagation = DoublyDispersiveChannel(
-            waveform, latest, min_delay=earliest, exact_delays=self.channel.exact_delays
+            waveform,
+            latest,
+            min_delay=earliest,
+            exact_delays=self.channel.exact_delays,
+            antennas=antennas,
         )
         self.front_end = FrontEnd(waveform, domain)
         self.channel.require_link(
@@ -183,11 +187,7 @@ class Link(nn.Module):
 
     def effective_channel(self, paths: Paths, domain: str | None = None) -> LinkOperator:
         """The operator for given paths, in the precision of their gains."""
-        require(
-            paths.antennas == self.antennas,
-            f"These paths are for {paths.antennas.describe()}, and the link has "
-            f"{self.antennas.describe()}. Give gains of shape [B, users, paths, rx, tx].",
-        )
+        self.propagation.require_antennas(paths)
         dtype = torch.promote_types(paths.gains.dtype, torch.complex64)
         taps = self.propagation.taps(paths.by_pair(), dtype)
         return on_grid(EffectiveChannel(self.waveform, taps, domain or self.domain), self.antennas)
@@ -279,6 +279,11 @@ class Link(nn.Module):
                 "Under this filter the noise in the filtered domain may be far from white, which "
                 "the detectors assume. Use the time domain."
             )
+        if self.channel.correlation and self.antennas.pairs_per_user == 1:
+            found.append(
+                "The channel's correlation has no effect, as the receiver and each user have one "
+                "antenna. Set rx_antennas or tx_antennas."
+            )
         is_own = not type(waveform).__module__.startswith("afbm_torch.")
         if is_own and not 0.8 < (energy := waveform.mean_energy()) < 1.25:
             found.append(
@@ -305,7 +310,7 @@ def _checked_powers(given: Sequence[float] | None, users: int) -> tuple[float, .
     require(users > 1, "user_powers_db needs several users. Set users, or change the SNR instead.")
     require(
         len(offsets) == users,
-        f"user_powers_db holds {len(offsets)} values for {users} users. Give one for each user.",
+        f"user_powers_db must hold one value for each of the {users} users, not {offsets}.",
     )
     for offset in offsets:
         require_number("A value of user_powers_db", offset, -60, 60)

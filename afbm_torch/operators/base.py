@@ -105,6 +105,14 @@ class Operator(ABC):
         node_energy = power(matrix).sum(2).reshape(matrix.shape[0], antennas, -1).sum(1)
         return StrongEdges(rows, values.reshape(-1, antennas, count, matrix.shape[2]), node_energy)
 
+    def stream_blocks(self, streams: int) -> Tensor:
+        """HᴴH between the streams' columns at each position, [B, streams, streams, m / streams]."""
+        matrix = self.dense()
+        columns = matrix.reshape(matrix.shape[0], matrix.shape[1], streams, -1)
+        return torch.stack(
+            [(own[:, :, None].conj() * columns).sum(1) for own in columns.unbind(2)], 1
+        )
+
     def in_double(self) -> "Operator":
         """The same matrices in complex128."""
         return DenseOperator(self.dense().to(torch.complex128))

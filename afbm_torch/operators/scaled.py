@@ -39,6 +39,9 @@ class ScaledOperator(Operator):
     def column_energy(self) -> Tensor:
         return _each_frame_times(self.unscaled.column_energy, self.gain.square())
 
+    def stream_blocks(self, streams: int) -> Tensor:
+        return _each_frame_times(self.unscaled.stream_blocks(streams), self.gain.square())
+
     def strong_edges(self, count: int, antennas: int = 1) -> StrongEdges:
         nodes = {"antennas": antennas} if antennas > 1 else {}
         rows, values, row_energy = self.unscaled.strong_edges(count, **nodes)
@@ -50,4 +53,4 @@ def _each_frame_times(values: Tensor, factor: Tensor) -> Tensor:
     return values * factor.reshape(-1, *[1] * (values.dim() - 1))
 
 
-copied_by_kernel(__name__, digest="2fc2310b")
+copied_by_kernel(__name__, digest="19a8825e")

@@ -199,7 +199,8 @@ class Receiver(RemembersArguments, nn.Module):
         require(
             len(r) and r.shape[1:] == shape,
             f"r must be {wanted} for {link.waveform.label}, not {list(r.shape)}. Give the "
-            "samples of whole frames, without prefixes and before any filter bank.",
+            "samples of whole frames, without prefixes and before any filter bank. For other sizes "
+            "or antennas, pass link=.",
         )
         require(
             r.device == link.waveform.device,

@@ -31,5 +31,5 @@ def require_fit(link: Link, receiver: Receiver, batch: int, *, training: bool = 
         needed * processes.local_count(),
         f"{'Training' if training else 'Evaluating'} on {batch} frames of {rows} x {columns}",
         f"Reduce {'training' if training else 'evaluation'}.batch_size, the layers, or the "
-        "waveform's symbols or subcarriers.",
+        f"waveform's symbols or subcarriers{', or the users and antennas' * (pairs > 1)}.",
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import ALL_OPTIONS, TINY, antenna_link, assert_near, perturbed, read_rows
+from helpers import ALL_OPTIONS, ROOT, TINY, antenna_link, assert_near, perturbed, read_rows
 
 import afbm_torch as at
 
@@ -90,10 +90,34 @@ def test_a_receiver_trains_and_detects_samples_in_any_order_of_axes(afbm):
     assert scipy.io.loadmat("receiver.mat")["test_r"].shape == sent["r"].shape[1:]
 
 
+LAYOUTS = {
+    "by user": (lambda r, bits: (r, bits.reshape(3, 2, -1, 2)), True),
+    "transposed": (lambda r, bits: (r.T, bits.T), True),
+    "transposed by user": (lambda r, bits: (r.T, bits.reshape(3, 2, -1, 2).T), False),
+    "a row for each user": (lambda r, bits: (r, bits.reshape(3, 2, -1)), False),
+    "a column for each user": (lambda r, bits: (r.T, bits.reshape(3, 2, -1).T), False),
+}
+
+
+@pytest.mark.parametrize(("arrange", "is_read"), LAYOUTS.values(), ids=LAYOUTS)
+def test_bits_with_an_axis_of_users_give_the_same_ber_or_are_refused(afbm, arrange, is_read):
+    link = antenna_link(rx=4, modulation="qpsk", pilot_share=0.5)
+    at.save_detector(at.JointReceiver(2), "r.safetensors", link)
+    frames = link.frames(range(3))
+    r, noise_var = frames.receive(10)
+    llr = at.load_receiver("r.safetensors")(r, noise_var).llr
+    r, bits = arrange(r.numpy(), frames.bits.numpy())
+    np.savez("own.npz", r=r, bits=bits, noise_var=0.1)
+    said = afbm("detect", "r.safetensors", "own.npz", "--out", "x.npz", fails=not is_read)
+    ber = ((llr > 0) != frames.bits).double().mean()
+    assert (f"BER {ber:.4e}" if is_read else "told apart") in said
+
+
 EXPORTED = {
     "exact": lambda: at.UnfoldedGaBP(2, 0.6, "16qam", **ALL_OPTIONS),
     "strong": lambda: at.UnfoldedGaBP(3, 0.6, "16qam", strong_edges=3, residual_adaptive=True),
     "ep": lambda: at.UnfoldedEP(2, 1, "16qam", group_size=4, antenna_steps=1),
+    "blocks": lambda: at.UnfoldedEP(2, 2, "16qam", group_size=4, stream_blocks=True),
 }
 
 
@@ -103,7 +127,7 @@ def test_matlab_runs_the_antennas_of_the_stored_link(afbm, make):
     detector = perturbed(make())
     at.save_detector(detector, "d.safetensors", antenna_link())
     assert "3 antennas" in afbm("export", "d.safetensors", "--out", "d.mat")
-    frames = antenna_link(waveform=at.AFDM(16), channel={"max_doppler": 0.4}).frames(
+    frames = antenna_link(3, waveform=at.AFDM(16), channel={"max_doppler": 0.4}).frames(
         [0], dtype=torch.complex128
     )
     (y, noise_var), H = frames.observe(12), frames.H.dense()
@@ -111,6 +135,14 @@ def test_matlab_runs_the_antennas_of_the_stored_link(afbm, make):
     code = "load frame.mat; llr = afbm_detect(load('d.mat'), y, H, n); save -v7 llr.mat llr"
     subprocess.run(["octave", "--no-gui", "--norc", "--quiet", "--eval", code], check=True)
     assert_near(scipy.io.loadmat("llr.mat")["llr"], detector(y, frames.H, noise_var)[0], 1e-5)
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="GNU Octave is not installed")
+def test_a_stored_export_with_antennas_runs():
+    function, stored = ROOT / "afbm_torch" / "export", ROOT / "tests" / "data" / "version_5"
+    code = f"addpath('{function}'); d = load('{stored / 'antennas.mat'}'); "
+    code += "assert(afbm_detect(d, d.test_y, d.test_H, d.test_noise_var), d.test_llr, 1e-6)"
+    subprocess.run(["octave", "--no-gui", "--norc", "--quiet", "--eval", code], check=True)
 
 
 @pytest.mark.slow

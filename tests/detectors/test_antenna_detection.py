@@ -162,6 +162,33 @@ def test_those_steps_undo_the_correlation_that_as_many_others_cannot():
     assert ours < plain / 5
 
 
+@pytest.mark.parametrize("channel", [{}, {"exact_delays": True}])
+def test_stream_blocks_are_those_of_the_matrix(channel):
+    y, H, noise_var = observed(antenna_link(3, channel=channel))
+    detector = at.UnfoldedEP(2, 2, "16qam", group_size=12, antennas=3, stream_blocks=True)
+    assert_near(detector(y, H, noise_var), detector(y, H.dense(), noise_var), 1e-3)
+
+
+def test_on_a_flat_channel_one_step_with_stream_blocks_is_lmmse():
+    flat = {"paths": 1, "max_delay": 0, "max_doppler": 0, "correlation": "medium"}
+    inputs = observed(
+        antenna_link(1, 3, 3, channel=flat, waveform=at.AFDM(64)), dtype=torch.complex128
+    )
+    detector = at.UnfoldedEP(1, 1, "16qam", antenna_steps=0, stream_blocks=True)
+    y, H, noise_var = inputs
+    system = []
+    detector.extrinsic = lambda *given: (
+        system.append(given) or at.UnfoldedEP.extrinsic(detector, *given)
+    )
+    detector(y, H, noise_var)
+    ((own, prior, solution, _),) = system
+    dense = own.H.dense()
+    covariance = torch.linalg.inv(dense.mH @ dense + own.noise[..., None] * torch.eye(192))
+    assert_near(solution.steps.data, (covariance @ own.matched[..., None])[..., 0], 1e-6)
+    precision = 1 / (own.noise * covariance.diagonal(0, 1, 2).real) - 1
+    assert_near(detector.stream_share(own, prior) * own.energy / own.noise, precision, 1e-6)
+
+
 def test_eps_gradient_through_the_kernels_is_that_of_the_matrix():
     y, H, noise_var = observed(antenna_link())
     detector = perturbed(at.UnfoldedEP(3, 2, "16qam", group_size=12, antennas=3))

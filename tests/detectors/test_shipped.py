@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import small_link
+from helpers import antenna_link, small_link
 from torch.nn.functional import softplus
 
 import afbm_torch as at
@@ -47,3 +47,17 @@ def test_general_ep_is_not_over_confident(modulation):
     ):
         own, linear = (scores(d, link, snr_db) for d in (general, at.LMMSE(modulation)))
         assert own[0] < linear[0] and own[1] < linear[1]
+
+
+@pytest.mark.parametrize("name", ["mimo-16qam", "mimo-16qam-ep"])
+@torch.no_grad()
+def test_a_detector_for_antennas_beats_lmmse_on_a_smaller_link(name):
+    link, own = antenna_link(3, 1, 3), at.load_link(name)
+    assert own.antennas.arguments() == {"users": 4, "tx_antennas": 1, "rx_antennas": 4}
+    frames = link.frames(range(32))
+    y, noise_var = frames.observe(15)
+    ours, linear = (
+        ((one(y, frames.H, noise_var) > 0) != frames.bits).sum()
+        for one in (at.load_detector(name), at.LMMSE("16qam"))
+    )
+    assert ours < linear / 2

@@ -80,6 +80,8 @@ def test_the_operator_is_its_dense_matrix(waveform, domain):
     gram = dense.mH @ dense
     assert_near(H.normal(x), x @ gram.mT, 1e-5)
     assert_near(H.column_energy, gram.diagonal(0, 1, 2).real, 1e-5)
+    by_position = gram.reshape(2, 2, waveform.size, 2, -1).diagonal(0, 2, 4)
+    assert_near(H.stream_blocks(2), by_position, 1e-5)
     for own in (H, H.in_double()):
         blocks, lower = own.gram, torch.zeros_like(gram)
         width = blocks[0, 0].shape[1]
@@ -171,6 +173,11 @@ def test_the_distortion_of_all_streams_counts_as_noise():
     assert stated / of_one == pytest.approx(4, rel=0.01)
 
 
+def test_a_correlation_without_an_array_gives_a_warning():
+    with pytest.warns(at.LinkWarning, match="correlation has no effect"):
+        antenna_link(2, 1, 1, channel={"correlation": "high"})
+
+
 class Weak(at.ChannelModel):
     def draw(self, *arguments):
         drawn = super().draw(*arguments)
@@ -182,9 +189,14 @@ class Weak(at.ChannelModel):
     [
         (lambda: antenna_link(0), "users"),
         (lambda: antenna_link(rx=2.5), "rx_antennas"),
-        (lambda: antenna_link(user_powers_db=[0, 1, 2]), "3 values for 2 users"),
+        (lambda: antenna_link(user_powers_db=[0, 1, 2]), "each of the 2 users"),
         (lambda: antenna_link(1, user_powers_db=[3]), "several users"),
-        (lambda: antenna_link(2, 1, 1, channel={"correlation": "high"}), "no effect"),
+        (
+            lambda: antenna_link().propagation(
+                torch.ones(1, 2, 120) + 0j, small_link().frames([0]).paths
+            ),
+            "rx, tx",
+        ),
         (lambda: at.ChannelModel(correlation="mediumish"), "medium"),
         (lambda: at.Link(at.AFBM(), Weak(), users=2), "draw_users"),
         (lambda: antenna_link().effective_channel(small_link().frames([0]).paths), "2 users"),

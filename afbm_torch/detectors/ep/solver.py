@@ -19,10 +19,14 @@ def solver_steps(
     """Advance a solve with HᴴH + diag(shift), and return its solution and residual.
 
     `solution` and `residual` are [B, vectors, m]. A frame's vectors share each step's length, so
-    all pass through one linear map. `shift` and the preconditioner `jacobi` are [B, m].
+    all pass through one linear map. `shift` and the preconditioner `jacobi` are [B, m]. Or else
+    that is W [B, streams, streams, m / streams], for the blocks Wᴴ·W.
     """
     differentiated = any(x.requires_grad for x in (shift, jacobi, solution, residual))
-    kernel = None if differentiated or torch.compiler.is_exporting() else _kernel(H)
+    is_diagonal = jacobi.dim() == 2
+    kernel = (
+        None if differentiated or not is_diagonal or torch.compiler.is_exporting() else _kernel(H)
+    )
     if kernel is not None:
         diagonals = torch.stack([shift, jacobi], 1)
         return kernel.conjugate_gradients(H.gain.square(), diagonals, steps, solution, residual)
@@ -31,8 +35,14 @@ def solver_steps(
         steps,
         solution,
         residual,
-        precondition=lambda x: jacobi[:, None] * x,
+        precondition=lambda x: jacobi[:, None] * x if is_diagonal else _by_blocks(jacobi, x),
     )
+
+
+def _by_blocks(W: Tensor, vectors: Tensor) -> Tensor:
+    by_stream = vectors.reshape(*vectors.shape[:2], 1, W.shape[1], -1)
+    white = (W[:, None] * by_stream).sum(3, keepdim=True)
+    return (W[:, None].conj() * white).sum(2).flatten(2)
 
 
 @never_compiled
@@ -41,4 +51,4 @@ def _kernel(H: ScaledOperator) -> NormalOperator | None:
     return None if kernel is None or changed_modules(*COPIED) else kernel
 
 
-copied_by_kernel(__name__, digest="34835e56")
+copied_by_kernel(__name__, digest="c3da1f85")

@@ -7,7 +7,7 @@ what the solve achieved. ⟨·⟩ is the mean over a symbol's group, and tensors
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,7 @@ from afbm_torch.detectors.ep.solver import solver_steps
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.guards import require_known_controls
 from afbm_torch.detectors.problem import Problem
+from afbm_torch.errors import require
 from afbm_torch.link.grid import antennas_of
 from afbm_torch.operators.conjugate_gradients import conjugate_gradients
 from afbm_torch.operators.probes import probes
@@ -40,6 +41,8 @@ class System:
     """σ², [B, 1]."""
     probe: Tensor
     """q: fixed, of modulus 1, [1, m]."""
+    blocks: Tensor | None = None
+    """G, [B, streams, streams, m / streams]: HᴴH between the streams at each symbol position."""
 
 
 class Steps(NamedTuple):
@@ -83,6 +86,7 @@ class EPStages(Detector):
     group_size: int
     antennas: int | None = None
     antenna_steps = 0
+    stream_blocks = False
     _streams = 1
 
     def beliefs(self, problem: Problem) -> list[Belief]:
@@ -93,6 +97,14 @@ class EPStages(Detector):
         if known and known.streams > 1:
             self = copy.copy(self)
             self._streams = known.streams
+        streams = known.streams if known else antennas
+        if self.stream_blocks and streams > 1:
+            require(
+                torch.compiler.is_exporting() or energy.shape[1] % streams == 0,
+                f"With a plain H, stream_blocks takes as many streams as antennas, and {streams} "
+                "cannot share its columns. Pass the link's operator, or set it to False.",
+            )
+            system = replace(system, blocks=problem.H.stream_blocks(streams))
         prior, layers, z = self.start(system), [], None
         warm = Steps(torch.zeros_like(prior.mean), torch.zeros_like(prior.mean))
         for control in self._controls(noise):
@@ -158,7 +170,8 @@ class EPStages(Detector):
 
             (HᴴH + diag λ)·δ = Hᴴ(y − H·r)      λ = σ²/v      δ ← δ + ω·ρ/(d + λ)
 
-        The probe's twin has y = 0 and r = q·√v, and takes the same steps as the data.
+        The probe's twin has y = 0 and r = q·√v, and takes the same steps as the data. With
+        `stream_blocks`, the steps are preconditioned by (G + diag λ)⁻¹ in place of 1/(d + λ).
         """
         shift = system.noise / prior.variance
         jacobi = 1 / (system.energy + shift)
@@ -166,7 +179,8 @@ class EPStages(Detector):
         means = torch.stack([prior.mean, system.probe * prior.variance.sqrt()], 1)
         steps = torch.stack([warm.data, warm.probe], 1)
         residuals = matched - system.H.normal(means + steps) - shift[:, None] * steps
-        steps, residuals = solver_steps(system.H, shift, jacobi, self.steps, steps, residuals)
+        scaling = jacobi if system.blocks is None else _block_whitener(system, shift)
+        steps, residuals = solver_steps(system.H, shift, scaling, self.steps, steps, residuals)
         steps = steps + residuals * (control.last_step * jacobi)[:, None]
         data_residual, _ = residuals.unbind(1)
         return Solution(Steps(*steps.unbind(1)), data_residual)
@@ -181,13 +195,26 @@ class EPStages(Detector):
         """
         removed = -(solution.steps.probe * system.probe.conj()).real / prior.variance.sqrt()
         measured = self.pooled(removed).clamp(1e-9, 1 - 1e-6)
-        prior_snr = system.energy * prior.variance / system.noise
+        share = 1 if system.blocks is None else self.stream_share(system, prior)
+        prior_snr = share * system.energy * prior.variance / system.noise
         efficiency = torch.ones_like(measured)
         for _ in range(3):
             kept = 1 / (1 + efficiency * prior_snr)
             odds = (self.pooled(efficiency * prior_snr * kept) / self.pooled(kept)).clamp(min=1e-12)
             efficiency = (efficiency * measured / (1 - measured) / odds).clamp(1e-6, 1)
-        return efficiency
+        return share * efficiency
+
+    def stream_share(self, system: System, prior: Gaussian) -> Tensor:
+        """The share of d that the other streams' symbols at the same position leave.
+
+            (1/diag (G + diag λ)⁻¹ − λ)/d
+
+        With `stream_blocks` it multiplies both s and η in `efficiency`. So each symbol's precision
+        follows how sure its closest rivals are, which a group's mean cannot.
+        """
+        shift = system.noise / prior.variance
+        inverse_diagonal = power(_block_whitener(system, shift)).sum(1).flatten(1)
+        return ((1 / inverse_diagonal - shift) / system.energy).clamp(1e-3, 1)
 
     def extrinsic(
         self, system: System, prior: Gaussian, solution: Solution, efficiency: Tensor
@@ -281,3 +308,12 @@ class EPStages(Detector):
             values = [one, *values] if name.endswith("damping") else values
             columns.append(values + [one] * self.layers)
         return [Control(i, *(values[i] for values in columns)) for i in range(self.layers)]
+
+
+def _block_whitener(system: System, shift: Tensor) -> Tensor:
+    """W with Wᴴ·W = (G + diag λ)⁻¹, in the shape of G."""
+    assert system.blocks is not None
+    streams = system.blocks.shape[1]
+    identity = torch.eye(streams, dtype=shift.dtype, device=shift.device)[..., None]
+    by_stream = shift.reshape(shift.shape[0], streams, -1)
+    return whitener(system.blocks + identity * by_stream[:, None], by_stream.amin(1, keepdim=True))

@@ -38,6 +38,8 @@ class UnfoldedEP(SafeguardedStages):
         exact_up_to: With at most this many symbols, solve exactly in place of the steps.
         antennas: Those that receive, for a plain `H`. A link's operator knows its own.
         antenna_steps: With several, the further steps in each layer that undo their correlation.
+        stream_blocks: Treat the streams' symbols at each position as a block, in the preconditioner
+            and in each symbol's precision. That gains the most with correlated antennas.
     """
 
     label = "unfolded_ep"
@@ -54,6 +56,7 @@ class UnfoldedEP(SafeguardedStages):
         exact_up_to: int = 0,
         antennas: int | None = None,
         antenna_steps: int = 4,
+        stream_blocks: bool = False,
     ) -> None:
         super().__init__(modulation)
         require_integer("layers", layers, 1, MAX_LAYERS)
@@ -63,6 +66,7 @@ class UnfoldedEP(SafeguardedStages):
         require_integer("exact_up_to", exact_up_to, 0)
         require_integer("antenna_steps", antenna_steps, 0, MAX_LAYERS)
         self.antennas, self.antenna_steps = antennas, antenna_steps
+        self.stream_blocks = stream_blocks
         self.safeguards, self.exact_up_to = safeguards, exact_up_to
         self.layers, self.steps, self.group_size = layers, steps, group_size
         self.residual_weight = residual_weight
