@@ -3,7 +3,7 @@
 link:
   waveform: {prototype: hermite}
   channel: {fractional_delays: true}
-  pilot_share: 0.06
+  pilot_share: 0.08
   domain: time
   users: 2
   rx_antennas: 4

@@ -58,7 +58,7 @@ def as_of_one_pair(energy: Tensor, antennas: Antennas) -> Tensor:
     if antennas.pairs_per_user == 1:
         return energy
     total, k = antennas.user_sum(energy), torch.arange(antennas.pairs_per_user).to(energy)
-    terms = k * (total[..., None] + 1e-30).log() - (k + 1).lgamma()
+    terms = k * (total[..., None] + 1e-30).log() - k.clamp(min=1).log().cumsum(0)
     return total - terms.logsumexp(-1)
 
 

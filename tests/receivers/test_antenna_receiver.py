@@ -82,6 +82,13 @@ def test_frames_do_not_meet_and_every_weight_has_a_finite_gradient(options):
     assert gradients.isfinite().all() and gradients.flatten(1).any(1).float().mean() > 0.9
 
 
+@pytest.mark.costs
+def test_its_operations_are_counted():
+    link = antenna_link(modulation="qpsk", pilot_share=0.3)
+    plan = {"snr_db": [8], "frames": 2, "batch_size": 2, "baselines": [], "progress": False}
+    assert at.evaluate(at.JointReceiver(2), link, **plan).summary[0]["flops"] > 0
+
+
 def test_what_it_cannot_take_is_refused():
     link = piloted()
     r, _ = link.frames([0]).receive(10)
