@@ -51,8 +51,7 @@ def compared(folder: Path, case: str, receivers: Any = None, **plan: Any) -> Non
 
 def loss(folder: Path, case: str) -> None:
     metrics = {"ser": symbol_errors} if case.startswith("afdm-128") else None
-    further = {"snr_db": [22, 25, 26, 28]} if case == "tdl-c-16qam" else {}
-    compared(folder / case, case, metrics=metrics, **further)
+    compared(folder / case, case, metrics=metrics)
 
 
 def floor(folder: Path, case: str) -> None:
