@@ -153,7 +153,7 @@ def test_what_it_cannot_do_is_refused():
     mine = type("Mine", (at.GaBP,), {"cancel": lambda self, graph, replicas: replicas})
     with pytest.raises(ValueError, match="would not call its own cancel"):
         mine(strong_edges=2)(y, H, 0.1)
-    with pytest.raises(ValueError, match="needs a link's operator"):
+    with pytest.raises(ValueError, match="needs a single link's operator"):
         at.GaBP(strong_edges=2, backend="fused")(y, H, 0.1)
     for count in (-1, 1.5, True, 10**6):
         with pytest.raises(ValueError, match="strong_edges must be"):
