@@ -38,7 +38,8 @@ def read_responses(
     instant_rate_hz: float | None,
 ) -> FileContents:
     # Of the file's own numbers, as the fitted ones would differ between machines.
-    digest = hashlib.sha256(gains.astype(complex).tobytes() + delays.astype(complex).tobytes())
+    given = (x.astype(complex).tobytes() for x in (gains, delays, dopplers) if x is not None)
+    digest = hashlib.sha256(b"".join(given))
     if gains.ndim == 6:  # MATLAB drops a last axis of length 1.
         gains = gains[..., None] if delays.ndim in (4, 6) else gains[None]
     delays = _by_path(path, "delays", delays, gains.shape)

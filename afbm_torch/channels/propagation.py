@@ -87,13 +87,7 @@ class Taps:
         tails = self.tails and self.tails.times(factor)
         return replace(self, gains=self.gains * factor, tails=tails)
 
-    def of_frame(self, index: int) -> "Taps":
-        tails = self.tails and self.tails.of_frame(index)
-        return Taps(
-            self.gains[index, None], self.source[index, None], self.lags[index, None], tails
-        )
-
-    def of_frames(self, indices: Tensor) -> "Taps":
+    def of_frames(self, indices: Tensor | slice) -> "Taps":
         tails = self.tails and self.tails.of_frames(indices)
         return Taps(self.gains[indices], self.source[indices], self.lags[indices], tails)
 

@@ -73,10 +73,7 @@ class Tails:
     def times(self, factor: Tensor | float) -> "Tails":
         return replace(self, gains=self.gains * factor)
 
-    def of_frame(self, index: int) -> "Tails":
-        return Tails(self.gains[index, None], self.responses[index, None], self.stream)
-
-    def of_frames(self, indices: Tensor) -> "Tails":
+    def of_frames(self, indices: Tensor | slice) -> "Tails":
         return Tails(self.gains[indices], self.responses[indices], self.stream)
 
     def plus(self, other: "Tails | None") -> "Tails":

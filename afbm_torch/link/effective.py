@@ -136,7 +136,7 @@ class EffectiveChannel(Operator):
         if self._taps.tails:
             return False
         first, filtered = copy.copy(self), self.domain == "filtered"
-        first._taps = self._taps.of_frame(0)
+        first._taps = self._taps.of_frames(slice(1))
         first.front_end = self.front_end if filtered else FrontEnd(self._waveform, "time")
         maps = partial(EffectiveChannel.apply, first), first._adjoint_of_parts
         if is_product_of_factors(*maps, self._waveform, first._taps, filtered):

@@ -76,6 +76,16 @@ def test_each_user_is_normalised_on_request_and_the_link_is_stored(tmp_path):
         assert gains.abs().square().sum(1).mean((1, 2)).tolist() == pytest.approx(expected, rel=0.4)
 
 
+def test_a_stored_link_notices_other_dopplers_in_its_file(tmp_path):
+    a, tau, dopplers = responses(instants=1)
+    np.savez(tmp_path / "cir.npz", a=a, tau=tau, doppler=dopplers)
+    link = link_of(tmp_path / "cir.npz", instant_rate_hz=None)
+    at.save_detector(at.UnfoldedGaBP(2), tmp_path / "d.safetensors", link)
+    np.savez(tmp_path / "cir.npz", a=a, tau=tau, doppler=dopplers / 2)
+    with pytest.raises(at.InputError, match="has changed"):
+        at.load_link(tmp_path / "d.safetensors")
+
+
 @pytest.mark.parametrize(
     ("change", "options", "cause"),
     [
