@@ -180,7 +180,7 @@ class EffectiveChannel(Operator):
         for chosen in index.chunk(self._waveform.window().count):
             pulses = self._waveform((chosen[:, None] == index).to(self.dtype))
             # Frame by frame, the temporaries stay in the cache.
-            single = map(self._taps.of_frame, range(frames))
+            single = (self._taps.of_frames(slice(one, one + 1)) for one in range(frames))
             yield torch.cat([self.front_end(taps.apply(pulses[None])) for taps in single])
 
 
