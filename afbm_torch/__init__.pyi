@@ -3,6 +3,7 @@ from .channels.amplifier import Amplifier as Amplifier
 from .channels.model import ChannelModel as ChannelModel
 from .channels.propagation import DoublyDispersiveChannel as DoublyDispersiveChannel
 from .channels.propagation import Paths as Paths
+from .channels.scene import Scene as Scene
 from .detectors.base import Detector as Detector
 from .detectors.ep.exact import EP as EP
 from .detectors.ep.oamp import OAMP as OAMP
@@ -19,6 +20,7 @@ from .errors import InputError as InputError
 from .evaluation.metrics import nmse as nmse
 from .evaluation.training_range import TrainingRangeWarning as TrainingRangeWarning
 from .experiments.evaluate import evaluate as evaluate
+from .experiments.sense.sweep import sense as sense
 from .export.api import export_detector as export_detector
 from .link.frames import Frames as Frames
 from .link.front_end import FrontEnd as FrontEnd
@@ -37,6 +39,8 @@ from .receivers.joint import JointReceiver as JointReceiver
 from .reports.plotting import plot as plot
 from .reports.results import Results as Results
 from .reports.results import load_results as load_results
+from .sensing.bound import cramer_rao as cramer_rao
+from .sensing.radar import find_paths as find_paths
 from .storage.detector_file import load_detector as load_detector
 from .storage.detector_file import load_link as load_link
 from .storage.detector_file import load_receiver as load_receiver

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from afbm_torch.copies import copied_by_kernel
+from afbm_torch.errors import InputError, require
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,6 +18,26 @@ F = TypeVar("F", bound=Callable[..., Any])
 def power(values: Tensor) -> Tensor:
     """|z|², without the root that `abs` takes."""
     return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+def checked_tensor(name: str, value: object) -> Tensor:
+    try:
+        return torch.as_tensor(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a tensor of numbers ({error}).") from error
+
+
+def checked_noise(noise_var: object, y: Tensor) -> Tensor:
+    """In float64, which holds the square of any scale of float32."""
+    noise = checked_tensor("noise_var", noise_var)
+    require(not noise.is_complex(), "noise_var must be real.")
+    noise = torch.as_tensor(noise_var, dtype=torch.float64, device=y.device)
+    require(
+        noise.shape in ((), (1,), (len(y),)),
+        f"noise_var must be a number or [{len(y)}], not {list(noise.shape)}.",
+    )
+    require((noise.isfinite() & (noise >= 0)).all(), "noise_var must be finite and not negative.")
+    return noise.expand(len(y))
 
 
 @contextmanager
@@ -42,4 +63,4 @@ def never_compiled(function: F) -> F:
     return cast(F, call)
 
 
-copied_by_kernel(__name__, digest="a8ac5e34")
+copied_by_kernel(__name__, digest="b676b73c")

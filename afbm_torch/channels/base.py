@@ -15,7 +15,8 @@ from afbm_torch.errors import choose, require, require_number
 from afbm_torch.waveforms.base import Waveform
 
 CARRIER_HZ = 4e9
-_LIGHT_SPEED_KMH = 299_792_458 * 3.6
+LIGHT_SPEED = 299_792_458
+_LIGHT_SPEED_KMH = LIGHT_SPEED * 3.6
 # The children of a frame's generator. 0 draws within the ranges.
 DELAYS, SINUSOIDS, NEIGHBOURS, OFFSETS, USERS = 1, 2, 3, 4, 5
 # Stored links name these only where they are used.
@@ -44,7 +45,7 @@ class Draw(NamedTuple):
 
 
 class ChannelSource(RemembersArguments, ABC):
-    """A statistical model, or a file of channels."""
+    """A statistical model, a file of channels, or a scene of targets."""
 
     name: str
     powers: np.ndarray
@@ -95,6 +96,9 @@ class ChannelSource(RemembersArguments, ABC):
     @abstractmethod
     def describe(self, waveform: Waveform) -> str:
         """One line for the console."""
+
+    def require_waveform(self, waveform: Waveform) -> None:
+        """Refuse one that it cannot serve, before the link does so in terms of samples."""
 
     def arguments(self) -> dict[str, Any]:
         given = super().arguments() | self._resolved

@@ -32,10 +32,14 @@ SWEEP_FLAGS = {
 DETECTOR_HELP = "a detector file, a run's folder or a shipped name such as hermite-qpsk"
 _HELP = {
     "--paths": 'sets link.channel.paths: a number, or a range such as "[2, 6]"',
-    "--snr": "sets evaluation.snr_db: values, or first:step:last as in 0:2:20",
+    "--snr": "Es/N0 in dB: values, or first:step:last as in 0:2:20",
+    "--methods": "sets sensing.methods: any of search, cfar and grid",
     "--from": f"fine-tune {DETECTOR_HELP}, on its own link unless another is given",
 }
-_LISTS = ("snr_db", "baselines", "prototype", "user_powers_db")
+_LISTS = (
+    *("snr_db", "baselines", "prototype", "user_powers_db"),
+    *("methods", "powers", "ranges_m", "velocities_mps"),
+)
 _SWITCHES = (
     "importance_sampling",
     "learn_prototype",

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from afbm_torch.errors import InputError, require, require_integer
+from afbm_torch.errors import require, require_integer
 from afbm_torch.link.grid import LinkOperator, antennas_of
 from afbm_torch.modulation import Constellation
 from afbm_torch.operators.base import DenseOperator, Operator
 from afbm_torch.operators.foreign import completed
 from afbm_torch.operators.scaled import ScaledOperator
-from afbm_torch.tensors import never_compiled
+from afbm_torch.tensors import checked_noise, checked_tensor, never_compiled
 
 _NOISE_FLOOR = {torch.float32: 1e-6, torch.float64: 1e-12}
 # Within these mean column energies, squares and their products stay in float32's range.
@@ -102,7 +102,7 @@ def _rescaling(operator: Operator) -> Tensor:
 
 
 def checked_vectors(name: str, given: object, shape: str = "[B, n]") -> Tensor:
-    values, axes = _tensor(name, given), shape.count(",") + 1
+    values, axes = checked_tensor(name, given), shape.count(",") + 1
     remedy = _REMEDIES.get((name, values.dim(), axes), "")
     require(
         values.dim() == axes,
@@ -115,7 +115,7 @@ def checked_vectors(name: str, given: object, shape: str = "[B, n]") -> Tensor:
 def _checked_system(y: object, H: object) -> tuple[Tensor, Operator]:
     y = checked_vectors("y", y)
     if not isinstance(H, Operator):
-        matrix = _tensor("H", H)
+        matrix = checked_tensor("H", H)
         dtype = torch.promote_types(torch.promote_types(y.dtype, matrix.dtype), torch.complex64)
         H = DenseOperator(matrix.to(dtype))
     elif not isinstance(H, DenseOperator | LinkOperator):
@@ -128,22 +128,9 @@ def _checked_system(y: object, H: object) -> tuple[Tensor, Operator]:
     return y.to(H.dtype), H
 
 
-def checked_noise(noise_var: object, y: Tensor) -> Tensor:
-    """In float64, which holds the square of any scale of float32."""
-    noise = _tensor("noise_var", noise_var)
-    require(not noise.is_complex(), "noise_var must be real.")
-    noise = torch.as_tensor(noise_var, dtype=torch.float64, device=y.device)
-    require(
-        noise.shape in ((), (1,), (len(y),)),
-        f"noise_var must be a number or [{len(y)}], not {list(noise.shape)}.",
-    )
-    require((noise.isfinite() & (noise >= 0)).all(), "noise_var must be finite and not negative.")
-    return noise.expand(len(y))
-
-
 def checked_prior(prior_llr: object, problem: Problem, points: Constellation) -> Tensor:
     """An infinite LLR is a known bit."""
-    prior, (frames, _, symbols) = _tensor("prior_llr", prior_llr), problem.H.shape
+    prior, (frames, _, symbols) = checked_tensor("prior_llr", prior_llr), problem.H.shape
     shape = [frames, symbols, points.bits]
     require(
         list(prior.shape) == shape and prior.is_floating_point(),
@@ -151,10 +138,3 @@ def checked_prior(prior_llr: object, problem: Problem, points: Constellation) ->
     )
     require(not prior.isnan().any(), "prior_llr holds NaN. Give 0 for a bit that is not known.")
     return prior.to(problem.noise).clamp(-_SUREST_LLR, _SUREST_LLR)
-
-
-def _tensor(name: str, value: object) -> Tensor:
-    try:
-        return torch.as_tensor(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"{name} must be a tensor of numbers ({error}).") from error

@@ -7,6 +7,8 @@ from typing import Any
 
 Row = dict[str, Any]
 SEEDS = ("training.seed", "seed")
+CRAMER_RAO = "cramer_rao"
+"""The name and the `kind` of the bound's rows in a sensing sweep."""
 
 
 def swept_keys(rows: Sequence[Row]) -> list[str]:

@@ -102,6 +102,7 @@ class Link(nn.Module):
             antennas=antennas,
         )
         self.front_end = FrontEnd(waveform, domain)
+        self.channel.require_waveform(waveform)
         self.channel.require_link(
             antennas, waveform.samples * float(self.propagation.elapsed()[-1])
         )

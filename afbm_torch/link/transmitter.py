@@ -85,13 +85,16 @@ class Transmitter(nn.Module):
 
         With several antennas, bits [B, streams·m, bits a symbol] give [B, streams, M].
         """
-        x = self.constellation.map(self.checked_bits(bits), dtype)
-        x = self.pilot(x) if self.pilot else x
-        x = x.unflatten(1, (*self.antennas.axis(self.antennas.streams), -1))
-        response = response or self.response()
+        x, response = self.mapped(bits, dtype), response or self.response()
         if self.amplifier is None or response is None:
             return self.waveform(x)
         return self.waveform(x) + self.amplifier.distortion(self.waveform, x, response.gain)
+
+    def mapped(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
+        """√(1 − ρ)·x + √ρ·p, [B, m] or [B, streams, m]: what the waveform is given."""
+        x = self.constellation.map(self.checked_bits(bits), dtype)
+        x = self.pilot(x) if self.pilot else x
+        return x.unflatten(1, (*self.antennas.axis(self.antennas.streams), -1))
 
     def response(self) -> Response | None:
         """The amplifier's mean gain and distortion for this signal, if there is an amplifier."""

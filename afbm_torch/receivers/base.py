@@ -9,7 +9,7 @@ from afbm_torch.arguments import RemembersArguments
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.detectors.base import Workload
 from afbm_torch.detectors.guards import require_effect
-from afbm_torch.detectors.problem import checked_noise, checked_vectors
+from afbm_torch.detectors.problem import checked_vectors
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
@@ -17,7 +17,7 @@ from afbm_torch.modulation import constellation
 from afbm_torch.operators.base import Operator
 from afbm_torch.receivers.knowledge import Knowledge, require_code, require_pilot
 from afbm_torch.receivers.limits import require_tractable
-from afbm_torch.tensors import never_compiled
+from afbm_torch.tensors import checked_noise, never_compiled
 
 
 class Estimate(NamedTuple):

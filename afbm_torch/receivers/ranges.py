@@ -9,14 +9,8 @@ import torch
 from afbm_torch.channels.propagation import SINC_REACH
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.expansion import Expansion, expansion, sinc_modes
-from afbm_torch.receivers.responses import Responses, Span, responses
-
-TIMING_MARGIN = 2.0
-"""In samples, for the frame's start."""
-CARRIER_MARGIN = 1.0
-"""In cycles a frame."""
-# Beyond the margins, so that a path at their very edge is still a peak.
-_SPARE_SAMPLES, _SPARE_CYCLES = 0.5, 0.125
+from afbm_torch.receivers.responses import Responses, responses
+from afbm_torch.sensing.spans import Span, Spans, nominal_spans, searched_spans
 
 
 class Ranges(NamedTuple):
@@ -24,7 +18,7 @@ class Ranges(NamedTuple):
     delays: Span | None
     """None: whole samples."""
     max_doppler: float
-    nominal: tuple[Span, Span] | None = None
+    nominal: Spans | None = None
     """Off the grid, the delays and the Dopplers without the margins."""
 
 
@@ -37,20 +31,14 @@ def grid_ranges(link: Link) -> Ranges:
 
 
 def off_grid_ranges(link: Link) -> Ranges:
-    """With the margins, or the link's own offsets on either side if those are larger."""
     channel, waveform = link.channel, link.waveform
-    delay, doppler = channel.assumed_delay, channel.max_doppler(waveform)
-    early, late = channel.timing_offsets
-    delays = Span(min(early, -TIMING_MARGIN), delay + max(late, TIMING_MARGIN))
-    offset = max(CARRIER_MARGIN, *map(abs, channel.doppler_offsets(waveform)))
-
     # The lags are the simulator's, so that both cut a sinc alike. A short frame has room for fewer.
     earliest, latest = channel.delay_span
-    latest -= channel.max_delay - delay
+    latest -= channel.max_delay - channel.assumed_delay
     reach = min(SINC_REACH, (waveform.prefix().period - 1 - latest + earliest) // 2)
     lags = range(earliest - reach, latest + reach + 1)
-    nominal = Span(0, delay), Span(-doppler, doppler)
-    return Ranges(lags, delays.widened(_SPARE_SAMPLES), doppler + offset + _SPARE_CYCLES, nominal)
+    searched = searched_spans(link)
+    return Ranges(lags, searched.delays, searched.dopplers.highest, nominal_spans(link))
 
 
 @lru_cache(maxsize=64)

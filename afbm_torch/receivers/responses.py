@@ -6,31 +6,17 @@ and t(f) its tone in the slow functions.
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from afbm_torch.channels.tails import tail_responses
 from afbm_torch.receivers.expansion import Expansion
+from afbm_torch.sensing.spans import Span
 
 # Between table entries a response is its tangent, which is exact to about −70 dB.
 _POINTS_A_UNIT = 64
 _TAIL_FILTERS = 4
-
-
-class Span(NamedTuple):
-    """The delays in samples, or the Dopplers in cycles a frame, that a receiver looks at."""
-
-    lowest: float
-    highest: float
-
-    def widened(self, margin: float) -> "Span":
-        return Span(self.lowest - margin, self.highest + margin)
-
-    def grid(self, points_a_unit: int) -> Tensor:
-        count = math.ceil((self.highest - self.lowest) * points_a_unit) + 1
-        return torch.linspace(self.lowest, self.highest, count, dtype=torch.float64)
 
 
 @dataclass(frozen=True)
@@ -47,7 +33,7 @@ class Axis:
 
     def at(self, places: Tensor) -> tuple[Tensor, Tensor]:
         """The response and its derivative at `places` [...] within the span, each [..., n]."""
-        step = (self.span.highest - self.span.lowest) / (len(self.values) - 1)
+        step = self.span.width / (len(self.values) - 1)
         steps = (places - self.span.lowest) / step
         nearest = steps.detach().nan_to_num().round().clamp(0, len(self.values) - 1)
         slopes = self.slopes[nearest.long()]

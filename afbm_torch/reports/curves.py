@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from operator import itemgetter
 
 from afbm_torch.errors import require
-from afbm_torch.evaluation.baselines import BOUND
 from afbm_torch.evaluation.metrics import METRICS, is_error_measure, metric
 from afbm_torch.evaluation.results import Tables
 from afbm_torch.evaluation.rows import (
@@ -21,8 +20,8 @@ from afbm_torch.evaluation.rows import (
 )
 from afbm_torch.evaluation.settings import Target
 from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Look, Panel
-from afbm_torch.reports.looks import looks
-from afbm_torch.reports.titles import axis_title, joined_title, title
+from afbm_torch.reports.looks import is_bound, looks
+from afbm_torch.reports.titles import axis_title, joined_title, metric_title, title
 
 _WAVEFORM_KEYS = ("link.waveform.type", "link.waveform.prototype")
 _COSTS = ("layer", "flops")
@@ -141,7 +140,7 @@ def chart(
     seeds = [key for key in SEEDS if key != x and len(distinct(rows, key)) > 1]
     rows = _over_seeds(rows, y, ["detector", x, *dimensions(everything)]) if seeds else rows
     x_axis, place = _x_axis(rows, "ebn0_db" if per_bit and x == "snr_db" else x)
-    y_title = metric(y).title + (": mean and range over seeds" if seeds and intervals else "")
+    y_title = metric_title(y) + (": mean and range over seeds" if seeds and intervals else "")
     y_axis = _y_axis(Label(y_title), rows, y, intervals)
     varying = [k for k in ("detector", *keys) if k not in panels and len(distinct(rows, k)) > 1]
     naming = varying or ["detector"]
@@ -195,6 +194,8 @@ def _y_axis(label: Label, rows: Sequence[Row], y: str, intervals: bool) -> Axis:
     values = [row[y] for row in rows]
     if y == "throughput":
         return Axis(label, limits=(0, 1.05 * max(row["throughput_high"] for row in rows) or 1))
+    if y.startswith(("detected", "all_detected")):
+        return Axis(label, limits=(0, 1.02))
     is_ours = y in METRICS or is_error_measure(metric(y).measure)
     if not is_ours and not 0 <= 10 * min(values) < max(values):
         return Axis(label)
@@ -203,13 +204,13 @@ def _y_axis(label: Label, rows: Sequence[Row], y: str, intervals: bool) -> Axis:
 
 def _log_limits(rows: Sequence[Row], y: str, intervals: bool) -> tuple[float, float]:
     """The bound on AWGN falls without end, and would flatten every simulated curve."""
-    simulated = [row for row in rows if row.get("kind") != BOUND] or rows
+    simulated = [row for row in rows if not is_bound(row)] or rows
     seen = [row[y] for row in simulated if row[y] > 0]
     if not seen:
         return 0.1 / max(row["bits" if y == "ber" else "frames"] for row in rows), 1
     tops = [min(row[f"{y}_high"], 3 * row[y]) for row in simulated if intervals]
     top = max(1.6 * max(seen), 1.1 * max(tops, default=0))
-    bounds = [max(row[y], min(seen) / 5) for row in rows if row.get("kind") == BOUND]
+    bounds = [max(row[y], min(seen) / 5) for row in rows if is_bound(row)]
     has_zero = len(seen) < len(simulated)
     return min(seen + bounds) / (5 if has_zero else 2), min(top, 1) if y in ("ber", "bler") else top
 

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import TypeVar
 
 from afbm_torch.evaluation.baselines import BASELINES, BOUND
-from afbm_torch.evaluation.rows import Row, distinct, grouped
+from afbm_torch.evaluation.rows import CRAMER_RAO, Row, distinct, grouped
 from afbm_torch.reports.chart import Look
 
 T = TypeVar("T")
@@ -22,6 +22,10 @@ _BOUND_DASHES = _DASHES[3]
 _USUAL = {name: place for place, name in enumerate(BASELINES, start=1) if name != BOUND}
 
 
+def is_bound(row: Row) -> bool:
+    return row.get("kind") in (BOUND, CRAMER_RAO)
+
+
 def look(index: int, marked: bool = True) -> Look:
     """A gross of them differ, and a dozen differ in every respect."""
     turn, marker = index // len(_COLOURS), _MARKERS[index % len(_MARKERS)] if marked else None
@@ -34,7 +38,7 @@ def looks(rows: Sequence[Row], keys: Sequence[str]) -> dict[tuple[Hashable, ...]
     The marker shows the detector and the dashes the rest. The colour goes with a swept value, or
     else with whichever of the two there are more of.
     """
-    simulated = [row for row in rows if row.get("kind") != BOUND]
+    simulated = [row for row in rows if not is_bound(row)]
     places, variants = _places(simulated), list(grouped(rows, keys))
     is_swept = any(len(distinct(rows, key)) > 1 for key in keys if key not in ("run", "waveform"))
     by_variant, found = is_swept or len(variants) > len(places), {}
@@ -42,7 +46,7 @@ def looks(rows: Sequence[Row], keys: Sequence[str]) -> dict[tuple[Hashable, ...]
     is_ragged = is_swept and len(curves) < len(variants) * len(distinct(rows, "detector"))
     for number, ((name, *variant), (row, *_)) in enumerate(curves.items()):
         index, place = variants.index(tuple(variant)), places.get(name, 0)
-        if row.get("kind") == BOUND:
+        if is_bound(row):
             dashes = _pick(_DASHES, index) if len(variants) > 1 else _BOUND_DASHES
             own = Look(look(index).colour if by_variant else "#000000", None, dashes)
         elif is_ragged:

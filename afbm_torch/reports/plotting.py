@@ -20,7 +20,9 @@ from afbm_torch.reports import curves, pgfplots, waveforms
 from afbm_torch.reports.chart import COLUMN_INCHES, Axis, Chart, Label
 from afbm_torch.reports.drawing import draw, write_figure
 from afbm_torch.reports.figures import schedule_chart
-from afbm_torch.reports.stored import read_rows, read_tables
+from afbm_torch.reports.sensing import FIRST_FIGURE, TRADE_OFF, is_sensing
+from afbm_torch.reports.sensing_files import trade_off_chart
+from afbm_torch.reports.stored import has_tables, read_rows, read_tables
 from afbm_torch.settings.building import with_ranges
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.links import build_named_links, link_sections
@@ -28,7 +30,7 @@ from afbm_torch.storage.detector_file import FILE_NAME, Source, read_detector_fi
 
 _COSTS = {"layers": "layer", "operations": "flops"}
 _OF_WAVEFORMS = tuple(waveforms.FIGURES)
-FIGURES = (*METRICS, *_COSTS, "schedule", *_OF_WAVEFORMS)
+FIGURES = (*METRICS, *_COSTS, TRADE_OFF, "schedule", *_OF_WAVEFORMS)
 _WIDTHS = {"column": COLUMN_INCHES, "page": 7.16}
 _SUFFIXES = (".pdf", ".png", ".svg", ".tex")
 _LACKING = {"layers": "a detector with layers", "operations": "flops"}
@@ -64,8 +66,8 @@ def plot(
         out: A .pdf, .png, .svg or .tex (pgfplots) file. Only `overwrite` replaces one.
         figure: "ber", "bler", "throughput", "nmse", "unlocked" or a metric of your own; "layers",
             "operations" or "schedule"; "spectrum", "delay", "doppler", "filter", "papr",
-            "papr-oversampled", "aclr" or "evm". By default the sweep's target metric, or a
-            report's spectrum.
+            "papr-oversampled", "aclr" or "evm". For sensing, a column of its table or "trade-off".
+            By default the sweep's target metric, the RMSE of the range, or a report's spectrum.
         detectors, waveforms, snr_db: Draw only these, in this order.
         where: Likewise the values of swept keys.
         x: "snr_db" or a swept key; by default the one with most values.
@@ -121,12 +123,15 @@ def _results_chart(
         for table in fields(Tables):
             getattr(results, table.name).extend(r | {"run": run} for r in getattr(own, table.name))
     keys = ["run", "waveform", "detector", "snr_db", *swept_keys(results.rows)]
+    chosen = {_key(name, keys): values for name, values in chosen.items()}
+    if figure == TRADE_OFF:
+        require(not (x or panels), f"The figure {figure} takes no x or panels. Remove them.")
+        return trade_off_chart(_chosen(results.rows, chosen), options["intervals"])
     rows = curves.rows_by_cost(results, _COSTS[figure]) if figure in _COSTS else results.rows
     y = curves.cost_metric(results, _COSTS[figure]) if figure in _COSTS else figure
     rows = [row for row in rows if row.get(y) is not None]
     lacking = _LACKING.get(figure, "a receiver")
     require(rows, f"The figure {figure} needs {lacking}, which these results lack.")
-    chosen = {_key(name, keys): values for name, values in chosen.items()}
     rows = _chosen(rows, chosen)
     if figure in _COSTS:
         require(not x, f"The figure {figure} has its own x axis. Remove x.")
@@ -145,7 +150,7 @@ def _tables(source: Tables | Source) -> Tables:
 
 
 def _metrics_in(sources: Sequence[Tables | Source]) -> list[str]:
-    having = (s for s in sources if isinstance(s, Tables) or (Path(s) / "results.csv").is_file())
+    having = (s for s in sources if isinstance(s, Tables) or has_tables(Path(s)))
     return [name for source in having for name in metric_names(_tables(source).rows)]
 
 
@@ -208,12 +213,11 @@ def _path(source: Tables | Source) -> Path:
 
 
 def _usual_figure(source: Tables | Source) -> str:
-    if isinstance(source, Tables):
-        return source.target.metric
-    is_report = (Path(source) / waveforms.CURVES_FILE).is_file()
-    if is_report and not (Path(source) / "results.csv").exists():
+    is_report = not isinstance(source, Tables) and (Path(source) / waveforms.CURVES_FILE).is_file()
+    if is_report and not has_tables(_path(source)):
         return "spectrum"
-    return read_tables(Path(source)).target.metric
+    tables = _tables(source)
+    return FIRST_FIGURE if is_sensing(tables.rows) else tables.target.metric
 
 
 def _listed(key: str, given: Any) -> list[Any]:

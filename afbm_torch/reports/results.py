@@ -7,11 +7,12 @@ from typing import Any
 
 from afbm_torch.evaluation.results import Tables
 from afbm_torch.reports.printing import averages_text, sweep_text
+from afbm_torch.reports.sensing import is_sensing, sensing_text
 from afbm_torch.reports.stored import read_tables
 
 
 class Results(Tables):
-    """What `evaluate` and `train` return. `print` gives the table of error rates.
+    """What `evaluate`, `train` and `sense` return. `print` gives their table.
 
     `rows`, `layers`, `summary`, `gains`, `ratios` and `averages` are lists of rows, as in the CSV
     files. A missing figure is None.
@@ -30,6 +31,8 @@ class Results(Tables):
         return results
 
     def __str__(self) -> str:
+        if is_sensing(self.rows):
+            return sensing_text(self.rows)
         if self.averages:
             return averages_text(self.averages, self.target)
         return sweep_text(self.rows, self.summary, self.gains)

@@ -16,9 +16,10 @@ from afbm_torch.io.tables import FORMULA_STARTS
 from afbm_torch.io.text import parse_number, read_text
 from afbm_torch.io.versions import require_version
 from afbm_torch.modulation import BITS_PER_SYMBOL
+from afbm_torch.reports import sensing
 from afbm_torch.settings.components import DETECTORS
 from afbm_torch.settings.layers import lookup
-from afbm_torch.storage import record
+from afbm_torch.storage import record, sensing_record
 
 FORMAT_VERSION = 3
 """Of run.json and the tables. Version 1 had the links among the sweep's other settings, and
@@ -32,9 +33,12 @@ _NEEDED |= {"summary": ("waveform", "detector")}
 
 def read_tables(folder: Path) -> Tables:
     """The tables that a sweep or a training has written to `folder`, of any release."""
-    folder = folder.parent if folder.name == "results.csv" else folder
+    folder = folder.parent if folder.name in ("results.csv", sensing.TABLE) else folder
     require(folder.is_dir(), f"There is no folder {folder}. Name a sweep's or a run's.")
-    is_begun = any((folder / name).exists() for name in (record.FILE_NAME, "config.yaml"))
+    if (folder / sensing.TABLE).is_file():
+        return _sensing_tables(folder)
+    marks = record.FILE_NAME, sensing_record.FILE_NAME, "config.yaml"
+    is_begun = any((folder / name).exists() for name in marks)
     require(
         table_path(folder, "rows").is_file(),
         f"{folder} holds no results.csv. "
@@ -52,6 +56,20 @@ def read_tables(folder: Path) -> Tables:
     if "kind" not in results.rows[0]:
         _add_new_columns(results.rows, folder / record.FILE_NAME)
     return results
+
+
+def has_tables(folder: Path) -> bool:
+    return table_path(folder, "rows").is_file() or (folder / sensing.TABLE).is_file()
+
+
+def _sensing_tables(folder: Path) -> Tables:
+    path = folder / sensing.TABLE
+    rows = read_rows(path, ("waveform", "detector", "kind", "snr_db", "frames", "format_version"))
+    for row in rows:
+        require_version(row.pop("format_version"), sensing.FORMAT_VERSION, path)
+    tables = Tables(rows=rows)
+    tables.folder = folder
+    return tables
 
 
 def table_path(folder: Path, field: str) -> Path:

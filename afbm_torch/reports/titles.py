@@ -4,14 +4,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from afbm_torch.evaluation.baselines import BASELINES
+from afbm_torch.evaluation.metrics import metric
 from afbm_torch.evaluation.rows import Row, distinct, shown
 from afbm_torch.reports.chart import Label
+from afbm_torch.reports.sensing import METHOD_TITLES, sensing_title
 
 _KINDS = {name: baseline.title for name, baseline in BASELINES.items()} | {
     "unfolded_gabp": "Unfolded GaBP",
     "unfolded_ep": "Unfolded EP",
     "oamp_net": "OAMP-Net2",
     "joint": "Joint receiver",
+    **METHOD_TITLES,
 }
 _NAMES = {
     "afbm-hermite": "AFBM, Hermite",
@@ -40,6 +43,7 @@ _AXES = {
     "link.channel.speed_kmh": Label("Speed (km/h)"),
     "link.amplifier.back_off_db": Label("Input back-off (dB)"),
     "link.channel.paths": Label("Paths"),
+    "link.channel.spacing_m": Label("Least spacing of the targets (m)"),
     "link.tx_antennas": Label("Antennas of each user"),
     "link.rx_antennas": Label("Receive antennas"),
     "link.waveform.chirp_size": Label("Chirp size $P$", math=True),
@@ -49,6 +53,10 @@ _AXES = {
 def title(name: str) -> str:
     """Of a waveform or a control."""
     return _NAMES.get(name, name)
+
+
+def metric_title(name: str) -> str:
+    return sensing_title(name) or metric(name).title
 
 
 def axis_title(key: str) -> Label:

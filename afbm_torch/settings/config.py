@@ -29,7 +29,7 @@ OVER_FLAGS = "over_flags"
 
 _SECTIONS = (
     *("format_version", "seed", "link", "links"),
-    *("detector", "training", "evaluation", "trainer"),
+    *("detector", "training", "evaluation", "sensing", "trainer"),
 )
 
 

@@ -8,10 +8,11 @@ from typing import Any
 import torch
 
 from afbm_torch.channels.amplifier import Amplifier
-from afbm_torch.channels.base import CARRIER_HZ
+from afbm_torch.channels.base import CARRIER_HZ, ChannelSource
 from afbm_torch.channels.from_file import ChannelFile
 from afbm_torch.channels.model import ChannelModel
 from afbm_torch.channels.recording import is_recording
+from afbm_torch.channels.scene import Scene
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.link import Link
 from afbm_torch.link.matrix import MatrixEnsemble, MatrixLink
@@ -23,7 +24,7 @@ from afbm_torch.waveforms.base import Waveform
 
 Links = Link | Sequence[Link] | Mapping[str, Link]
 _AMPLIFIERS: dict[str, type] = {"rapp": Amplifier}
-_CHANNELS: dict[str, type] = {"paths": ChannelModel, "file": ChannelFile}
+_CHANNELS: dict[str, type] = {"paths": ChannelModel, "file": ChannelFile, "scene": Scene}
 _WEIGHTS = "learned_weights"
 _ANTENNA_KEYS = ("users", "tx_antennas", "rx_antennas", "user_powers_db")
 
@@ -101,8 +102,8 @@ def build_links(settings: object, allowed: Allowed = ()) -> list[Link]:
         )
         return [MatrixLink(modulation=modulation, **code, **waveforms[0].arguments())]
     kind = "file" if is_recording(arguments.get("profile")) else "paths"
-    cls = find_class(arguments.pop("type", kind), _CHANNELS, allowed, ChannelModel)
-    channel: ChannelModel = build(cls, arguments, "link.channel")
+    cls = find_class(arguments.pop("type", kind), _CHANNELS, allowed, ChannelSource)
+    channel: ChannelSource = build(cls, arguments, "link.channel")
     parts: dict[str, Any] = pilot | code | antennas | {"amplifier": amplifier}
     return [Link(one, channel, modulation, domain, **parts) for one in waveforms]
 
@@ -131,7 +132,7 @@ def describe_link(link: Link) -> dict[str, Any]:
     parts |= {} if link.antennas.is_single else link.antennas.arguments()
     parts |= {"user_powers_db": link.user_powers_db} if any(link.user_powers_db) else {}
     channel = describe(link.channel, _CHANNELS)
-    if channel["type"] in _CHANNELS:
+    if channel["type"] in ("paths", "file"):  # The profile tells these apart.
         del channel["type"]
     return {
         "waveform": _describe_waveform(link.waveform),

@@ -7,7 +7,7 @@ from helpers import antenna_link, assert_near
 
 import afbm_torch as at
 from afbm_torch.channels.antennas import Antennas
-from afbm_torch.receivers.sharing import SharedSystem, as_of_one_pair
+from afbm_torch.sensing.sharing import SharedSystem, as_of_one_pair
 
 OFFSETS = {"fractional_delays": True, "timing_offset": [-1.5, 1.5], "max_doppler": 1}
 OFFSETS |= {"carrier_offset_hz": [-4000, 4000], "paths": 2, "max_delay": 6}

@@ -1,0 +1,131 @@
+"""One link of a sensing sweep: its frames, and what each method makes of them."""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from afbm_torch.channels.propagation import Paths
+from afbm_torch.channels.resolution import Cell, resolution_cell, typical_frames
+from afbm_torch.channels.scene import Scene
+from afbm_torch.errors import InputError, require
+from afbm_torch.evaluation.metrics import wrong_bits
+from afbm_torch.evaluation.rows import CRAMER_RAO, cells, shown
+from afbm_torch.experiments.sense.settings import Sensing
+from afbm_torch.link.frames import Frames
+from afbm_torch.link.link import Link
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.sensing.bound import cramer_rao
+from afbm_torch.sensing.cfar import cfar_peaks
+from afbm_torch.sensing.grid import grid_targets, require_grid_room
+from afbm_torch.sensing.look import Look, require_room
+from afbm_torch.sensing.matching import match
+from afbm_torch.sensing.radar import SLOTS, find_paths
+from afbm_torch.sensing.spans import nominal_spans
+from afbm_torch.settings.budget import require_fit
+from afbm_torch.storage.sensing_record import Measured
+from afbm_torch.tensors import power
+
+
+@dataclass(frozen=True)
+class SensingCase:
+    label: str
+    link: Link
+    receivers: Mapping[str, Receiver]
+    settings: Sensing
+    swept: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        link, batch = self.link, min(self.settings.batch_size, self.settings.frames)
+        require(
+            isinstance(getattr(link, "channel", None), Scene),
+            "Sensing needs targets in metres and m/s. Give the link an at.Scene as its channel, "
+            "or in a config set link.channel.type to scene.",
+        )
+        require_room(link, batch)
+        if "grid" in self.settings.methods:
+            require_grid_room(link, self.cell, self.settings.grid_points, batch)
+        for name, receiver in self.receivers.items():
+            require(
+                not receiver.is_given_channel,
+                f"{name} is a detector, which is given the channel. Name a receiver, such as "
+                "general-qpsk-joint.",
+            )
+            receiver.require_link(name, link)
+            require_fit(link, receiver, batch)
+
+    @property
+    def key(self) -> str:
+        swept = (f"{key} = {shown(value)}" for key, value in sorted(cells(self.swept).items()))
+        return ", ".join([self.label, *swept])
+
+    @property
+    def scene(self) -> Scene:
+        assert isinstance(self.link.channel, Scene)
+        return self.link.channel
+
+    @property
+    def curves(self) -> list[str]:
+        return [*self.receivers, *self.settings.methods, CRAMER_RAO]
+
+    @cached_property
+    def cell(self) -> Cell:
+        return resolution_cell(self.link.waveform)
+
+    @cached_property
+    def snr_offset_db(self) -> float:
+        """What gives a frame, with its prefixes, the energy of `reference_symbols` symbols."""
+        if self.settings.reference_symbols is None:
+            return 0.0
+        waveform = self.link.waveform
+        period = waveform.prefix().period
+        envelope = power(typical_frames(waveform)).mean(0).reshape(-1, period)
+        repeated = envelope[:, max(period - self.link.prefix_length, 0) :].sum() / envelope.sum()
+        energy = waveform.size * (1 + float(repeated))
+        return 10 * math.log10(self.settings.reference_symbols / energy)
+
+    def measure(
+        self, indices: range, seed: int, due: Collection[tuple[str, float]]
+    ) -> Iterator[tuple[str, float, Measured]]:
+        """Each curve and SNR that is `due`, on the same frames."""
+        link, frames = self.link, self.link.frames(indices, seed=seed)
+        assert frames.air is not None
+        on_air = link.transmit(frames.bits)
+        # A radar knows its samples before the amplifier, and can cancel its neighbouring frames.
+        reference = link.waveform(link.transmitter.mapped(frames.bits))
+        from_neighbours = frames.air.samples - frames.air.channel.taps.apply(on_air)
+        for name, snr_db in due:
+            r, noise_var = frames.receive(snr_db + self.snr_offset_db)
+            told = None if self.settings.estimate_noise else noise_var
+            if name == CRAMER_RAO:
+                thermal = noise_var - (frames.impairment.distortion if frames.impairment else 0)
+                least = cramer_rao(link, on_air, frames.paths, thermal.clamp(min=0))
+                yield name, snr_db, {k: v.numpy(force=True) for k, v in least._asdict().items()}
+            elif name in self.receivers:
+                yield name, snr_db, self._received(name, frames, r, told)
+            else:
+                found = self._found(name, r - from_neighbours, reference, told)
+                yield name, snr_db, match(found, frames.paths, self.cell)._asdict()
+
+    def _found(self, method: str, r: Tensor, sent: Tensor, noise_var: Tensor | None) -> Paths:
+        link, settings, targets = self.link, self.settings, len(self.scene.powers)
+        slots = max(SLOTS, targets + 4)
+        if method == "search":
+            return find_paths(link, r, sent, noise_var, settings.false_alarm, slots=slots)
+        look = Look(link, r, sent, noise_var)
+        if method == "cfar":
+            return cfar_peaks(look, self.cell, settings.false_alarm, slots)
+        return grid_targets(look, nominal_spans(link), self.cell, settings.grid_points, targets)
+
+    def _received(self, name: str, frames: Frames, r: Tensor, noise_var: Tensor | None) -> Measured:
+        receiver = self.receivers[name]
+        estimate = receiver(r, noise_var, link=self.link)
+        if estimate.paths is None:
+            raise InputError(f"{name} gives no paths. Name a receiver such as general-qpsk-joint.")
+        wrong = wrong_bits(estimate.llr, frames, receiver.decoder_iterations)
+        errors: dict[str, np.ndarray] = {"error_rate": wrong.double().mean(1).numpy(force=True)}
+        return match(estimate.paths, frames.paths, self.cell)._asdict() | errors

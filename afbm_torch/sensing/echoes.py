@@ -1,0 +1,117 @@
+"""What a path at any delay and Doppler makes of known samples s.
+
+    b(τ, f)[i] = exp(−j2πf·(t_i − t̄))·(s delayed by τ)[i]
+
+t_i is the sample's time in frames, and t̄ the middle of the frame's energy. The delay is a filter on
+the frame as it is on the air, with the link's prefix and pulse.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from afbm_torch.channels.propagation import Paths, sinc_lags
+from afbm_torch.channels.resolution import require_unambiguous_delay
+from afbm_torch.channels.tails import Stream
+from afbm_torch.errors import require
+from afbm_torch.link.link import Link
+from afbm_torch.tensors import checked_tensor, power
+
+
+@dataclass(frozen=True)
+class Echoes:
+    spectrum: Tensor
+    """[B, pieces, F]: of s on the `stream`."""
+    middle: Tensor
+    """t̄, [B, 1]."""
+    times: Tensor
+    """t − t̄, [B, M]."""
+    stream: Stream
+    lags: Tensor | None
+    """Those to which the link cuts a sinc; None for exact delays."""
+
+    @classmethod
+    def of(cls, link: Link, sent: Tensor) -> "Echoes":
+        """`sent` is [B, M]."""
+        require_unambiguous_delay(link.waveform, link.channel.delay_span[1])
+        propagation, energy = link.propagation, power(sent.detach())
+        stream, elapsed = propagation.stream(sent.dtype), propagation.elapsed().to(energy)
+        middle = (energy @ elapsed / energy.sum(1))[:, None]
+        alone = torch.nn.functional.pad(sent, (sent.shape[1],) * 2)
+        lags = sinc_lags(*link.channel.delay_span, sent.device)
+        is_exact = propagation.exact_delays
+        return cls(
+            stream.spectrum(alone), middle, elapsed - middle, stream, None if is_exact else lags
+        )
+
+    def of_frames(self, indices: Tensor) -> "Echoes":
+        own = {name: getattr(self, name)[indices] for name in ("spectrum", "middle", "times")}
+        return replace(self, **own)
+
+    @property
+    def frequencies(self) -> Tensor:
+        """ν, [F], in cycles a sample."""
+        return torch.fft.fftfreq(self.stream.length).to(self.times)
+
+    def filters(self, delays: Tensor) -> Tensor:
+        """Each delay's frequency response and its derivative by τ: [...] to [2, ..., F]."""
+        frequencies = self.frequencies
+        if self.lags is None:
+            whole = turned(frequencies * delays[..., None])
+            both = torch.stack([whole, -2j * math.pi * frequencies * whole])
+            # The Nyquist frequency is half positive and half negative, as for a sinc.
+            return torch.complex(both.real, both.imag * (frequencies != -0.5))
+        offsets = self.lags - delays.double()[..., None]
+        shares, is_centre = torch.sinc(offsets), offsets.abs() < 1e-6
+        slopes = (shares - torch.cos(math.pi * offsets)) / offsets.where(~is_centre, 1)
+        by_lag = turned(self.lags[:, None] * frequencies)
+        return torch.stack([shares, slopes]).to(by_lag) @ by_lag
+
+    def filtered(self, filters: Tensor) -> Tensor:
+        """s through `filters` [..., B or 1, count, F], as [..., B, count, M]."""
+        return self.stream.samples(filters[..., None, :] * self.spectrum[:, None])
+
+    def tones(self, dopplers: Tensor) -> Tensor:
+        """[B or 1, count] to [B, count, M]."""
+        return turned(dopplers[..., None] * self.times[:, None])
+
+    def directions(self, paths: Paths) -> Tensor:
+        """b, j·b, g·∂b/∂τ and g·∂b/∂f: [B, 4, paths, M]."""
+        b, by_delay = self.filtered(self.filters(paths.delays)) * self.tones(paths.dopplers)
+        gains, rates = paths.gains[..., None], -2j * math.pi * self.times[:, None]
+        return torch.stack([b, 1j * b, gains * by_delay, gains * rates * b], 1)
+
+
+def turned(cycles: Tensor) -> Tensor:
+    """exp(−j2π·cycles). A complex exponential is several times slower."""
+    angles = -2 * math.pi * cycles
+    return torch.complex(angles.cos(), angles.sin())
+
+
+def checked_samples(name: str, samples: object, link: Link, frames: int | None = None) -> Tensor:
+    """[B, M] and complex, on the link's device. One frame of `sent` serves all `frames`."""
+    require(
+        isinstance(link, Link) and hasattr(link, "propagation"),
+        "link must be an at.Link with a waveform.",
+    )
+    require(
+        link.antennas.is_single,
+        f"Sensing takes one antenna at each end, and the link has {link.antennas.describe()}.",
+    )
+    length, values = link.waveform.samples, checked_tensor(name, samples).to(link.waveform.device)
+    require(
+        values.dim() == 2 and values.shape[1] == length and len(values),
+        f"{name} must be [B, {length}] on this link, without prefixes, not {list(values.shape)}.",
+    )
+    require(
+        frames is None or len(values) in (1, frames),
+        f"{name} holds {len(values)} frames. Give one for each of the {frames}, or one for all.",
+    )
+    require(values.isfinite().all(), f"{name} holds NaN or infinity.")
+    require(
+        frames is None or values.ne(0).any(1).all(), f"A frame of {name} is all zeros. Remove it."
+    )
+    complex_values = values.to(torch.promote_types(values.dtype, torch.complex64))
+    return complex_values.expand(frames or len(values), -1)

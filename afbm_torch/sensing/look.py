@@ -1,0 +1,116 @@
+"""A batch of received frames beside what was sent: the radar's dictionary, and its threshold."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+
+from afbm_torch.channels.antennas import Antennas
+from afbm_torch.channels.propagation import Paths
+from afbm_torch.errors import require, require_positive
+from afbm_torch.link.link import Link
+from afbm_torch.resources import require_memory
+from afbm_torch.sensing.echoes import Echoes, checked_samples, turned
+from afbm_torch.sensing.pursuit import (
+    SEARCH_POINTS,
+    Dictionary,
+    Map,
+    at_frame_start,
+    strongest_first,
+)
+from afbm_torch.sensing.spans import searched_spans
+from afbm_torch.tensors import checked_noise, power
+
+LEAST_NOISE = 1e-10
+"""Over the frame's energy. Below that, rounding errors would pass for paths."""
+_MOST_POINTS = 10**6
+
+
+class Look(Dictionary):
+    """Both r and s are scaled to the energy 1, so nothing depends on their units."""
+
+    antennas = Antennas()
+    damping = (1e-9,) * 4
+
+    def __init__(
+        self, link: Link, r: Tensor, sent: Tensor, noise_var: float | Tensor | None = None
+    ) -> None:
+        r = checked_samples("r", r, link)
+        sent = checked_samples("sent", sent, link, len(r))
+        require_room(link, len(r))
+        heard, strength = (x.to(torch.complex128).norm(dim=1, keepdim=True) for x in (r, sent))
+        heard = heard.where(heard > 0, 1)
+        self.observed, self.amplitude = (r / heard).to(r), heard / strength
+        self.noise: Tensor | None = None
+        """σ² on the scale of `observed`, [B]; None if it is unknown."""
+        if noise_var is not None:
+            stated = checked_noise(noise_var, r)
+            self.noise = (stated / heard[:, 0].square()).clamp(min=LEAST_NOISE)
+        self.echoes, self.spans = Echoes.of(link, (sent / strength).to(r)), searched_spans(link)
+        self.delays, self.dopplers = (span.grid(SEARCH_POINTS).to(r.real) for span in self.spans)
+        self._delayed = self.echoes.filtered(self.echoes.filters(self.delays[None])[0])
+        self._tones = turned(self.dopplers[:, None] * link.propagation.elapsed().to(r.real))
+        self._energies = torch.view_as_real(self._delayed).flatten(2).norm(dim=2).square()
+        self._frames = torch.arange(len(r), device=r.device)
+
+    def of_frames(self, indices: Tensor) -> "Look":
+        part = copy.copy(self)
+        part.observed, part.amplitude = self.observed[indices], self.amplitude[indices]
+        part.noise = None if self.noise is None else self.noise[indices]
+        part.echoes, part._frames = self.echoes.of_frames(indices), self._frames[indices]
+        return part
+
+    def correlate(self, residual: Tensor) -> Map:
+        is_whole = len(self._frames) == len(self._delayed)
+        delayed = self._delayed if is_whole else self._delayed[self._frames]
+        matched = (delayed @ (residual.conj()[:, None] * self._tones).mT).conj()
+        matched = matched * turned(self.echoes.middle * self.dopplers)[:, None]
+        return Map(self.delays, self.dopplers, matched, self._energies[self._frames, :, None])
+
+    def directions(self, paths: Paths) -> Tensor:
+        return self.echoes.directions(paths)
+
+    def reported(self, paths: Paths, is_present: Tensor) -> Paths:
+        """At the scale of the user's samples, and in the form of a receiver's `paths`."""
+        scaled = at_frame_start(paths, self.echoes.middle, self.amplitude)
+        return strongest_first(scaled, is_present, self.antennas)
+
+    def threshold(self, false_alarm: float) -> Tensor:
+        """u, [B]: noise alone lifts |bᴴ·r|²/(‖b‖²·σ²) above it anywhere with that probability.
+
+        The expected number of such peaks is the Euler characteristic of a χ² field (Worsley, Adv.
+        Appl. Probab. 26(1), 1994). L is a span's width times 2π times the signal's rms bandwidth,
+        or its rms duration:
+
+            exp(−u)·(1 + (L_τ + L_f)·√(u/π) + L_τ·L_f·(2u − 1)/2π) = −ln(1 − false_alarm)
+        """
+        require_positive("false_alarm", false_alarm, 0.5)
+        echoes = self.echoes
+        by_sample = power(echoes.stream.samples(echoes.spectrum))
+        bandwidth = _deviation(echoes.frequencies, power(echoes.spectrum).sum(1))
+        delays = 2 * math.pi * self.spans.delays.width * bandwidth
+        dopplers = 2 * math.pi * self.spans.dopplers.width * _deviation(echoes.times, by_sample)
+        u, peaks = torch.full_like(delays, 10), -math.log1p(-false_alarm)
+        for _ in range(10):
+            edges, area = (delays + dopplers) * (u / math.pi).sqrt(), delays * dopplers
+            u = (1 + edges + area * (2 * u - 1) / (2 * math.pi)).log() - math.log(peaks)
+        return u
+
+
+def require_room(link: Link, frames: int) -> None:
+    delays, dopplers = (SEARCH_POINTS * span.width + 2 for span in searched_spans(link))
+    remedy = "Lower the largest range or speed"
+    require(
+        delays * dopplers <= _MOST_POINTS,
+        f"The search would have {delays:,.0f} delays times {dopplers:,.0f} Dopplers, and the limit "
+        f"is {_MOST_POINTS:,} points. {remedy}.",
+    )
+    needed = 80 * (frames + 2) * (link.waveform.samples * (delays + dopplers) + delays * dopplers)
+    require_memory(needed, f"Searching {frames} frames", f"{remedy}, or take fewer frames at once.")
+
+
+def _deviation(places: Tensor, weights: Tensor) -> Tensor:
+    weights = weights / weights.sum(1, keepdim=True)
+    mean = (places * weights).sum(1, keepdim=True)
+    return ((places - mean).square() * weights).sum(1).sqrt()
