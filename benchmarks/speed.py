@@ -380,11 +380,26 @@ def antennas() -> None:
         print(f"| {kind} | {1e3 * grid / BATCH:.0f} | {grid / single:.1f}× | {memory} |")
 
 
+def sensing() -> None:
+    print("\n| Three targets at 10 dB | ms a frame, in a batch | alone |")
+    link = at.Link(at.AFBM(), at.Scene())
+    frames = link.frames(range(BATCH))
+    (r, noise_var), sent = frames.receive(10), link.transmit(frames.bits)
+    together, alone = best_times(
+        lambda: at.find_paths(link, r, sent, noise_var),
+        lambda: [
+            at.find_paths(link, *one)
+            for one in zip(*(x.split(1) for x in (r, sent, noise_var)), strict=True)
+        ],
+    )
+    print(f"| find_paths | {1e3 * together / BATCH:.1f} | {1e3 * alone / BATCH:.1f} |")
+
+
 PARTS = {
     part.__name__: part
     for part in (
         *(forward, training, strong_edges, changed_stage, peers, cholesky, kernel, scale),
-        *(receivers, antennas),
+        *(receivers, antennas, sensing),
     )
 }
 

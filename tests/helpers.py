@@ -129,3 +129,16 @@ DETECTORS = {
     "guarded-ep": lambda: perturbed(at.UnfoldedEP(2, 2, "16qam", safeguards=True, exact_up_to=9)),
 }
 every_detector = pytest.mark.parametrize("make", DETECTORS.values(), ids=DETECTORS)
+
+
+def scene_link(*powers, waveform=None, link=None, **scene):
+    """A short frame, in which a resolution cell is 39 m and about 380 m/s."""
+    channel = at.Scene(powers or None, **{"max_range_m": 300} | scene)
+    return at.Link(waveform or at.AFBM(32, 64, 64, 12, max_doppler=0.5), channel, **link or {})
+
+
+def delayed_by_long_fft(on_air, delay):
+    """An independent band-limited delay of samples that have silence around them."""
+    spectrum = np.fft.fft(on_air, 3**9)
+    late = np.fft.ifft(spectrum * np.exp(-2j * np.pi * np.fft.fftfreq(3**9) * delay))
+    return late[..., : on_air.shape[-1]]

@@ -16,6 +16,7 @@ SWEEP = "--frames 2 --evaluation.tuning_frames 1"
 SHORTER = {
     "evaluate": SWEEP,
     "train": f"{SWEEP} --steps 1 --training.batch_size 2 --training.validation_frames 1",
+    "sense": "--frames 2 --snr 10",
     "generate": "--frames 2",
     "waveform": "--frames 50",
     "reproduce": "--trainer.devices 1",

@@ -114,6 +114,18 @@ def test_several_antennas():
     assert_same(received, RECEIVERS["ep"](), link, tolerance=1e-2)
 
 
+def test_the_radar_and_its_bound():
+    found = []
+    for link in (at.Link(at.AFBM(), at.Scene()), at.Link(at.AFBM(), at.Scene()).cuda()):
+        frames = link.frames(range(4))
+        (r, noise_var), sent = frames.receive(10), link.transmit(frames.bits)
+        least = at.cramer_rao(link, sent, frames.paths, noise_var)
+        found.append([*at.find_paths(link, r, sent, noise_var), *least])
+    for on_cpu, on_gpu in zip(*found, strict=True):
+        assert on_gpu.is_cuda
+        assert_near(on_gpu.cpu(), on_cpu, 2e-3)
+
+
 @pytest.mark.parametrize(
     "command",
     [

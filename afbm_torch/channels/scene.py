@@ -52,7 +52,7 @@ class Scene(ChannelSource):
         carrier_hz, sample_rate_hz: Of the radio.
         round_trip: False is one way: the range is the path's length, and the velocity its rate.
 
-    >>> scene = at.Scene(ranges_m=[100, 250], velocities_mps=[30, -60], carrier_hz=28e9)
+    >>> scene = at.Scene(ranges_m=[100, 250], velocities_mps=[30, -60], carrier_hz=5.9e9)
     >>> link = at.Link(at.AFBM(), scene)
     >>> paths = link.frames(range(1)).paths
     >>> scene.velocity_mps(paths.dopplers, link.waveform).round().tolist()

@@ -9,6 +9,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from afbm_torch.channels.recording import STREAMS
+from afbm_torch.channels.scene import Scene
 from afbm_torch.cli.options import LINK_FLAGS, Parser
 from afbm_torch.errors import require, require_integer, require_number
 from afbm_torch.io.array_writer import require_array_file, write_batches
@@ -33,7 +34,7 @@ def run(arguments: list[str]) -> None:
     parser.add_output_file(
         "y, H, noise_var and bits, frames first, as .npz or .mat; with a pilot, the samples r, "
         "the pilot and the true taps and lags in place of y and H; with a code, the "
-        "information bits too"
+        "information bits too; with a scene, r, sent and the true ranges and velocities"
     )
     parser.add_argument("--frames", type=int, default=16, help="default: 16")
     parser.add_argument("--snr", type=float, default=14.0, help="Es/N0 in dB (default: 14)")
@@ -55,7 +56,7 @@ def run(arguments: list[str]) -> None:
         "A file holds one link. Choose a --prototype, and give no `links`.",
     )
     entries, batch = math.prod(link.shape), max(_BATCH // link.antennas.pairs, 1)
-    if not link.pilot:
+    if not link.pilot and not isinstance(link.channel, Scene):
         require_memory(32 * batch * entries, "Making dense matrices", "Use a smaller waveform.")
     require_array_file(options.out)
     print(link.describe())
@@ -78,6 +79,9 @@ def run(arguments: list[str]) -> None:
 
 
 def _contents(link: Link, frames: Frames, snr_db: float, off_grid: bool) -> dict[str, Tensor]:
+    echoes = _echoes(link, frames, snr_db)
+    if echoes and not link.pilot:
+        return echoes
     if not link.pilot or not frames.air:
         y, noise_var = frames.observe(snr_db)
         return {"y": y, "H": frames.H.dense(), "noise_var": noise_var}
@@ -87,10 +91,24 @@ def _contents(link: Link, frames: Frames, snr_db: float, off_grid: bool) -> dict
     if off_grid:
         lags = torch.cat([lags, torch.tensor(off_grid_ranges(link).lags)]).unique()
     at_lag = (taps.lags[..., None, :] == lags[:, None]).to(taps.gains)
-    return {
+    return echoes | {
         "r": r,
         "noise_var": noise_var,
         "taps": at_lag @ taps.gains,
         "lags": lags.double().expand(len(r), -1),
         "pilot": link.pilot(r.new_zeros(frames.bits.shape[:2])),
+    }
+
+
+def _echoes(link: Link, frames: Frames, snr_db: float) -> dict[str, Tensor]:
+    """What `afbm sense` reads, and the truth. It is empty without a scene."""
+    if not isinstance(scene := link.channel, Scene):
+        return {}
+    r, noise_var = frames.receive(snr_db)
+    return {
+        "r": r,
+        "sent": link.transmit(frames.bits),
+        "noise_var": noise_var,
+        "ranges_m": scene.range_m(frames.paths.delays),
+        "velocities_mps": scene.velocity_mps(frames.paths.dopplers, link.waveform),
     }

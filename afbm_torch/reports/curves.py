@@ -9,6 +9,7 @@ from afbm_torch.errors import require
 from afbm_torch.evaluation.metrics import METRICS, is_error_measure, metric
 from afbm_torch.evaluation.results import Tables
 from afbm_torch.evaluation.rows import (
+    CRAMER_RAO,
     SEEDS,
     Row,
     distinct,
@@ -21,6 +22,7 @@ from afbm_torch.evaluation.rows import (
 from afbm_torch.evaluation.settings import Target
 from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Look, Panel
 from afbm_torch.reports.looks import is_bound, looks
+from afbm_torch.reports.sensing import is_sensing
 from afbm_torch.reports.titles import axis_title, joined_title, metric_title, title
 
 _WAVEFORM_KEYS = ("link.waveform.type", "link.waveform.prototype")
@@ -51,6 +53,9 @@ def usual_x(rows: Sequence[Row]) -> str:
 def usual_panels(rows: Sequence[Row], x: str) -> list[str]:
     """A panel for each waveform; and for each detector, where swept values are the curves."""
     others = [key for key in dimensions(rows)[2:] if key != x and len(distinct(rows, key)) > 1]
+    if is_sensing(rows):  # A method stays beside its bound.
+        has_several = len(set(distinct(rows, "detector")) - {CRAMER_RAO}) > 1
+        return ["waveform"] * (has_several and x != "waveform") + others
     if x not in _COSTS and any(key in _WAVEFORM_KEYS for key in swept_keys(rows)):
         return others if x == "waveform" else ["detector"]
     if x in _COSTS:
@@ -136,6 +141,8 @@ def chart(
     styled = [key for key in keys if key != "snr_db" or x not in _COSTS]
     if x in _COSTS and "snr_db" not in panels and len(distinct(rows, "snr_db")) > 1:
         styled.append("snr_db")
+    if is_sensing(everything):
+        styled = [key for key in styled if key not in panels]
     found = looks(everything, styled)
     seeds = [key for key in SEEDS if key != x and len(distinct(rows, key)) > 1]
     rows = _over_seeds(rows, y, ["detector", x, *dimensions(everything)]) if seeds else rows

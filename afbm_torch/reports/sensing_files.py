@@ -1,6 +1,7 @@
 """The table and the figures of a finished sensing sweep."""
 
 from collections.abc import Sequence
+from operator import itemgetter
 from pathlib import Path
 
 from afbm_torch.errors import require
@@ -30,6 +31,7 @@ def trade_off_chart(rows: Sequence[Row], intervals: bool = True) -> Chart:
     require(rows, f"The figure {TRADE_OFF} needs `afbm sense` with a receiver. Name such a sweep.")
     keys = ["run", "waveform", "detector", *swept_keys(rows)]
     naming = [key for key in keys if len(distinct(rows, key)) > 1] or ["detector"]
+    rows.sort(key=itemgetter("snr_db"))
     curves = [
         Curve(
             joined_title(naming, own),

@@ -89,6 +89,8 @@ def part_title(key: str, rows: Sequence[Row]) -> str:
         return detector_title(rows)
     if key in ("waveform", "run") or value is None:
         return title(value) if key == "waveform" else value or ""
+    if key == "link.amplifier.back_off_db":
+        return "No amplifier" if value == "null" else f"{shown(value)} dB back-off"
     if key in _UNITS:
         return f"{shown(value)} {_UNITS[key]}"
     return f"{'P' if key == 'link.waveform.chirp_size' else _leaf(key)} = {shown(value)}"

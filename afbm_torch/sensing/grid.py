@@ -21,7 +21,7 @@ from afbm_torch.tensors import power
 
 ITERATIONS, DAMPING = 12, 0.5
 # Targets between the points leave a misfit, which is taken as noise of this share of the energy.
-MISFIT = 3e-3
+MISFIT = 1e-2
 _MOST_POINTS = 2500
 
 

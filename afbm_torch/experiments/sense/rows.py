@@ -42,7 +42,7 @@ def tabulate(cases: Sequence[SensingCase], record: SensingRecord) -> list[Row]:
                     for one in (name, CRAMER_RAO)
                 )
                 row = {"waveform": case.label, **cells(case.swept), "detector": name}
-                row |= {"kind": "receiver" if name in case.receivers else name}
+                row |= {"kind": "joint" if name in case.receivers else name}
                 row |= {"snr_db": snr_db, "frames": frames}
                 for quantity in _quantities(case, own, least):
                     row |= _error_cells(quantity)
