@@ -34,8 +34,8 @@ class Stream:
 
     def samples(self, spectrum: Tensor) -> Tensor:
         """[..., pieces, F] to [..., M]."""
-        received: Tensor = torch.fft.ifft(spectrum).flatten(-2)[..., self.kept]
-        return received
+        received: Tensor = torch.fft.ifft(spectrum).flatten(-2)
+        return received.gather(-1, self.kept.expand(*received.shape[:-1], -1))
 
 
 @dataclass(frozen=True)

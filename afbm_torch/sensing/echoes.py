@@ -55,22 +55,37 @@ class Echoes:
         """ν, [F], in cycles a sample."""
         return torch.fft.fftfreq(self.stream.length).to(self.times)
 
-    def filters(self, delays: Tensor) -> Tensor:
-        """Each delay's frequency response and its derivative by τ: [...] to [2, ..., F]."""
+    def delayed(self, delays: Tensor, weights: Tensor | None = None) -> Tensor:
+        """s delayed by each of `delays` [B or 1, D], as [B, D, M].
+
+        With `weights` [K, n], each block of n of them is replaced by K weighted sums.
+        """
+        filters = self._filters(delays, orders=1)[0]
+        if weights is not None:
+            blocks = filters.unflatten(1, (-1, weights.shape[1]))
+            filters = (weights.to(filters) @ blocks).flatten(1, 2)
+        return self._filtered(filters)
+
+    def responses(self, paths: Paths) -> Tensor:
+        """b, [B, paths, M]."""
+        return self.delayed(paths.delays) * self.tones(paths.dopplers)
+
+    def _filters(self, delays: Tensor, orders: int) -> Tensor:
+        """Each delay's frequency response, then its derivative by τ: [orders, B or 1, count, F]."""
         frequencies = self.frequencies
         if self.lags is None:
-            whole = turned(frequencies * delays[..., None])
-            both = torch.stack([whole, -2j * math.pi * frequencies * whole])
+            factors = torch.stack([torch.ones_like(frequencies), -2j * math.pi * frequencies])
+            filters = factors[:orders, None, None] * turned(frequencies * delays[..., None])
             # The Nyquist frequency is half positive and half negative, as for a sinc.
-            return torch.complex(both.real, both.imag * (frequencies != -0.5))
+            filters[..., len(frequencies) // 2].imag.zero_()
+            return filters
         offsets = self.lags - delays.double()[..., None]
         shares, is_centre = torch.sinc(offsets), offsets.abs() < 1e-6
         slopes = (shares - torch.cos(math.pi * offsets)) / offsets.where(~is_centre, 1)
         by_lag = turned(self.lags[:, None] * frequencies)
-        return torch.stack([shares, slopes]).to(by_lag) @ by_lag
+        return torch.stack([shares, slopes][:orders]).to(by_lag) @ by_lag
 
-    def filtered(self, filters: Tensor) -> Tensor:
-        """s through `filters` [..., B or 1, count, F], as [..., B, count, M]."""
+    def _filtered(self, filters: Tensor) -> Tensor:
         return self.stream.samples(filters[..., None, :] * self.spectrum[:, None])
 
     def tones(self, dopplers: Tensor) -> Tensor:
@@ -79,7 +94,8 @@ class Echoes:
 
     def directions(self, paths: Paths) -> Tensor:
         """b, j·b, g·∂b/∂τ and g·∂b/∂f: [B, 4, paths, M]."""
-        b, by_delay = self.filtered(self.filters(paths.delays)) * self.tones(paths.dopplers)
+        delayed = self._filtered(self._filters(paths.delays, orders=2))
+        b, by_delay = delayed * self.tones(paths.dopplers)
         gains, rates = paths.gains[..., None], -2j * math.pi * self.times[:, None]
         return torch.stack([b, 1j * b, gains * by_delay, gains * rates * b], 1)
 

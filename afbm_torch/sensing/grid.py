@@ -31,7 +31,7 @@ def grid_targets(look: Look, spans: Spans, cell: Cell, points: int, targets: int
     delays, dopplers = (
         span.grid(points / width).to(look.delays) for span, width in zip(spans, cell, strict=True)
     )
-    delayed = look.echoes.filtered(look.echoes.filters(delays[None])[0])
+    delayed = look.echoes.delayed(delays[None])
     E = (delayed[:, :, None] * look.echoes.tones(dopplers[None])[:, None]).flatten(1, 2)
     noise = MISFIT + (1 / E.shape[2] if look.noise is None else look.noise.to(delays)[:, None])
     gains = _associate(

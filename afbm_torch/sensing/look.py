@@ -19,12 +19,12 @@ from afbm_torch.sensing.pursuit import (
     at_frame_start,
     strongest_first,
 )
-from afbm_torch.sensing.spans import searched_spans
+from afbm_torch.sensing.spans import Span, searched_spans
 from afbm_torch.tensors import checked_noise, power
 
 LEAST_NOISE = 1e-10
 """Over the frame's energy. Below that, rounding errors would pass for paths."""
-_MOST_POINTS = 10**6
+_MOST_POINTS, _LONGEST_BLOCK = 10**6, 128
 
 
 class Look(Dictionary):
@@ -48,13 +48,19 @@ class Look(Dictionary):
             stated = checked_noise(noise_var, r)
             self.noise = (stated / heard[:, 0].square()).clamp(min=LEAST_NOISE)
         self.echoes, self.spans = Echoes.of(link, (sent / strength).to(r)), searched_spans(link)
-        self.delays, self.dopplers = (span.grid(SEARCH_POINTS).to(r.real) for span in self.spans)
-        self._delayed = self.echoes.filtered(self.echoes.filters(self.delays[None])[0])
+        blocks = _delay_blocks(self.spans.delays).to(r.real)
+        self.delays, self._basis = blocks.flatten(), _prolate_basis(blocks[0])
+        self.dopplers = self.spans.dopplers.grid(SEARCH_POINTS).to(r.real)
+        self._delayed = self.echoes.delayed(self.delays[None], self._basis.T)
         self._tones = turned(self.dopplers[:, None] * link.propagation.elapsed().to(r.real))
-        self._energies = torch.view_as_real(self._delayed).flatten(2).norm(dim=2).square()
+        pairs = torch.view_as_real(self._delayed).flatten(2).unflatten(1, (len(blocks), -1))
+        self._energies = ((self._basis @ (pairs @ pairs.mT)) * self._basis).sum(3).flatten(1)
         self._frames = torch.arange(len(r), device=r.device)
 
     def of_frames(self, indices: Tensor) -> "Look":
+        """`indices` ascend."""
+        if len(indices) == len(self._frames):
+            return self
         part = copy.copy(self)
         part.observed, part.amplitude = self.observed[indices], self.amplitude[indices]
         part.noise = None if self.noise is None else self.noise[indices]
@@ -66,6 +72,8 @@ class Look(Dictionary):
         delayed = self._delayed if is_whole else self._delayed[self._frames]
         matched = (delayed @ (residual.conj()[:, None] * self._tones).mT).conj()
         matched = matched * turned(self.echoes.middle * self.dopplers)[:, None]
+        by_block = matched.unflatten(1, (-1, self._basis.shape[1]))
+        matched = (self._basis.to(matched) @ by_block).flatten(1, 2)
         return Map(self.delays, self.dopplers, matched, self._energies[self._frames, :, None])
 
     def directions(self, paths: Paths) -> Tensor:
@@ -108,6 +116,19 @@ def require_room(link: Link, frames: int) -> None:
     )
     needed = 80 * (frames + 2) * (link.waveform.samples * (delays + dopplers) + delays * dopplers)
     require_memory(needed, f"Searching {frames} frames", f"{remedy}, or take fewer frames at once.")
+
+
+def _delay_blocks(span: Span) -> Tensor:
+    """The map's delays, [blocks, n]."""
+    points = len(span.grid(SEARCH_POINTS))
+    blocks = math.ceil(points / _LONGEST_BLOCK)
+    return torch.linspace(*span, blocks * math.ceil(points / blocks)).reshape(blocks, -1)
+
+
+def _prolate_basis(delays: Tensor) -> Tensor:
+    """[n, K]: these span every band-limited function of `delays`, and K is about n/3."""
+    strengths, vectors = torch.linalg.eigh(torch.sinc(delays.double()[:, None] - delays))
+    return vectors[:, strengths > 1e-8].to(delays)
 
 
 def _deviation(places: Tensor, weights: Tensor) -> Tensor:

@@ -75,7 +75,7 @@ def find_paths(
 def estimate_noise(link: Link, r: Tensor, sent: Tensor, found: Paths) -> Tensor:
     """σ², [B]: the energy that the `found` paths leave of r, over its degrees of freedom."""
     look = Look(link, r, sent)
-    responses = look.directions(found)[:, 0] * (found.gains != 0)[..., None]
+    responses = look.echoes.responses(found) * (found.gains != 0)[..., None]
     _, residual = _fitted(look, responses)
     heard = power(checked_samples("r", r, link).to(torch.complex128)).sum(1)
     return heard * _noise(look, residual, found.gains.count_nonzero(1))
@@ -95,7 +95,7 @@ def _settled(look: Look, paths: Paths) -> tuple[Paths, Tensor]:
         moving, before = moving[goes_on], energy[goes_on]
         if not len(moving):
             break
-    gains, residual = _fitted(look, look.directions(paths)[:, 0])
+    gains, residual = _fitted(look, look.echoes.responses(paths))
     return paths._replace(gains=gains), residual
 
 

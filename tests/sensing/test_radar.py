@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 import afbm_torch as at
 from afbm_torch.channels.resolution import resolution_cell
+from afbm_torch.sensing.look import Look
 from afbm_torch.sensing.matching import match
 from afbm_torch.sensing.radar import estimate_noise
 
@@ -61,6 +62,18 @@ def test_delays_made_by_a_long_fft(prefix, delay, doppler):
     assert [field[0, 0].item() for field in found] == pytest.approx(
         [0.5j, delay, doppler], abs=2e-3
     )
+
+
+@pytest.mark.parametrize("max_range_m", [300, 3000])
+def test_the_map_is_the_matched_filter_of_the_channels_own_echoes(max_range_m):
+    link = scene_link(waveform=at.OTFS(32, 8), max_range_m=max_range_m)
+    _, r, sent, _ = looked(link, 1, 10)
+    found = Look(link, r, sent).correlate(r)
+    delays, ones = found.delays[:, None], torch.ones(len(found.delays), 1)
+    paths = at.Paths(ones + 0j, delays, found.dopplers[3] * ones)
+    b = link.propagation(sent.expand(len(ones), -1), paths)
+    expected = (b.conj() @ r[0]).abs().square() / b.norm(dim=1).square()
+    assert_near(found.explained[0, :, 3], expected, 1e-3)
 
 
 @pytest.mark.parametrize("is_told", [True, False])
