@@ -13,6 +13,7 @@ import numpy as np
 
 import afbm_torch as at
 from afbm_torch.cli import main as afbm
+from afbm_torch.experiments.evaluate import links_for, load_receivers
 from afbm_torch.io.tables import write_csv
 from afbm_torch.storage.record import WEIGHT, Key, Record
 
@@ -20,7 +21,14 @@ OPTIONS = ("split_damping", "frame_adaptive", "residual_adaptive")
 NO_TEST = ["--frames", "16", "--snr", "22", "--training.show_untrained", "false", "--baselines"]
 
 
-def sweep(folder: Path, detector: Any, link: Any = None, **settings: Any) -> at.Results:
+def sweep(
+    folder: Path, detector: Any, link: Any = None, device: str = "cpu", **settings: Any
+) -> at.Results:
+    if device != "cpu":
+        detector, stored_links = load_receivers(detector, ())
+        link = links_for(detector, link, stored_links, ())
+        for part in (*detector.values(), *link.values()):
+            part.to(device)
     results = at.evaluate(detector, link, out=folder, **{"importance_sampling": True} | settings)
     print(results, flush=True)
     return results
