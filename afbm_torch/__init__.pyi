@@ -36,6 +36,7 @@ from .operators.base import Operator as Operator
 from .receivers.base import Estimate as Estimate
 from .receivers.base import Receiver as Receiver
 from .receivers.joint import JointReceiver as JointReceiver
+from .receivers.synchroniser.synchroniser import Synchroniser as Synchroniser
 from .reports.plotting import plot as plot
 from .reports.results import Results as Results
 from .reports.results import load_results as load_results

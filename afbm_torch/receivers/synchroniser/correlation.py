@@ -1,0 +1,187 @@
+"""The pilot's matched filter over time and carrier offset, and its peaks.
+
+    z(t, ν) = cᴴ·C(t)⁻¹·c        c = Σ_i p̄[i]·r[t + i]·exp(−j2πνi)
+
+The pilot p has the energy 1, c has an entry for each antenna, and C is the covariance of r under
+the frame's envelope. So wherever no frame starts, z has a Gamma distribution at any level of noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
+from scipy.special import betainc
+from torch import Tensor
+
+from afbm_torch.channels.resolution import resolution_cell, typical_frames
+from afbm_torch.link.link import Link
+from afbm_torch.receivers.synchroniser.layout import Layout
+from afbm_torch.resources import require_memory
+from afbm_torch.tensors import power
+
+_POINTS = 2  # In a sample of time, and in a resolution cell of frequency.
+_WORST_SCALLOPING = 0.66
+_LEAST_LEVEL = 1e-7  # Over a block's highest. Below that, rounding errors would pass for frames.
+_QUIET, _SMOOTHING = 0.1, 9
+
+
+class Peaks(NamedTuple):
+    """Each field is [peaks]."""
+
+    times: np.ndarray
+    """In the link's samples."""
+    frequencies: np.ndarray
+    """In cycles a sample of the link."""
+    heights: np.ndarray
+    contrasts: np.ndarray
+    """In nats: that the power at that time rises and falls as a frame's does, and is not steady."""
+
+
+class Correlator:
+    """Works on blocks of `taken` samples of a recording, which last `size` samples of the link."""
+
+    def __init__(self, link: Link, layout: Layout, step: float, max_offset: float) -> None:
+        """`step` is the recording's rate over the link's. `max_offset` is in cycles a sample."""
+        waveform, self.antennas, self.layout = link.waveform, link.antennas, layout
+        self.size = 2 ** math.ceil(math.log2(4 * (layout.span + 4 * layout.delay_spread + 16)))
+        self.taken, self._times = round(self.size * step), _POINTS * (self.size - layout.span)
+        cell = resolution_cell(waveform).doppler / waveform.samples
+        self._stride = max(round(cell * self.size / _POINTS), 1)
+        self._reach = (
+            math.ceil((max_offset + layout.doppler_spread / 2) * self.size / self._stride) + 1
+        )
+        needed = 40 * self.antennas.rx * (2 * self._reach + 1) * _POINTS * self.size
+        remedy = "Lower --max-offset-hz or the recording's rate, or shorten the frame."
+        require_memory(needed + 200 * self.antennas.rx**2 * self.taken, "The search", remedy)
+
+        assert link.pilot
+        blank = torch.zeros(1, link.transmitter.symbols, dtype=torch.cfloat, device=waveform.device)
+        pilots = waveform(link.pilot(blank).reshape(self.antennas.streams, -1)).numpy(force=True)
+        pilots = layout.placed(pilots / np.linalg.norm(pilots, axis=1, keepdims=True))
+        self._pilots = self._template(pilots).cfloat().unflatten(0, (self.antennas.users, -1))
+        typical = layout.placed(typical_frames(waveform).numpy(force=True))
+        envelope = np.square(np.abs(typical)).mean(0)
+        spectrum = power(self._template(typical)).mean(0).numpy()
+        self._set_envelope(envelope / envelope.sum())
+        self._set_band(spectrum / spectrum.mean())
+        spreads = _deviation(envelope) * _deviation(spectrum) / self.size
+        self.density = 4 * math.pi * spreads * self.order * self.antennas.users
+        """Of the peaks in noise, over time and frequency. Their heights are Gamma(order + 1)."""
+
+    @property
+    def order(self) -> int:
+        return self.antennas.pairs_per_user
+
+    @property
+    def width(self) -> float:
+        """Of the frequencies that are searched."""
+        return 2 * self._reach * self._stride / self.size
+
+    def _set_envelope(self, envelope: np.ndarray) -> None:
+        """The weights of a frame's power, and of that in its quiet ends, for `_levels`."""
+        times = np.arange(self.size)
+        level = uniform_filter1d(np.pad(envelope, (0, self.size - len(envelope))), _SMOOTHING)
+        is_quiet = (times < len(envelope)) & (level < _QUIET * level.max())
+        inner = 2 * math.ceil(self.layout.delay_spread / 2) + 1
+        is_quiet = minimum_filter1d(is_quiet, inner, mode="wrap")
+        # They cover the envelope and a sinc's tails, or a burst beside them would pass for a pilot.
+        distances = np.minimum(times, self.size - times)
+        tails = (distances > _SMOOTHING) / (np.pi * distances.clip(min=1)) ** 2
+        widened = maximum_filter1d(level, 2 * _SMOOTHING, mode="wrap")
+        loud = np.where(level < 0.7 * widened, widened, level)
+        loud += np.fft.irfft(np.fft.rfft(level) * np.fft.rfft(tails))
+        weights = np.stack([loud, is_quiet])[:, np.arange(self.taken) * self.size // self.taken]
+        weights /= weights.sum(1, keepdims=True).clip(min=1e-9)
+        self._weights, self._loud_sum = torch.fft.fft(torch.tensor(weights)).conj(), loud.sum()
+        self._counts = 1 / np.square(level).sum(), is_quiet.sum()
+
+    def _set_band(self, spectrum: np.ndarray) -> None:
+        """Two filters of equal noise bandwidth: the waveform's own, and one for all offsets."""
+        smooth = uniform_filter1d(spectrum, self.size // 16, mode="nearest")
+        own = np.zeros(self.taken)
+        own[self._bins(0)] = smooth
+        reached = maximum_filter1d(own, 2 * self._reach * self._stride + 1, mode="wrap")
+        self._bands = torch.tensor(np.stack([own, reached * own.sum() / reached.sum()])).sqrt()
+        self._share = 1 / np.square(smooth).mean()
+
+    def peaks(self, block: np.ndarray, lowest: float) -> Peaks:
+        """Those of `block` [antennas, taken] above `lowest`, where a whole frame fits into it."""
+        spectrum = torch.fft.fft(torch.tensor(block / (np.abs(block).max() or 1)))
+        covariance, contrasts = self._levels(spectrum)
+        whitener = torch.linalg.inv(torch.linalg.cholesky(covariance)).permute(1, 2, 0).cfloat()
+        by_offset = spectrum.cfloat()[:, self._bins(self._reach * self._stride)]
+        by_offset = by_offset.unfold(1, self.size, self._stride)
+        found = []
+        for pilots in self._pilots:
+            matched = (self._matched(by_offset, pilot) for pilot in pilots)
+            z = sum(power(one) for c in matched for one in _whitened(whitener, c))
+            found.append(_local_maxima(np.asarray(z), lowest))
+        rows, columns, heights = np.concatenate(found, 1)
+        frequencies = (rows - self._reach) * self._stride / self.size
+        return Peaks(columns / _POINTS, frequencies, heights, contrasts[columns.astype(int)])
+
+    def _levels(self, spectrum: Tensor) -> tuple[Tensor, np.ndarray]:
+        """C, [times, antennas, antennas], and the contrast at each time, by an F-test.
+
+        The wider band counts where it is louder, as it is beside another transmitter's channel.
+        """
+        in_band = torch.fft.ifft(spectrum * self._bands[:, None]) * (self.taken / self.size)
+        products = torch.fft.fft(in_band[:, :, None] * in_band[:, None].conj())
+        nearest = torch.arange(self._times) * self.taken // (_POINTS * self.size)
+        (own, wider), (quiet, _) = (
+            torch.fft.ifft(products * w)[..., nearest] for w in self._weights
+        )
+        loud = own.where(own.diagonal().real.sum(1) > wider.diagonal().real.sum(1), wider)
+        of_loud, of_quiet = (one.diagonal().real.sum(1).numpy() for one in (loud, quiet))
+        floor = _LEAST_LEVEL * (of_loud.max() or 1)
+        covariance = self._loud_sum * loud.permute(2, 0, 1) + floor * torch.eye(len(loud))
+        many, few = (self._share * count for count in self._counts)
+        if few < _SMOOTHING:
+            return covariance, np.zeros_like(of_loud)
+        ratio = (of_loud + floor) / (of_quiet + floor)
+        return covariance, -np.log(betainc(few, many, few / (few + many * ratio)) + 1e-300)
+
+    def _matched(self, by_offset: Tensor, pilot: Tensor) -> Tensor:
+        """c, [antennas, offsets, times], but for a phase that the antennas share."""
+        c: Tensor = torch.fft.ifft(by_offset * pilot, _POINTS * self.size, norm="forward")
+        return c[..., : self._times]
+
+    def _template(self, samples: np.ndarray) -> Tensor:
+        """Its conjugate spectrum, from the lowest frequency to the highest."""
+        return torch.tensor(np.fft.fftshift(np.fft.fft(samples, self.size), -1).conj() / self.size)
+
+    def _bins(self, more: int) -> np.ndarray:
+        """Those of a block's spectrum that lie in the link's band, and `more` on each side."""
+        return np.arange(-self.size // 2 - more, self.size // 2 + more) % self.taken
+
+
+def _whitened(whitener: Tensor, c: Tensor) -> list[Tensor]:
+    """A lower triangular [antennas, antennas, times] times c, antenna by antenna."""
+    rows = (
+        [weight * one for weight, one in zip(row[: a + 1], c, strict=False)]
+        for a, row in enumerate(whitener)
+    )
+    return [sum(parts[1:], parts[0]) for parts in rows]
+
+
+def _local_maxima(z: np.ndarray, lowest: float) -> np.ndarray:
+    """[3, peaks]: the rows, columns and heights, by a parabola through z^(1/4) along each axis."""
+    inside = z[1:-1, 1:-1] > _WORST_SCALLOPING * lowest
+    rows, columns = (index + 1 for index in np.divmod(np.flatnonzero(inside), inside.shape[1]))
+    for down, across in ((0, 1), (0, -1), *((a, b) for a in (-1, 1) for b in (0, -1, 1))):
+        is_higher = z[rows, columns] > z[rows + down, columns + across]
+        rows, columns = rows[is_higher], columns[is_higher]
+    top, places = z[rows, columns].astype(float) ** 0.25, []
+    height = top.copy()
+    for place, down, across in ((rows, 1, 0), (columns, 0, 1)):
+        before, after = (z[rows + s * down, columns + s * across] ** 0.25 for s in (-1, 1))
+        shift = (after - before) / (2 * np.maximum(2 * top - before - after, 1e-6))
+        places.append(place + shift)
+        height *= 1 + (after - before) * shift / (4 * top)
+    return np.stack([*places, height**4])[:, height**4 > lowest]
+
+
+def _deviation(weights: np.ndarray) -> float:
+    return float(np.cov(np.arange(len(weights)), aweights=weights, ddof=0)) ** 0.5

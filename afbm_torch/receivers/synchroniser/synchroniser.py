@@ -1,0 +1,209 @@
+"""`at.Synchroniser`"""
+
+import math
+from collections import deque
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from afbm_torch.errors import require, require_number, require_positive
+from afbm_torch.io.recordings import Recording
+from afbm_torch.link.link import Link
+from afbm_torch.receivers.knowledge import require_pilot
+from afbm_torch.receivers.synchroniser import choice
+from afbm_torch.receivers.synchroniser.candidates import Candidate, candidates
+from afbm_torch.receivers.synchroniser.correlation import Correlator
+from afbm_torch.receivers.synchroniser.layout import Layout, with_margin
+from afbm_torch.sensing.spans import TIMING_MARGIN
+from afbm_torch.waveforms.oversampling import is_filtered
+from afbm_torch.waveforms.resampling import resampled
+
+MAX_OFFSET_HZ, FALSE_ALARM = 100e3, 1e-7
+_MOST_OVERSAMPLING = 256
+_SURROUNDINGS = 2  # In frames on each side of a cut, for the low-pass and the DC offset.
+
+
+class Found(NamedTuple):
+    """The whole frames of a stream, in their order. All fields but the last are by frame."""
+
+    r: Tensor
+    """[B, M] or [B, rx, M]: at the link's rate, without the prefixes and the carrier offset."""
+    start: Tensor
+    """In the stream's samples: when the first sample after the prefix arrives, on the earliest
+    path that was heard."""
+    carrier_offset_hz: Tensor
+    clock_offset_ppm: Tensor
+    """By which the frame is longer than it was sent. NaN: unknown, and left uncorrected."""
+    lead: Tensor
+    """In the link's samples: how long before `start` r begins. A receiver's delays include it."""
+    cut_off: Tensor
+    """The starts of the frames that reach beyond an end of the stream."""
+
+
+class Synchroniser:
+    """Finds a link's frames in a stream of samples by their pilot, and cuts them out.
+
+    Args:
+        link: Gives the waveform, the pilot, the sample rate and the largest delay and Doppler.
+        sample_rate_hz: Of the stream; by default the link's.
+        max_offset_hz: The largest carrier offset, in either direction.
+        false_alarm: The most false frames that noise may give, for each sample at the link's rate.
+
+    Give a receiver the synchroniser's own `link`. Its delays have a margin for the weak paths,
+    which the pilot alone does not show.
+
+    >>> link = at.load_link("general-qpsk-joint")
+    >>> bits = link.frames(range(1)).bits
+    >>> stream = torch.nn.functional.pad(link.transmit(bits)[0], (700, 300))
+    >>> stream = stream * torch.exp(2j * torch.pi * 20e3 / 3.84e6 * torch.arange(len(stream)))
+    >>> synchroniser = at.Synchroniser(link)
+    >>> found = synchroniser(stream)
+    >>> found.start.round().tolist(), (found.carrier_offset_hz / 1e3).round().tolist()
+    ([700.0], [20.0])
+    >>> estimate = at.load_receiver("general-qpsk-joint", link=synchroniser.link)(found.r)
+    >>> torch.equal(estimate.llr > 0, bits.bool())
+    True
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        sample_rate_hz: float | None = None,
+        max_offset_hz: float = MAX_OFFSET_HZ,
+        false_alarm: float = FALSE_ALARM,
+    ) -> None:
+        require(isinstance(link, Link), "link must be an at.Link.")
+        require_pilot("A synchroniser", link)
+        require_number("max_offset_hz", max_offset_hz, 0)
+        require_positive("false_alarm", false_alarm, 1e-4)
+        self._link_rate_hz, self.false_alarm = link.channel.sample_rate_hz, false_alarm
+        self.sample_rate_hz = checked_rate(link, sample_rate_hz)
+        self.link, self.layout = with_margin(link), Layout.of(link)
+        self._step = self.sample_rate_hz / self._link_rate_hz
+        max_offset = min(max_offset_hz, self.sample_rate_hz / 2) / self._link_rate_hz
+        with torch.no_grad():
+            self._correlator = Correlator(link, self.layout, self._step, max_offset)
+
+    def __call__(self, samples: Any) -> Found:
+        """All frames of complex `samples`, which are [N] or [rx, N]: a tensor or an array."""
+        return Found(*map(torch.cat, zip(*self.batches(samples), strict=True)))
+
+    def batches(self, samples: Any, progress: bool = False) -> Iterator[Found]:
+        """The same, a stretch at a time. With a `numpy.memmap`, memory does not grow with N."""
+        recording = samples if isinstance(samples, Recording) else Recording.of_array(samples)
+        require(
+            recording.antennas == self.link.antennas.rx,
+            f"{recording.name} has {recording.antennas} channels, and the link "
+            f"{self.link.antennas.rx} receive antennas. Make rx_antennas the same, and put the "
+            "antennas on the first axis.",
+        )
+        bar = tqdm(
+            total=recording.length,
+            unit="sample",
+            unit_scale=True,
+            delay=2,
+            leave=False,
+            disable=not progress,
+        )
+        with bar:
+            for end, own, context in self._frames(recording):
+                yield self._found(recording, own, context)
+                bar.update(min(round(end * self._step), recording.length) - bar.n)
+
+    def _frames(
+        self, recording: Recording
+    ) -> Iterator[tuple[float, list[Candidate], list[Candidate]]]:
+        """For each stretch: its end, its frames, and those of it and the two beside it."""
+        recent: deque[list[Candidate]] = deque(maxlen=3)
+        last, end = None, None
+        for next_end, more in chain(self._stretches(recording), [(math.inf, [])]):
+            recent.append(more)
+            if end is not None:
+                context = choice.chosen(
+                    list(chain(*recent)), self.layout, self._correlator.width, self.false_alarm
+                )
+                own = [one for one in context if one in recent[-2]]
+                own = [one for one in own if not (last and choice.overlap(one, last, self.layout))]
+                last = own[-1] if own else last
+                yield end, own, context
+            end = next_end
+
+    def _stretches(self, recording: Recording) -> Iterator[tuple[float, list[Candidate]]]:
+        stretch, begin, end = [], -math.inf, 0.0
+        for end, more in candidates(self._correlator, recording, self._step):
+            stretch, begin = stretch + more, max(begin, 0)
+            if end - begin > 2 * choice.CONTEXT * self.layout.span:
+                yield end, stretch
+                stretch, begin = [], end
+        yield end, stretch
+
+    def _found(self, recording: Recording, own: list[Candidate], context: list[Candidate]) -> Found:
+        whole = [one for one in own if self._is_whole(one, recording)]
+        clock, rx = choice.clock_offset(context), self.link.antennas.rx
+        r = np.zeros((len(whole), rx, self.link.waveform.samples), complex)
+        carriers, leads = np.zeros((2, len(whole)))
+        for index, frame in enumerate(whole):
+            carriers[index] = choice.carrier_offset(frame, context, self.layout)
+            r[index], leads[index] = self._cut(recording, frame, carriers[index], clock)
+
+        def starts(frames: list[Candidate]) -> Tensor:
+            return torch.tensor([one.earliest * self._step for one in frames], dtype=torch.float64)
+
+        samples = torch.tensor(r if self.link.antennas.axis(rx) else r[:, 0], dtype=torch.cfloat)
+        return Found(
+            r=samples.to(self.link.waveform.device),
+            start=starts(whole),
+            carrier_offset_hz=torch.tensor(carriers * self._link_rate_hz),
+            clock_offset_ppm=torch.tensor(np.full(len(whole), 1e6 * clock)),
+            lead=torch.tensor(leads),
+            cut_off=starts([one for one in own if one not in whole]),
+        )
+
+    def _is_whole(self, frame: Candidate, recording: Recording) -> bool:
+        """A frame that fades out does not miss the few samples that a delay pushes out."""
+        spare = TIMING_MARGIN + self.layout.delay_spread * is_filtered(self.link.waveform)
+        return -spare <= frame.earliest <= recording.length / self._step - self.layout.span + spare
+
+    def _cut(
+        self, recording: Recording, frame: Candidate, carrier: float, clock: float
+    ) -> tuple[np.ndarray, float]:
+        """Its samples [rx, M] and its lead.
+
+        The paths that were heard come to lie in the middle of the link's ranges, and the strongest
+        on a whole sample, where its sinc has no tails.
+        """
+        channel, layout, step = self.link.channel, self.layout, self._step
+        middle = (channel.assumed_delay + sum(channel.timing_offsets)) / 2
+        delay = round(middle + frame.time - (frame.earliest + frame.latest) / 2)
+        begin = (frame.time - delay) * step
+        # At the link's own rate, Dopplers fold the band's edges over, so interpolation would err.
+        begin = round(begin) if step == 1 else begin
+        first = math.floor(begin - _SURROUNDINGS * layout.span * step)
+        around = recording.read(
+            first, first + math.ceil((2 * _SURROUNDINGS + 1) * layout.span * step)
+        )
+        around *= np.exp(
+            -2j * np.pi * carrier / step * (np.arange(around.shape[1]) + first - begin)
+        )
+        passband = (0.5 + layout.doppler_spread / 2 + 1 / layout.span) / step
+        stretched = step if math.isnan(clock) else step * (1 + clock)
+        samples = resampled(around, begin - first, stretched, layout.span, passband)
+        return samples[:, layout.places], frame.earliest - begin / step
+
+
+def checked_rate(link: Link, sample_rate_hz: float | None) -> float:
+    own = link.channel.sample_rate_hz
+    rate = own if sample_rate_hz is None else sample_rate_hz
+    require_positive("The sample rate", rate)
+    require(
+        own <= rate <= _MOST_OVERSAMPLING * own,
+        f"The sample rate is {rate:,.0f} Hz, and must be 1 to {_MOST_OVERSAMPLING} times the "
+        f"link's {own:,.0f} Hz. Give it in Hz, as in 7.68e6, or set the link's own with "
+        "--link.channel.sample_rate_hz.",
+    )
+    return float(rate)
