@@ -13,6 +13,7 @@ from afbm_torch.channels.tails import Stream, Tails, tail_responses
 from afbm_torch.errors import InputError, require
 from afbm_torch.waveforms.base import Waveform
 from afbm_torch.waveforms.daft import phasor
+from afbm_torch.waveforms.oversampling import is_filtered
 
 SINC_REACH = 6
 """The lags that are kept before the first and beyond the last fractional delay, as in Sionna."""
@@ -242,6 +243,9 @@ class DoublyDispersiveChannel(nn.Module):
             span, kept = len(index) // prefix.period * slot, slot * symbol + position
         times = torch.arange(2 * span, device=device)[None] - span // 2
         source, phase = self._sent_at(pieces, times, dtype)
+        if is_filtered(self.waveform):  # It fades out, and is silent beyond the taps' reach.
+            first, last = -self.max_delay - SINC_REACH, span - self.min_delay + SINC_REACH
+            phase = phase * ((times >= first) & (times < last))
         return Stream(source, phase, kept + span // 2)
 
     def _tails(self, paths: Paths, lags: Tensor, dtype: torch.dtype) -> Tails | None:
@@ -275,7 +279,10 @@ class DoublyDispersiveChannel(nn.Module):
             symbol, shifted = symbol + step, shifted - step * (period + prefix.length)
         wraps = -(shifted // period)
         cycles = prefix.chirp * (period * wraps * (period * wraps + 2 * shifted)).double()
-        return (symbol + wraps) * period + shifted, phasor(cycles, dtype)
+        phase = phasor(cycles, dtype)
+        return (symbol + wraps) * period + shifted, phase * (
+            wraps == 0
+        ) if prefix.is_silent else phase
 
     def elapsed(self) -> Tensor:
         """Each sample's time in frames of M samples, prefixes included: [M], float64."""

@@ -37,7 +37,8 @@ def resolution_cell(waveform: Waveform) -> Cell:
 
 def typical_frames(waveform: Waveform) -> Tensor:
     """Fixed random QPSK frames, [frames, M]."""
-    sent: Tensor = waveform(random_symbols(waveform, -(-_SYMBOLS // waveform.size), 0, "qpsk"))
+    count = min(-(-_SYMBOLS // waveform.size), -(-16 * _SYMBOLS // waveform.samples))
+    sent: Tensor = waveform(random_symbols(waveform, count, 0, "qpsk"))
     return sent
 
 

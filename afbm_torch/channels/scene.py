@@ -29,7 +29,7 @@ class Limits(NamedTuple):
     def describe(self) -> str:
         return (
             f"resolution {self.range_resolution_m:.3g} m and {self.velocity_resolution_mps:.3g} "
-            f"m/s, unambiguous to {self.unambiguous_range_m:,.0f} m and "
+            f"m/s, unambiguous to {math.floor(self.unambiguous_range_m):,} m and "
             f"±{self.unambiguous_speed_mps:,.0f} m/s"
         )
 
@@ -50,7 +50,8 @@ class Scene(ChannelSource):
         max_speed_mps: Likewise in either direction; by default 200, or the given ones'.
         spacing_m: The least distance between drawn ranges; by default that of two samples.
         carrier_hz, sample_rate_hz: Of the radio.
-        round_trip: False is one way: the range is the path's length, and the velocity its rate.
+        round_trip: False is one way: the range is the path's length, and the velocity the rate at
+            which it shortens.
 
     >>> scene = at.Scene(ranges_m=[100, 250], velocities_mps=[30, -60], carrier_hz=5.9e9)
     >>> link = at.Link(at.AFBM(), scene)
@@ -91,7 +92,7 @@ class Scene(ChannelSource):
         self.round_trip, self._resolved = round_trip, {}
         self._ranges = _listed("ranges_m", ranges_m, 0)
         self._velocities = _listed("velocities_mps", velocities_mps, -LIGHT_SPEED)
-        self.powers = self._checked_powers(_listed("powers", powers, 0))
+        self.powers = self._checked_powers(_listed("powers", powers, -math.inf))
         self.max_range_m = _largest("max_range_m", max_range_m, self._ranges, _MAX_RANGE_M)
         self.max_speed_mps = _largest(
             "max_speed_mps", max_speed_mps, self._velocities, _MAX_SPEED_MPS
@@ -118,7 +119,7 @@ class Scene(ChannelSource):
         )
         if powers is None:
             powers = np.full(max(counts), 1 / max(counts)) if counts else np.array(_POWERS)
-        require(powers.all(), "Every power must be above 0. They are not in dB.")
+        require((powers > 0).all(), "Every power must be above 0. They are not in dB.")
         return powers
 
     @property
@@ -131,6 +132,7 @@ class Scene(ChannelSource):
 
     def doppler_hz(self, dopplers: T, waveform: Waveform) -> T:
         """Of `dopplers` in cycles a frame. They have the paper's sign, so this turns it."""
+        _require_waveform(waveform)
         return dopplers * (-self.sample_rate_hz / waveform.samples)
 
     def velocity_mps(self, dopplers: T, waveform: Waveform) -> T:
@@ -139,6 +141,7 @@ class Scene(ChannelSource):
 
     def limits(self, waveform: Waveform) -> Limits:
         """The unambiguous speed is that of a Doppler of half the sample rate."""
+        _require_waveform(waveform)
         cell = resolution_cell(waveform)
         return Limits(
             range_resolution_m=self.range_m(cell.delay),
@@ -196,6 +199,10 @@ class Scene(ChannelSource):
             f"{'there and back' if self.round_trip else 'one way'}, at {self.carrier_hz / 1e9:g} "
             f"GHz and {self.sample_rate_hz / 1e6:g} MHz; {self.limits(waveform).describe()}"
         )
+
+
+def _require_waveform(given: object) -> None:
+    require(isinstance(given, Waveform), "Pass a waveform here, such as link.waveform.")
 
 
 def _listed(name: str, given: object, lowest: float) -> np.ndarray | None:

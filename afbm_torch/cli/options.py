@@ -99,7 +99,7 @@ class Parser(argparse.ArgumentParser):
         self.add_allow_class()
         self.epilog = (
             f"Every key under {', '.join(sections)} in docs/configuration.md is a flag too, as in "
-            "--link.channel.max_delay 8. A flag wins over a config file."
+            "--link.waveform.symbols 4. A flag wins over a config file."
         )
         spelled = {argument.partition("=")[0] for argument in arguments}
         dotted = {

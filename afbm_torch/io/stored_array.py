@@ -46,6 +46,29 @@ class StoredArray:
 
         return replace(self, shape=self.shape[::-1], fetch=fetch)
 
+    @property
+    def is_complex(self) -> bool:
+        longest = int(np.argmax(self.shape)) if self.shape else None
+        return np.iscomplexobj(self.read(None if longest is None else (longest, 0, 1)))
+
+    def as_complex(self) -> "StoredArray":
+        """Itself; or if it is real, with its last axis of length 2 taken as I and Q."""
+        if self.is_complex:
+            return self
+        require(
+            2 in self.shape,
+            f"{self.name} in {self.path} is real. Save the complex baseband samples I + jQ, or I "
+            "and Q on a last axis of length 2.",
+        )
+        pairs = len(self.shape) - 1 - self.shape[::-1].index(2)
+
+        def fetch(part: Slice | None) -> Any:
+            moved = part and (part[0] + (part[0] >= pairs), part[1], part[2])
+            real, imaginary = np.moveaxis(self.read(moved), pairs, 0)
+            return real + 1j * imaginary
+
+        return replace(self, shape=self.shape[:pairs] + self.shape[pairs + 1 :], fetch=fetch)
+
     def with_cells_last(self) -> "StoredArray":
         def fetch(part: Slice | None) -> Any:
             moved = part and ((part[0] + 1) % len(self.shape), part[1], part[2])

@@ -203,6 +203,8 @@ def _y_axis(label: Label, rows: Sequence[Row], y: str, intervals: bool) -> Axis:
         return Axis(label, limits=(0, 1.05 * max(row["throughput_high"] for row in rows) or 1))
     if y.startswith(("detected", "all_detected")):
         return Axis(label, limits=(0, 1.02))
+    if y == "false_targets":
+        return Axis(label, limits=(0, 1.05 * max(row["false_targets_high"] for row in rows)))
     is_ours = y in METRICS or is_error_measure(metric(y).measure)
     if not is_ours and not 0 <= 10 * min(values) < max(values):
         return Axis(label)

@@ -44,5 +44,6 @@ def trade_off_chart(rows: Sequence[Row], intervals: bool = True) -> Chart:
     ]
     rates = [row["ber"] for row in rows if row["ber"]] or [1 / max(row["bits"] for row in rows)]
     y = Axis(Label("BER"), log=True, limits=(min(rates) / 4, min(4 * max(rates), 1)))
-    title = Label(f"At {', '.join(f'{snr_db:g}' for snr_db in distinct(rows, 'snr_db'))} dB")
+    snrs = ", ".join(f"{snr_db:g}" for snr_db in distinct(rows, "snr_db"))
+    title = Label(f"From right to left: {snrs} dB" if "," in snrs else f"At {snrs} dB")
     return Chart([Panel(title, Axis(Label(metric_title(FIRST_FIGURE)), log=True), y, curves)])

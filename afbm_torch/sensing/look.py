@@ -22,8 +22,8 @@ from afbm_torch.sensing.pursuit import (
 from afbm_torch.sensing.spans import Span, searched_spans
 from afbm_torch.tensors import checked_noise, power
 
-LEAST_NOISE = 1e-10
-"""Over the frame's energy. Below that, rounding errors would pass for paths."""
+# Over the frame's energy. Below that, rounding errors would pass for paths.
+_LEAST_NOISE = {torch.complex64: 1e-10, torch.complex128: 1e-16}
 _MOST_POINTS, _LONGEST_BLOCK = 10**6, 128
 
 
@@ -31,7 +31,6 @@ class Look(Dictionary):
     """Both r and s are scaled to the energy 1, so nothing depends on their units."""
 
     antennas = Antennas()
-    damping = (1e-9,) * 4
 
     def __init__(
         self, link: Link, r: Tensor, sent: Tensor, noise_var: float | Tensor | None = None
@@ -42,11 +41,13 @@ class Look(Dictionary):
         heard, strength = (x.to(torch.complex128).norm(dim=1, keepdim=True) for x in (r, sent))
         heard = heard.where(heard > 0, 1)
         self.observed, self.amplitude = (r / heard).to(r), heard / strength
+        self.least_noise = _LEAST_NOISE[r.dtype]
+        self.damping = (10 * self.least_noise,) * 4
         self.noise: Tensor | None = None
         """σ² on the scale of `observed`, [B]; None if it is unknown."""
         if noise_var is not None:
             stated = checked_noise(noise_var, r)
-            self.noise = (stated / heard[:, 0].square()).clamp(min=LEAST_NOISE)
+            self.noise = (stated / heard[:, 0].square()).clamp(min=self.least_noise)
         self.echoes, self.spans = Echoes.of(link, (sent / strength).to(r)), searched_spans(link)
         blocks = _delay_blocks(self.spans.delays).to(r.real)
         self.delays, self._basis = blocks.flatten(), _prolate_basis(blocks[0])

@@ -8,7 +8,7 @@ from afbm_torch.channels.propagation import Paths
 from afbm_torch.errors import require_integer
 from afbm_torch.link.link import Link
 from afbm_torch.sensing.echoes import checked_samples
-from afbm_torch.sensing.look import LEAST_NOISE, Look
+from afbm_torch.sensing.look import Look
 from afbm_torch.sensing.pursuit import newton_step, with_new_path
 from afbm_torch.tensors import power
 
@@ -72,13 +72,15 @@ def find_paths(
     return whole.reported(found, found.gains != 0)
 
 
-def estimate_noise(link: Link, r: Tensor, sent: Tensor, found: Paths) -> Tensor:
-    """σ², [B]: the energy that the `found` paths leave of r, over its degrees of freedom."""
+def unexplained(link: Link, r: Tensor, sent: Tensor, found: Paths) -> tuple[Tensor, Tensor]:
+    """What the `found` paths leave of r, and σ² [B]: its energy over its degrees of freedom."""
     look = Look(link, r, sent)
     responses = look.echoes.responses(found) * (found.gains != 0)[..., None]
     _, residual = _fitted(look, responses)
     heard = power(checked_samples("r", r, link).to(torch.complex128)).sum(1)
-    return heard * _noise(look, residual, found.gains.count_nonzero(1))
+    return heard.sqrt()[:, None] * residual, heard * _noise(
+        look, residual, found.gains.count_nonzero(1)
+    )
 
 
 def _settled(look: Look, paths: Paths) -> tuple[Paths, Tensor]:
@@ -120,7 +122,7 @@ def _evidence(look: Look, before: Tensor, after: Tensor, count: int) -> Tensor:
 def _noise(look: Look, residual: Tensor, count: int | Tensor) -> Tensor:
     if look.noise is not None:
         return look.noise
-    return (_energy(residual) / (residual.shape[1] - 2 * count)).clamp(min=LEAST_NOISE)
+    return (_energy(residual) / (residual.shape[1] - 2 * count)).clamp(min=look.least_noise)
 
 
 def _energy(samples: Tensor) -> Tensor:

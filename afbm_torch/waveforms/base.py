@@ -64,6 +64,8 @@ class Prefix:
     """None: one prefix a frame, as long as the channel needs."""
     chirp: Tensor | float = 0.0
     """The c1 of a chirp-periodic prefix; 0 for a cyclic one."""
+    is_silent: bool = False
+    """Whether it holds zeros instead."""
 
 
 class Waveform(RemembersArguments, nn.Module):

@@ -156,6 +156,34 @@ def test_a_users_file_gives_its_targets(afbm, form):
         assert float(row["gain_db"]) == pytest.approx(-60, abs=0.02)
 
 
+def test_a_chirp_beside_leakage_that_is_70_db_stronger(afbm):
+    sent = np.pad(np.exp(1j * np.pi * 0.9 * (np.arange(900) - 450) ** 2 / 900), (0, 100))
+    noise = np.random.default_rng(0).normal(size=(1000, 2)) @ [1, 1j]
+    r = 3e3 * sent + delayed_by_long_fft(sent, 2 * 60 / 299_792_458 * 1e7) + 0.01 * noise
+    np.savez("own.npz", r=np.stack([r.real, r.imag], 1), sent=sent)
+    afbm("sense", "own.npz", *RADIO, "--out", "run")
+    rows = read_rows("run/targets.csv")
+    assert [float(row["range_m"]) for row in rows] == pytest.approx([0, 60], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("added", "message"),
+    [
+        (lambda sent: 1e-3 * np.roll(sent, 100, 1), "near 1,499 m and [+-]0 m/s"),
+        (
+            lambda sent: 1e-3 * sent * np.exp(2j * np.pi * np.arange(1280) / 64),
+            r"near 0 m and \+976",
+        ),
+        (lambda sent: 1e-3, "DC offset"),
+    ],
+)
+def test_what_hides_weak_targets_is_named(afbm, added, message):
+    r, sent = capture()
+    np.savez("own.npz", r=r + added(sent), sent=sent)
+    with pytest.warns(UserWarning, match=message):
+        afbm("sense", "own.npz", *RADIO, "--out", "run")
+
+
 def test_generated_frames_give_back_their_targets(afbm):
     scene = ["--link.channel.type", "scene", "--prototype", "hermite"]
     afbm("generate", *scene, "--frames", 1, "--snr", 30, "--out", "echoes.npz")
@@ -172,8 +200,10 @@ def test_generated_frames_give_back_their_targets(afbm):
     [
         (lambda r, sent: {"r": r, "sent": sent}, SMALL, "--carrier-hz"),
         (lambda r, sent: {"r": r, "tx": sent}, RADIO, "--sent-name"),
-        (lambda r, sent: {"r": r[:, 1:], "sent": sent}, RADIO, "has 1280 samples"),
+        (lambda r, sent: {"r": r[:, 1:], "sent": sent}, RADIO, "has 1279 samples"),
         (lambda r, sent: {"r": r, "sent": sent[:2]}, RADIO, "3 received frames and 2 sent"),
+        (lambda r, sent: {"r": r, "sent": sent}, [*RADIO, "--methods", "cfar"], "methods"),
+        (lambda r, sent: {"r": np.ones((99, 80)) + 0j, "sent": sent}, RADIO, "--frames-axis"),
         (lambda r, sent: {"r": r.real, "sent": sent}, RADIO, "is real"),
     ],
 )

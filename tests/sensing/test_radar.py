@@ -9,7 +9,7 @@ import afbm_torch as at
 from afbm_torch.channels.resolution import resolution_cell
 from afbm_torch.sensing.look import Look
 from afbm_torch.sensing.matching import match
-from afbm_torch.sensing.radar import estimate_noise
+from afbm_torch.sensing.radar import unexplained
 
 LINK, OFDM_LINK = scene_link(), scene_link(waveform=at.OFDM(32, 8, 10))
 WAVEFORMS = [
@@ -64,6 +64,13 @@ def test_delays_made_by_a_long_fft(prefix, delay, doppler):
     )
 
 
+def test_the_simulated_echo_of_afbm_has_silence_around_it():
+    link = at.Link(at.AFBM(chirp_size=192), at.Scene(ranges_m=[19.5], velocities_mps=[0]))
+    true, r, sent, _ = looked(link, 1, 120)
+    expected = true.gains.item() * delayed_by_long_fft(sent.numpy(), true.delays.item())
+    assert np.linalg.norm(r.numpy() - expected) < 2e-3 * np.linalg.norm(expected)
+
+
 @pytest.mark.parametrize("max_range_m", [300, 3000])
 def test_the_map_is_the_matched_filter_of_the_channels_own_echoes(max_range_m):
     link = scene_link(waveform=at.OTFS(32, 8), max_range_m=max_range_m)
@@ -83,7 +90,7 @@ def test_the_errors_meet_the_bound(is_told):
     errors = match(found, true, resolution_cell(LINK.waveform))
     for own, least in zip(errors, at.cramer_rao(LINK, sent, true, noise_var), strict=False):
         assert np.std(own / least.numpy()) == pytest.approx(1, abs=0.1)
-    assert estimate_noise(LINK, r, sent, found).mean().item() == pytest.approx(10**-1.5, rel=0.01)
+    assert unexplained(LINK, r, sent, found)[1].mean().item() == pytest.approx(10**-1.5, rel=0.01)
 
 
 @pytest.mark.parametrize("noise_var", [1.0, None])

@@ -59,7 +59,7 @@ def sense(
             scene, with the paper's Hermite waveform or that of a stored receiver.
         receiver: Receivers that sense without knowing the data, given as for `evaluate`.
         out: A folder for the table and the figures. A sweep in it is resumed, or added to.
-        over: One or two settings to sweep, as in `{"link.channel.spacing_m": [20, 80]}`.
+        over: One or two settings to sweep, as in `{"link.channel.carrier_hz": [2e9, 4e9]}`.
         classes: Your own classes that a receiver's file may name.
         settings: The keys of a config's `sensing` section, such as `snr_db` and `frames`.
 
