@@ -20,7 +20,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 @pytest.fixture
 def afbm(capsys, tmp_path, monkeypatch):
-    """Run a command in an empty folder. It returns the output, or the error if `fails` is set."""
+    """Run a command in an empty folder. It returns the output, or the error if `fails` is set.
+
+    Its attribute `warnings` then holds what went to stderr.
+    """
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments, fails=False):
@@ -28,6 +31,7 @@ def afbm(capsys, tmp_path, monkeypatch):
         status = main([str(argument) for argument in arguments])
         out, err = capsys.readouterr()
         assert bool(status) == fails, err
+        run.warnings = err
         return err if fails else out
 
     return run

@@ -21,7 +21,8 @@ COMMANDS = {
     "reproduce": "make the paper's figures, or compare waveforms through an amplifier",
     "waveform": "plot a waveform's spectrum, ambiguity, PAPR, ACLR and EVM",
     "export": "write a detector as .onnx, .mat or .json",
-    "detect": "run a detector on your own frames",
+    "detect": "decode your own frames, or a radio's recording",
+    "transmit": "write a stream of frames for a software radio",
     "generate": "write frames to .npz or .mat",
 }
 _HELP = "\n".join(

@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from afbm_torch.io.array_writer import require_array_file, write_batches
 from afbm_torch.io.arrays import find_variable, open_arrays, required_variable
 from afbm_torch.io.frames import AXES, FORMAT_VERSION, FrameFile, frame_file, sample_file
 from afbm_torch.io.locks import claimed_file
+from afbm_torch.io.recordings import RAW_TYPES, is_recording, open_recording, stream_in
 from afbm_torch.io.stored_array import StoredArray
 from afbm_torch.io.versions import require_version
 from afbm_torch.link.link import Link
@@ -34,34 +36,95 @@ from afbm_torch.settings.config import links_of, over_defaults
 from afbm_torch.settings.layers import Layer, over_stored
 from afbm_torch.storage.detector_file import read_detector_file, trained_antennas
 
+_OF_STREAMS = (
+    "sample_rate_hz",
+    "sample_type",
+    "swap_iq",
+    "max_offset_hz",
+    "false_alarm",
+    "frames",
+    "bits",
+)
+_OF_FRAMES = ("frames_axis", "noise_var_name", "noise_var", "snr_name", "snr_db", "symbols_name")
+
 
 def run(arguments: list[str]) -> None:
     options, layers = _parse(arguments)
     require_array_file(options.out)
-    require(options.out.resolve() != options.frames.resolve(), "--out is the input. Name another.")
-    with claimed_file(options.out, options.overwrite), open_arrays(options.frames) as arrays:
-        marks = _marks(options.frames, arrays)
+    require(options.out.resolve() != options.file.resolve(), "--out is the input. Name another.")
+    with ExitStack() as stack:
+        stack.enter_context(claimed_file(options.out, options.overwrite))
+        recording, arrays = None, {}
+        if options.sample_type or is_recording(options.file):
+            recording = open_recording(options.file, options.sample_type)
+            layers = [{"link": {"rx_antennas": recording.antennas}}, *layers]
+        else:
+            arrays = stack.enter_context(open_arrays(options.file))
+        marks = _marks(options.file, arrays)
         by_bits = {bits: name for name, bits in BITS_PER_SYMBOL.items()}
         modulation = by_bits.get(marks.get("bits_per_symbol", 2), "qpsk")
         receiver = as_receiver(chosen_detector(options, modulation))
-        link = _receivers_link(options, layers, receiver)
-        file = _frames(options, arrays, options.frames_axis or ("first" if marks else None), link)
-        antennas = 1 if link else _antennas(options, marks, receiver, file)
-        batch = min(options.batch_size, file.frames)
-        conventions = Conventions(
-            options.labels,
-            options.symbol_energy,
-            noise_is_snr=options.snr_db is not None or options.snr_name is not None,
-            sent_symbols=options.symbols_name is not None,
+        require(
+            not (recording and receiver.is_given_channel),
+            f"{options.detector} must be given the channel, which a recording lacks. Name a "
+            "receiver, such as general-qpsk-joint.",
         )
-        findings = Findings(options.labels, antennas=antennas)
-        _require_room(receiver, link, file, batch, antennas)
-        if link and marks:
-            _require_same_transmitter(arrays, link, options.detector)
-        batches = detect_file(receiver, link, file, conventions, batch, findings)
-        write_batches(options.out, file.frames, batches, {"afbm_torch_format": FORMAT_VERSION})
+        link = _receivers_link(options, layers, receiver)
+        if link and not recording:
+            recording = stream_in(
+                _samples(options, arrays), link.waveform.samples, link.antennas.rx
+            )
+        _require_fitting_flags(options, layers, is_stream=recording is not None)
+        if link and recording:
+            from afbm_torch.cli.detect_stream import decode  # It loads matplotlib.
+
+            decode(options, layers, receiver, link, recording, arrays)
+        else:
+            _detect_frames(options, receiver, link, arrays, marks)
+
+
+def _require_fitting_flags(
+    options: argparse.Namespace, layers: list[Layer], is_stream: bool
+) -> None:
+    names = _OF_FRAMES if is_stream else _OF_STREAMS
+    given = [name for name in names if getattr(options, name) is not None]
+    if is_stream:
+        given += ["labels"] * (options.labels != "3gpp") + ["symbol_energy"] * (
+            options.symbol_energy != 1
+        )
+    else:
+        given += ["seed"] * ("seed" in layers[-1])
+    flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
+    kind = (
+        "a stream, whose noise is always estimated" if is_stream else "frames that are already cut"
+    )
+    require(not given, f"{options.file} holds {kind}. Remove {flags}.")
+
+
+def _detect_frames(
+    options: argparse.Namespace,
+    receiver: Receiver,
+    link: Link | None,
+    arrays: Mapping[str, StoredArray],
+    marks: Mapping[str, int],
+) -> None:
+    file = _frames(options, arrays, options.frames_axis or ("first" if marks else None), link)
+    antennas = 1 if link else _antennas(options, marks, receiver, file)
+    batch = min(options.batch_size, file.frames)
+    conventions = Conventions(
+        options.labels,
+        options.symbol_energy,
+        noise_is_snr=options.snr_db is not None or options.snr_name is not None,
+        sent_symbols=options.symbols_name is not None,
+    )
+    findings = Findings(options.labels, antennas=antennas)
+    _require_room(receiver, link, file, batch, antennas)
+    if link and marks:
+        _require_same_transmitter(arrays, link, options.detector)
+    batches = detect_file(receiver, link, file, conventions, batch, findings)
+    write_batches(options.out, file.frames, batches, {"afbm_torch_format": FORMAT_VERSION})
     flag = "failed, " if findings.failed else ""
-    written = f"llr, bits, {flag}taps, lags and noise_var" if link else "llr and bits"
+    written = f"llr, bits, {flag}the channel and noise_var" if link else "llr and bits"
     print(f"Wrote {written} for {file.frames} frames of {file.columns} symbols to {options.out}")
     if findings.failed:
         count = f"{sum(findings.failed)} of {file.frames} frames"
@@ -163,7 +226,12 @@ def _receivers_link(
 def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
     parser = Parser("detect")
     add_detector_options(parser, allow_class=False)
-    parser.add_argument("frames", type=Path, metavar="FRAMES", help="an .npz, .mat or HDF5 file")
+    parser.add_argument(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="frames or one stream in an .npz, .mat or HDF5 file; or a SigMF or raw recording",
+    )
     parser.add_output_file("llr and bits, each [frames, m, bits a symbol], as .npz or .mat")
     parser.add_argument("--frames-axis", choices=AXES, help="where the shapes do not settle it")
     parser.add_argument(
@@ -197,7 +265,24 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
         help="the mean |x|² (default: 1); qammod's is 2, 10 or 42",
     )
     parser.add_argument("--batch-size", type=int, default=8, help="frames at a time (default: 8)")
-    options, layers = parser.parse_with_settings(arguments, {}, ("link",))
+    stream = parser.add_argument_group("for a stream")
+    stream.add_argument(
+        "--sample-rate-hz", type=float, metavar="HZ", help="default: the file's, or else the link's"
+    )
+    stream.add_argument(
+        "--sample-type", choices=RAW_TYPES, help="of a raw file (default: by its suffix)"
+    )
+    stream.add_argument("--swap-iq", action="store_true", default=None, help="exchange I and Q")
+    stream.add_argument(
+        "--max-offset-hz", type=float, metavar="HZ", help="of the carrier (default: 100e3)"
+    )
+    stream.add_argument(
+        "--false-alarm", type=float, metavar="RATE", help="false frames per sample (default: 1e-7)"
+    )
+    payload = stream.add_mutually_exclusive_group()
+    payload.add_argument("--frames", type=int, help="for a BER: as given to `afbm transmit`")
+    payload.add_argument("--bits", type=Path, metavar="FILE", help="or the file given to it")
+    options, layers = parser.parse_with_settings(arguments, {"--seed": "seed"}, ("link",))
     require_integer("--batch-size", options.batch_size)
     require_positive("--symbol-energy", options.symbol_energy)
     require(
@@ -217,6 +302,11 @@ def _marks(path: Path, arrays: Mapping[str, StoredArray]) -> dict[str, int]:
     return marks
 
 
+def _samples(options: argparse.Namespace, arrays: Mapping[str, StoredArray]) -> StoredArray:
+    name = options.y_name or (next(iter(arrays)) if len(arrays) == 1 else "r")
+    return required_variable(options.file, arrays, name, "Name it with --r-name.").as_complex()
+
+
 def _frames(
     options: argparse.Namespace,
     arrays: Mapping[str, StoredArray],
@@ -226,7 +316,7 @@ def _frames(
     def variable(name: str, remedy: str = "") -> StoredArray:
         flag = f"{name.lower()}_name"
         remedy = f"Name it with --{flag.replace('_', '-')}{remedy}."
-        return required_variable(options.frames, arrays, getattr(options, flag) or name, remedy)
+        return required_variable(options.file, arrays, getattr(options, flag) or name, remedy)
 
     def sent() -> StoredArray | None:
         if options.symbols_name or options.bits_name:
@@ -243,8 +333,11 @@ def _frames(
 
     if link is None:
         y = variable("y", ". Samples without a channel need a receiver, such as hermite-qpsk-joint")
-        return frame_file(y, variable("H"), noise(), sent(), axis)
-    r = required_variable(options.frames, arrays, options.y_name or "r", "Name it with --r-name.")
+        H = variable("H")
+        if len(H.shape) == 4 and H.shape[-1] == y.shape[-1] == 2:
+            y, H = y.as_complex(), H.as_complex()
+        return frame_file(y, H, noise(), sent(), axis)
+    r = _samples(options, arrays)
     sizes = (link.waveform.samples, link.transmitter.symbols)
     counts = link.antennas.rx, link.antennas.streams
     return sample_file(r, None if options.estimate_noise else noise(), sent(), axis, sizes, *counts)

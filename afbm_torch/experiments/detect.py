@@ -65,15 +65,37 @@ def detect_file(
             raise InputError(f"{where}: {error}") from error
         _note_fit(estimate, batch, findings)
         outputs = _decisions(estimate.llr, file, batch, conventions, findings)
-        if link and link.code:
-            decoded = link.code.decode_and_check(estimate.llr, receiver.decoder_iterations)
-            outputs["information"] = (decoded.llr > 0).numpy()
-            outputs["parity_ok"] = decoded.parity_ok.numpy()
-            findings.parity_ok += _by_frame(decoded.parity_ok).all(1).tolist()
-        if estimate.failed is not None:
-            outputs["failed"] = estimate.failed.numpy()
-            findings.failed += _by_frame(estimate.failed).any(1).tolist()
+        outputs |= common_outputs(receiver, link, estimate, findings)
         yield outputs | _channel_outputs(estimate, batch.scale, conventions)
+
+
+def common_outputs(
+    receiver: Receiver, link: Link | None, estimate: Estimate, findings: Findings
+) -> Outputs:
+    """Any decoded bits and flags, which go to `findings` too."""
+    outputs = {}
+    if link and link.code:
+        decoded = link.code.decode_and_check(estimate.llr, receiver.decoder_iterations)
+        outputs["information"] = (decoded.llr > 0).numpy()
+        outputs["parity_ok"] = decoded.parity_ok.numpy()
+        findings.parity_ok += _by_frame(decoded.parity_ok).all(1).tolist()
+    if estimate.failed is not None:
+        outputs["failed"] = estimate.failed.numpy()
+        findings.failed += _by_frame(estimate.failed).any(1).tolist()
+    return outputs
+
+
+def path_outputs(estimate: Estimate, scale: np.ndarray, lead: np.ndarray | float = 0) -> Outputs:
+    """The gains over `scale` [B], and the delays less `lead` [B]."""
+    if estimate.paths is None:
+        return {}
+    gains, delays, dopplers = (field.numpy() for field in estimate.paths)
+    is_used = (gains != 0).reshape(*delays.shape, -1).any(-1)
+    return {
+        "path_gains": (gains.T / scale).T.astype(np.complex64),
+        "path_delays": np.where(is_used, (delays.T - lead).T, 0),
+        "path_dopplers": dopplers,
+    }
 
 
 def _batches(
@@ -159,7 +181,7 @@ def _channel_outputs(estimate: Estimate, scale: np.ndarray, conventions: Convent
     if estimate.channel is None:
         return {}
     taps, factor = estimate.channel.taps, scale * conventions.symbol_energy**0.5
-    return {
+    return path_outputs(estimate, factor) | {
         "taps": (taps.gains.numpy().T / factor).T.astype(np.complex64),
         "lags": taps.lags.flatten(0, -2)[:1].expand(len(taps.lags), -1).double().numpy(),
         "noise_var": estimate.noise_var.numpy() / scale / scale,

@@ -28,19 +28,28 @@ def write_mat(path: Path, variables: Mapping[str, Any]) -> None:
 
 
 def write_batches(
-    path: Path, frames: int, batches: Iterable[Mapping[str, np.ndarray]], scalars: Mapping[str, int]
+    path: Path,
+    frames: int | None,
+    batches: Iterable[Mapping[str, np.ndarray]],
+    scalars: Mapping[str, int],
 ) -> None:
-    """Join `batches` along their first axis. They wait on disk, so .npz needs no more memory."""
+    """Join `batches` along their first axis. They wait on disk, so .npz needs no more memory.
+
+    If the number of `frames` is known, what would not fit is refused after the first batch.
+    """
     matlab = path.suffix.lower() == ".mat"
     spools: dict[str, tuple[IO[bytes], np.ndarray]] = {}
     with ExitStack() as stack:
+        count = 0
         for batch in batches:
+            count += len(next(iter(batch.values())))
             for name, values in batch.items():
                 if values.dtype in (bool, np.uint8):
                     # Bits. Subtracting unsigned ones saturates in MATLAB, and wraps in NumPy.
                     values = values.astype(float if matlab else np.int8)
+                if name not in spools or frames is None:
+                    _require_space(path, name, values[0].nbytes * (frames or count), matlab)
                 if name not in spools:
-                    _require_space(path, name, values[0].nbytes * frames, matlab)
                     file = stack.enter_context(tempfile.TemporaryFile(dir=path.parent))
                     spools[name] = file, values[:0].copy()
                 spools[name][0].write(np.ascontiguousarray(values).data)
@@ -48,7 +57,7 @@ def write_batches(
             spool.seek(0)
         if matlab:
             whole = {
-                n: np.fromfile(s, e.dtype).reshape(frames, *e.shape[1:])
+                n: np.fromfile(s, e.dtype).reshape(count, *e.shape[1:])
                 for n, (s, e) in spools.items()
             }
             write_mat(path, whole | {name: float(value) for name, value in scalars.items()})
@@ -58,7 +67,7 @@ def write_batches(
                 header = {
                     "descr": empty.dtype.str,
                     "fortran_order": False,
-                    "shape": (frames, *empty.shape[1:]),
+                    "shape": (count, *empty.shape[1:]),
                 }
                 with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array_header_1_0(member, header)

@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import numpy as np
@@ -180,8 +181,8 @@ def test_a_chirp_beside_leakage_that_is_70_db_stronger(afbm):
 def test_what_hides_weak_targets_is_named(afbm, added, message):
     r, sent = capture()
     np.savez("own.npz", r=r + added(sent), sent=sent)
-    with pytest.warns(UserWarning, match=message):
-        afbm("sense", "own.npz", *RADIO, "--out", "run")
+    afbm("sense", "own.npz", *RADIO, "--out", "run")
+    assert re.search(message, afbm.warnings)
 
 
 def test_generated_frames_give_back_their_targets(afbm):

@@ -79,7 +79,9 @@ def _grouped(correlator: Correlator, peaks: Peaks) -> list[Candidate]:
     by_count = -groups - _log_tail(counts * (order + 1), totals)
     surprises = np.where(counts <= is_member.sum(1)[:, None], by_count, -np.inf).max(1)
 
-    is_path = (members > gammainccinv(order + 1, _PLACES)) | (near == leads[:, None])
+    # Beside a strong path, the data raise a few places far above the noise.
+    is_path = (members > gammainccinv(order + 1, _PLACES)) & (members > heights[leads, None] / 4)
+    is_path |= near == leads[:, None]
     extents = [
         extreme(np.where(is_path, values[near], np.nan), 1)
         for values in (times, frequencies)

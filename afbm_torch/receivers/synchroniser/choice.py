@@ -57,7 +57,7 @@ def overlap(one: Candidate, other: Candidate, layout: Layout) -> bool:
 
 
 def carrier_offset(frame: Candidate, frames: Sequence[Candidate], layout: Layout) -> float:
-    """The mean over the frames around it, as each frame shows only its stronger paths' Dopplers."""
+    """The median over the frames around it, as each frame shows only its stronger paths' Dopplers."""
     around = [
         one.frequency
         for one in frames
@@ -66,7 +66,7 @@ def carrier_offset(frame: Candidate, frames: Sequence[Candidate], layout: Layout
     ]
     room = (_stray(layout) - (frame.highest - frame.lowest)) / 2
     return frame.frequency + float(
-        np.clip(np.mean(around) - frame.frequency, -abs(room), abs(room))
+        np.clip(np.median(around) - frame.frequency, -abs(room), abs(room))
     )
 
 
