@@ -45,15 +45,15 @@ EP_ROWS = {
 }
 RECEIVER_ROWS = {
     "2x4": Row(lambda: at.load_link("multiuser-qpsk-joint"), [4, 5.5], 192),
-    "2x4-tdl-c": Row(lambda: piloted(0.12, 2, 4, profile="tdl-c", sinusoids=20), [4, 6, 8], 192),
+    "2x4-tdl-c": Row(lambda: piloted(0.12, 2, 4, profile="tdl-c", sinusoids=20), [4, 6, 8], 96),
     "1x2": Row(lambda: piloted(0.08, 1, 2), [8, 10], 384),
-    "4x4": Row(lambda: piloted(0.08, 4, 4), [4, 5.5, 7], 128),
+    "4x4": Row(lambda: piloted(0.08, 4, 4), [4, 6], 48),
 }
 
 
 def gabp(folder: Path, _: list[str], device: str) -> None:
     """Against LMMSE, and classic GaBP of the same depth with its best damping at each SNR."""
-    plan = {"snr_db": [11.5, 13, 14.5, 16.5], "frames": 256, "tuning_frames": 48, "batch_size": 8}
+    plan = {"snr_db": [11.5, 13, 16.5], "frames": 128, "tuning_frames": 48, "batch_size": 8}
     baselines = ["gabp_tuned", "lmmse", "mf_bound"]
     sweep(
         folder, "mimo-16qam", None, device, baselines=baselines, importance_sampling=False, **plan

@@ -96,9 +96,8 @@ def loss(frames: int = 768, snr_db: tuple[float, ...] = (14, 16.5), stream: str 
     for row, kind in enumerate(kinds, 1):
         low, high = np.percentile(draws[:, row] - draws[:, 0], [2.5, 97.5])
         whole = crossings(np.arange(frames))
-        print(
-            f"{kind}: BERs of {bers[row]}, loss {whole[row] - whole[0]:.2f} dB [{low:.2f}, {high:.2f}]"
-        )
+        lost = whole[row] - whole[0]
+        print(f"{kind}: BERs of {bers[row]}, loss {lost:.2f} dB [{low:.2f}, {high:.2f}]")
         print(f"  It missed the share {missed[kind] / frames / len(snr_db):.1e} of the frames.")
 
 
@@ -118,7 +117,7 @@ def found_frames(frames: int = 8192) -> None:
             false += int((owner < 0).sum()) + len(found.cut_off)
         least = beta.ppf(0.025, hits, count - hits + 1)
         print(
-            f"{kind}: found {hits} of {count} (at least {least:.4f}); {false} false in {length:.2g} samples",
+            f"{kind}: {hits} of {count}, at least {least:.4f}; {false} false in {length:.2g}",
             flush=True,
         )
 
@@ -198,7 +197,7 @@ def memory() -> None:
                 time.sleep(0.02)
             seconds = time.perf_counter() - start
             print(
-                f"{path.stat().st_size / 1e6:,.0f} MB: {peak / 1e6:,.0f} MB of memory, {seconds:.0f} s",
+                f"{path.stat().st_size:,} bytes: {peak / 1e6:,.0f} MB of memory, {seconds:.0f} s",
                 flush=True,
             )
 

@@ -47,7 +47,8 @@ def overview_figure(overview: Overview) -> Figure:
         )
         frames.legend(fontsize=8)
     frames.set(title=f"Frames found: {len(times):,}", xlabel="Start (ms)", ylabel="$E_s/N_0$ (dB)")
-    frames.set_xlim(0, 1e3 * overview.length / rate)
+    known = np.append(snr_db[~has_failed], 0)
+    frames.set(xlim=(0, 1e3 * overview.length / rate), ylim=(known.min() - 3, known.max() + 3))
 
     symbols.plot(overview.symbols.real, overview.symbols.imag, ".", markersize=1.5, alpha=0.5)
     symbols.set(title="Equalised symbols of the first frames", xlabel="I", ylabel="Q")

@@ -57,7 +57,7 @@ def overlap(one: Candidate, other: Candidate, layout: Layout) -> bool:
 
 
 def carrier_offset(frame: Candidate, frames: Sequence[Candidate], layout: Layout) -> float:
-    """The median over the frames around it, as each frame shows only its stronger paths' Dopplers."""
+    """The median over the frames around it, as each shows only its stronger paths' Dopplers."""
     around = [
         one.frequency
         for one in frames
