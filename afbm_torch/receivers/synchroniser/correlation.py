@@ -25,6 +25,7 @@ _POINTS = 2  # In a sample of time, and in a resolution cell of frequency.
 _WORST_SCALLOPING = 0.66
 _LEAST_LEVEL = 1e-7  # Over a block's highest. Below that, rounding errors would pass for frames.
 _QUIET, _SMOOTHING = 0.1, 9
+_TAIL_WEIGHT = 20  # What the tails hear is narrow in frequency, and so makes a row of equal peaks.
 
 
 class Peaks(NamedTuple):
@@ -91,7 +92,9 @@ class Correlator:
         tails = (distances > _SMOOTHING) / (np.pi * distances.clip(min=1)) ** 2
         widened = maximum_filter1d(level, 2 * _SMOOTHING, mode="wrap")
         loud = np.where(level < 0.7 * widened, widened, level)
-        loud += np.fft.irfft(np.fft.rfft(level) * np.fft.rfft(tails))
+        loud = np.maximum(
+            loud, _TAIL_WEIGHT * np.fft.irfft(np.fft.rfft(level) * np.fft.rfft(tails))
+        )
         weights = np.stack([loud, is_quiet])[:, np.arange(self.taken) * self.size // self.taken]
         weights /= weights.sum(1, keepdims=True).clip(min=1e-9)
         self._weights, self._loud_sum = torch.fft.fft(torch.tensor(weights)).conj(), loud.sum()
