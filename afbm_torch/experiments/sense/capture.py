@@ -78,7 +78,8 @@ def sense_samples(samples: Samples, link: Link, false_alarm: float, slots: int) 
     """The noise is estimated, as that of a recording is seldom known."""
     scene = link.channel
     assert isinstance(scene, Scene)
-    rows, total, concerns, energies = [], torch.zeros(()), {}, np.zeros(2)
+    rows, total, energies = [], torch.zeros(()), np.zeros(2)
+    concerns: dict[str, str] = {}
     for start in tqdm(
         range(0, samples.received.frames, _BATCH), unit="batch", delay=2, leave=False
     ):

@@ -61,7 +61,7 @@ class Correlator:
         blank = torch.zeros(1, link.transmitter.symbols, dtype=torch.cfloat, device=waveform.device)
         pilots = waveform(link.pilot(blank).reshape(self.antennas.streams, -1)).numpy(force=True)
         pilots = layout.placed(pilots / np.linalg.norm(pilots, axis=1, keepdims=True))
-        self._pilots = self._template(pilots).cfloat().unflatten(0, (self.antennas.users, -1))
+        self._pilots = self._template(pilots).to(torch.cfloat).unflatten(0, (self.antennas.users, -1))
         typical = layout.placed(typical_frames(waveform).numpy(force=True))
         envelope = np.square(np.abs(typical)).mean(0)
         spectrum = power(self._template(typical)).mean(0).numpy()
@@ -113,8 +113,8 @@ class Correlator:
         """Those of `block` [antennas, taken] above `lowest`, where a whole frame fits into it."""
         spectrum = torch.fft.fft(torch.tensor(block / (np.abs(block).max() or 1)))
         covariance, contrasts = self._levels(spectrum)
-        whitener = torch.linalg.inv(torch.linalg.cholesky(covariance)).permute(1, 2, 0).cfloat()
-        by_offset = spectrum.cfloat()[:, self._bins(self._reach * self._stride)]
+        whitener = torch.linalg.inv(torch.linalg.cholesky(covariance)).permute(1, 2, 0).to(torch.cfloat)
+        by_offset = spectrum.to(torch.cfloat)[:, self._bins(self._reach * self._stride)]
         by_offset = by_offset.unfold(1, self.size, self._stride)
         found = []
         for pilots in self._pilots:

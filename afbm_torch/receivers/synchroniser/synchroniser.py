@@ -134,9 +134,10 @@ class Synchroniser:
             end = next_end
 
     def _stretches(self, recording: Recording) -> Iterator[tuple[float, list[Candidate]]]:
-        stretch, begin, end = [], -math.inf, 0.0
+        stretch: list[Candidate] = []
+        begin = end = 0.0
         for end, more in candidates(self._correlator, recording, self._step):
-            stretch, begin = stretch + more, max(begin, 0)
+            stretch += more
             if end - begin > 2 * choice.CONTEXT * self.layout.span:
                 yield end, stretch
                 stretch, begin = [], end
