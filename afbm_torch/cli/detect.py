@@ -51,7 +51,8 @@ _OF_FRAMES = ("frames_axis", "noise_var_name", "noise_var", "snr_name", "snr_db"
 def run(arguments: list[str]) -> None:
     options, layers = _parse(arguments)
     require_array_file(options.out)
-    require(options.out.resolve() != options.file.resolve(), "--out is the input. Name another.")
+    inputs = [path.resolve() for path in (options.file, options.bits) if path]
+    require(options.out.resolve() not in inputs, "--out is the input. Name another.")
     with ExitStack() as stack:
         stack.enter_context(claimed_file(options.out, options.overwrite))
         recording, arrays = None, {}
@@ -96,7 +97,9 @@ def _require_fitting_flags(
         given += ["seed"] * ("seed" in layers[-1])
     flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)
     kind = (
-        "a stream, whose noise is always estimated" if is_stream else "frames that are already cut"
+        "a stream, whose noise is always estimated"
+        if is_stream
+        else "cut frames; a stream is one vector, or one for each of --link.rx_antennas"
     )
     require(not given, f"{options.file} holds {kind}. Remove {flags}.")
 
@@ -230,7 +233,7 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
         "file",
         type=Path,
         metavar="FILE",
-        help="frames or one stream in an .npz, .mat or HDF5 file; or a SigMF or raw recording",
+        help="frames or a stream in an .npz, .npy, .mat or HDF5 file; or a SigMF or raw recording",
     )
     parser.add_output_file("llr and bits, each [frames, m, bits a symbol], as .npz or .mat")
     parser.add_argument("--frames-axis", choices=AXES, help="where the shapes do not settle it")
@@ -304,7 +307,8 @@ def _marks(path: Path, arrays: Mapping[str, StoredArray]) -> dict[str, int]:
 
 def _samples(options: argparse.Namespace, arrays: Mapping[str, StoredArray]) -> StoredArray:
     name = options.y_name or (next(iter(arrays)) if len(arrays) == 1 else "r")
-    return required_variable(options.file, arrays, name, "Name it with --r-name.").as_complex()
+    remedy = "Name it with --r-name, or save I + jQ as one complex variable."
+    return required_variable(options.file, arrays, name, remedy).as_complex()
 
 
 def _frames(

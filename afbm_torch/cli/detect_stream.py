@@ -1,6 +1,7 @@
 """afbm detect RECEIVER RECORDING"""
 
 import argparse
+import json
 import warnings
 from collections.abc import Iterator, Mapping
 
@@ -27,8 +28,10 @@ from afbm_torch.receivers.synchroniser.synchroniser import FALSE_ALARM, MAX_OFFS
 from afbm_torch.reports.figures import write_figure
 from afbm_torch.reports.reception import overview_figure
 from afbm_torch.settings.budget import require_fit
+from afbm_torch.settings.building import section
 from afbm_torch.settings.config import seed_of
 from afbm_torch.settings.layers import Layer, stacked
+from afbm_torch.settings.links import describe_link
 
 
 def decode(
@@ -49,6 +52,7 @@ def decode(
         recording.length >= link.waveform.samples,
         f"{recording.name} has {recording.length:,} samples, less than a frame. Record more.",
     )
+    _require_same_link(recording, link, options)
     recording = recording.swapped() if options.swap_iq else recording
     reach = MAX_OFFSET_HZ if options.max_offset_hz is None else options.max_offset_hz
     false_alarm = FALSE_ALARM if options.false_alarm is None else options.false_alarm
@@ -82,6 +86,23 @@ def decode(
     print(f"The bits and each frame's findings are in {options.out}, and a figure is in {figure}")
 
 
+def _require_same_link(recording: Recording, link: Link, options: argparse.Namespace) -> None:
+    """Where the metadata are those of `afbm transmit`."""
+    if "afbm_torch:format_version" not in recording.metadata:
+        return
+    version = recording.metadata["afbm_torch:format_version"]
+    require_version(version, TRANSMISSION_VERSION, options.file)
+    sent = section(recording.metadata.get("afbm_torch:link"), "afbm_torch:link")
+    own = json.loads(json.dumps(describe_link(link)))
+    keys = ("waveform", "modulation", "pilot_share", "code_rate", "users", "tx_antennas")
+    others = [key for key in keys if sent and sent.get(key, 1) != own.get(key, 1)]
+    require(
+        not others,
+        f"{recording.name} was sent with another {', '.join(others)} than this receiver's link "
+        "has. Give `detect` the receiver and the link's flags that `transmit` had.",
+    )
+
+
 def _rate(options: argparse.Namespace, recording: Recording) -> float | None:
     """The flag wins, as a recorder may have been told the wrong one."""
     if options.sample_rate_hz is not None:
@@ -104,8 +125,6 @@ def _error_count(
     """By the flags, or else by what the file itself says was sent."""
     require(options.frames is not None or "seed" not in settings, "--seed needs --frames too.")
     own = {key.removeprefix("afbm_torch:"): value for key, value in recording.metadata.items()}
-    if "format_version" in own:
-        require_version(own["format_version"], TRANSMISSION_VERSION, options.file)
     if options.frames is not None:
         return ErrorCount(Payload.seeded(link, options.frames, seed_of(settings)))
     if options.bits:
@@ -124,8 +143,8 @@ def _report(decoding: Decoding, link: Link) -> None:
     print(f"Frames found: {len(snr_db):,}, of which the receiver failed to lock on {failed:,}.")
     if np.isfinite(snr_db).any():
         print(
-            f"The median Es/N0 is {np.nanmedian(snr_db):.1f} dB, and the median carrier offset "
-            f"{np.median(offsets_hz):+,.0f} Hz."
+            f"The locked ones have a median Es/N0 of {np.nanmedian(snr_db):.1f} dB, and a carrier "
+            f"offset of {np.median(offsets_hz[np.isfinite(snr_db)]) / 1e3:+,.1f} kHz."
         )
     for start in decoding.cut_off:
         print(
@@ -137,16 +156,21 @@ def _report(decoding: Decoding, link: Link) -> None:
         )
     if failed > len(snr_db) / 2:
         warnings.warn(
-            "Most frames did not lock. Check the modulation, that the signal is neither weak nor "
-            "clipped, and that the link's largest delay and Doppler hold the channel's.",
+            "Most frames did not lock. Check that the signal is not weak, clipped or under a spur, "
+            "and that the link's largest delay and Doppler and --max-offset-hz are enough.",
             stacklevel=1,
         )
     if (errors := decoding.errors) is None:
         print("For a BER, say what was sent with --frames and --seed, or with --bits.")
         return
-    ber, low, high = ber_interval(np.append(errors.rates, np.full(errors.missed, 0.5)))
-    stage = " before decoding" if link.code else ""
-    print(f"BER{stage} {ber:.4e} (95 % interval over frames: {low:.2e} to {high:.2e})")
+    stages = {" before decoding": errors.rates, " after decoding": decoding.decoded_rates}
+    for stage, rates in (stages if link.code else {"": errors.rates}).items():
+        counted = np.append(rates, np.full(errors.missed, 0.5))
+        ber, low, high = ber_interval(counted)
+        print(
+            f"BER{stage} {ber:.4e} (95 % interval over frames: {low:.2e} to {high:.2e}). "
+            f"Frames with errors: {np.count_nonzero(counted):,} of {len(counted):,}."
+        )
     if errors.missed or errors.unknown:
         print(
             f"It counts as half wrong the frames missed between others ({errors.missed:,}), "
@@ -154,5 +178,7 @@ def _report(decoding: Decoding, link: Link) -> None:
         )
     if errors.unknown - failed > len(snr_db) / 2:
         warnings.warn(
-            "Most frames resemble no sent one. Check --frames, --seed or --bits.", stacklevel=1
+            "Most frames resemble no sent one. Check the modulation, any code, and --frames, "
+            "--seed or --bits.",
+            stacklevel=1,
         )

@@ -47,6 +47,8 @@ def run(arguments: list[str]) -> None:
         for path in (out.with_suffix(META), out.with_suffix(DATA)) if is_sigmf else (out,):
             stack.enter_context(claimed_file(path, options.overwrite))
         if options.bits:
+            is_text = options.bits.suffix.lower() in (".txt", ".csv")
+            require(not is_text, f"{options.bits} is text. Save the bits as .npz, .npy or .mat.")
             arrays = stack.enter_context(open_arrays(options.bits))
             seed, payload = None, Payload.stored(link, options.bits, arrays, options.bits_name)
         else:
@@ -64,18 +66,19 @@ def run(arguments: list[str]) -> None:
     print(
         f"Wrote {out}. Send it at {rate:,.0f} samples a second, as complex 32-bit floats.\n"
         f"Frames: {payload.frames:,}, one every {transmission.period * transmission.step:.10g} "
-        f"samples, {1e3 * transmission.length / rate:,.4g} ms in all."
+        f"samples, and {transmission.length} samples in all."
     )
-    print(f"Decode its recording with: {shell_line(_detect_command(options, arguments))}")
+    print(f"Decode its recording with: {shell_line(_detect_command(options, arguments, rate))}")
 
 
-def _detect_command(options: argparse.Namespace, arguments: list[str]) -> list[str]:
+def _detect_command(options: argparse.Namespace, arguments: list[str], rate: float) -> list[str]:
     """With the same link, and what was sent."""
     own = {"--out", "--gap", "--sample-rate-hz", "--overwrite"}
     kept, is_kept = [], True
     for word in arguments:
         is_kept = word.partition("=")[0] not in own if word.startswith("--") else is_kept
         kept += [word] * (is_kept and word != options.receiver)
+    kept += ["--sample-rate-hz", f"{rate:.10g}"]
     return ["afbm", "detect", options.receiver, "RECORDING", *kept, "--out", "result.npz"]
 
 

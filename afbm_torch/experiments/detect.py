@@ -85,16 +85,21 @@ def common_outputs(
     return outputs
 
 
-def path_outputs(estimate: Estimate, scale: np.ndarray, lead: np.ndarray | float = 0) -> Outputs:
-    """The gains over `scale` [B], and the delays less `lead` [B]."""
+def path_outputs(
+    estimate: Estimate,
+    scale: np.ndarray,
+    delay: np.ndarray | float = 0,
+    doppler: np.ndarray | float = 0,
+) -> Outputs:
+    """The gains over `scale` [B], with the delays and Dopplers relative to those given, [B]."""
     if estimate.paths is None:
         return {}
     gains, delays, dopplers = (field.numpy() for field in estimate.paths)
     is_used = (gains != 0).reshape(*delays.shape, -1).any(-1)
     return {
         "path_gains": (gains.T / scale).T.astype(np.complex64),
-        "path_delays": np.where(is_used, (delays.T - lead).T, 0),
-        "path_dopplers": dopplers,
+        "path_delays": np.where(is_used, (delays.T - delay).T, 0),
+        "path_dopplers": np.where(is_used, (dopplers.T - doppler).T, 0),
     }
 
 

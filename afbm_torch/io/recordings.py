@@ -13,7 +13,7 @@ import torch
 from afbm_torch.errors import InputError, require
 from afbm_torch.io.atomic import replacing, write_text
 from afbm_torch.io.stored_array import StoredArray
-from afbm_torch.io.text import read_text
+from afbm_torch.io.text import parse_number, read_text
 
 RAW_TYPES = {"cf32": "<f4", "ci16": "<i2", "ci8": "i1"}
 """The type of I and of Q, which alternate."""
@@ -89,7 +89,10 @@ def open_recording(path: Path, sample_type: str | None = None) -> Recording:
     if is_sigmf(path) and not sample_type:
         return _sigmf(path)
     sample_type = sample_type or raw_type(path)
-    require(sample_type, f"Give the type of the samples in {path}, as in --sample-type ci16.")
+    require(
+        sample_type,
+        f"Give the type of the samples in {path} with --sample-type: cf32, ci16 or ci8.",
+    )
     part = np.dtype(RAW_TYPES[str(sample_type)])
 
     def fetch(start: int, stop: int) -> np.ndarray:
@@ -111,6 +114,7 @@ def _sigmf(path: Path) -> Recording:
                 file = sigmffile.fromarchive(path, skip_checksum=True)
             else:
                 metadata = json.loads(text)
+                _read_numbers(metadata["global"], meta)
                 data = sigmffile.get_dataset_filename_from_metadata(meta, metadata)
                 require(
                     data, f"The samples of {meta} are missing. Put {meta.stem}{DATA} beside it."
@@ -129,6 +133,14 @@ def _sigmf(path: Path) -> Recording:
         return np.asarray(file.read_samples(start, stop - start)).reshape(stop - start, -1).T
 
     return Recording(str(path), file.sample_count, file.num_channels, fetch, file.get_global_info())
+
+
+def _read_numbers(general: dict[str, Any], meta: Path) -> None:
+    """Editors and scripts write them as text, or a count as 1.0."""
+    for key in general.keys() & {"core:sample_rate", "core:num_channels"}:
+        value = parse_number(str(general[key])) or 0.0
+        require(value > 0, f"{key} in {meta} is {general[key]!r}. Make it a positive number.")
+        general[key] = int(value) if value.is_integer() else value
 
 
 def stream_in(array: StoredArray, frame: int, antennas: int) -> Recording | None:

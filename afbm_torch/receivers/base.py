@@ -196,8 +196,9 @@ class Receiver(RemembersArguments, nn.Module):
         shape = *link.antennas.axis(link.antennas.rx), link.waveform.samples
         wanted = f"[B, {', '.join(map(str, shape))}]"
         r = checked_vectors("r", given, wanted)
+        require(len(r), "r holds no frames. Pass at least one.")
         require(
-            len(r) and r.shape[1:] == shape,
+            r.shape[1:] == shape,
             f"r must be {wanted} for {link.waveform.label}, not {list(r.shape)}. Give the "
             "samples of whole frames, without prefixes and before any filter bank. For other sizes "
             "or antennas, pass link=.",

@@ -81,8 +81,8 @@ def test_a_recording_from_anywhere_in_a_loop_that_loses_a_frame(afbm, sent):
         assert abs(out["path_gains"][0, 1] / out["path_gains"][0, 0]) == pytest.approx(
             0.6, abs=0.03
         )
-        turning = out["carrier_offset_hz"] - out["path_dopplers"][:, 0] * 3.84e6 / 640
-        assert turning == pytest.approx(45e3, abs=300)
+        assert out["carrier_offset_hz"] == pytest.approx(45e3, abs=100)
+        assert out["path_dopplers"] == pytest.approx(0, abs=0.03)
         energy = np.square(np.abs(sent)).sum() / (3 * SYMBOLS)
         assert out["snr_db"] == pytest.approx(10 * np.log10(0.34 * energy / 8e-4), abs=0.7)
         assert "taps" not in out and out["bits"].shape == (4, SYMBOLS, 2)
@@ -124,7 +124,8 @@ def test_two_users_with_a_code_on_the_channels_of_a_recording(afbm):
     streams = np.fromfile("x.sigmf-data", np.complex64).reshape(-1, 2)
     (streams @ np.array([[1, 0.3j], [0.4, -1]], np.complex64)).tofile("x.sigmf-data")
     command = printed.rpartition("with: afbm ")[2].replace("RECORDING", "x.sigmf-meta")
-    assert "parity checks hold in 2" in afbm(*shlex.split(command))
+    printed = afbm(*shlex.split(command))
+    assert "parity checks hold in 2" in printed and "BER after decoding 0.0000e+00" in printed
     with np.load("result.npz") as out:
         np.testing.assert_array_equal(out["information"], information)
 
@@ -134,7 +135,7 @@ def test_a_recording_through_gnu_radios_channel(afbm):
     printed = afbm("detect", RECEIVER, STORED / "gnuradio.ci16", *flags)
     out = scipy.io.loadmat("out.mat")
     assert NO_ERRORS in printed and out["sent_frame"].ravel().tolist() == [1, 0, 1]
-    assert out["carrier_offset_hz"] == pytest.approx(-61e3, abs=600)
+    assert out["carrier_offset_hz"] == pytest.approx(-61e3, abs=100)
     assert out["snr_db"] == pytest.approx(20, abs=0.7)
 
 
@@ -156,6 +157,8 @@ def test_swapped_i_and_q_and_a_forgotten_rate_are_named(afbm, sent):
     rate = ["--sample-rate-hz", 7.68e6]
     assert "Add --swap-iq" in detect(afbm, "swapped.cf32", *rate, fails=True)
     assert "--sample-rate-hz 7680000" in detect(afbm, "tx.cf32", fails=True)
+    (sent * 1j ** (np.arange(len(sent)) / 15)).astype(np.complex64).tofile("far.cf32")
+    assert "Pass --max-offset-hz" in detect(afbm, "far.cf32", *rate, fails=True)
     np.ones(9000, np.complex64).tofile("nothing.cf32")
     assert "transmitter was on" in detect(afbm, "nothing.cf32", fails=True)
     assert not list(Path().glob("out.*"))
@@ -172,6 +175,8 @@ def test_swapped_i_and_q_and_a_forgotten_rate_are_named(afbm, sent):
         (f"transmit {RECEIVER} --frames 1 --sample-rate-hz 2e6 --out x.cf32", "1 to 256 times"),
         (f"transmit {RECEIVER} --bits bits.npy --out x.cf32", "Add 24 bits"),
         (f"transmit {RECEIVER} --frames 1 --link.users 2 --out x.cf32", "one channel"),
+        (f"detect {RECEIVER} {STORED}/version_1.sigmf-meta --out x.npz", "another waveform"),
+        (f"detect {RECEIVER} tx.cf32 --bits x.npz --out x.npz", "is the input"),
         ("detect hermite-qpsk tx.cf32 --out x.npz", "Name a receiver"),
         (f"detect {RECEIVER} tx.cf32 --snr-db 10 --out x.npz", "Remove --snr-db"),
         (f"detect {RECEIVER} tx.cf32 --seed 1 --out x.npz", "needs --frames"),

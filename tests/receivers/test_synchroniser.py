@@ -64,7 +64,11 @@ def test_a_peak_is_the_literal_correlation_over_the_local_power():
     pilot = LINK.waveform(LINK.pilot(torch.zeros(1, LINK.waveform.size) + 0j))[0].numpy()
     r, envelope = block[start : start + len(pilot)], LINK.waveform.matrix().abs().square().sum(1)
     level = np.average(np.abs(r) ** 2, weights=envelope)
-    peaks = correlator.peaks(block[None] * np.exp(2j * np.pi * 0.011 * np.arange(len(block))), 20)
+    spectrum = correlator.spectrum(block[None] * np.exp(2j * np.pi * 0.011 * np.arange(len(block))))
+    peaks, y = correlator.peaks(spectrum, 20), LINK.waveform.adjoint(torch.tensor(r)).numpy()
+    sequence = LINK.pilot.sequence.numpy()
+    among_symbols = abs(np.vdot(sequence, y)) ** 2 / np.vdot(y, y).real
+    assert correlator.among_symbols(spectrum, peaks).max() == pytest.approx(among_symbols, rel=0.04)
     best = peaks.heights.argmax()
     assert peaks.heights[best] == pytest.approx(
         abs(np.vdot(pilot, r)) ** 2 / np.vdot(pilot, pilot).real / level, rel=0.08
@@ -142,6 +146,11 @@ def test_no_frame_is_found_where_none_was_sent(kind, waveform):
     assert found.r.shape[0] == len(found.cut_off) == 0
 
 
+def test_the_same_waveform_with_another_pilot_gives_no_frames():
+    other = short_link(pilot_sequence=np.exp(2j * np.pi * np.random.default_rng(0).random(192)))
+    assert not len(at.Synchroniser(LINK)(train(other, 200)[1]).start)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("antennas", [1, 2])
 def test_noise_gives_false_frames_a_little_below_the_stated_rate(antennas):
@@ -154,7 +163,7 @@ def test_noise_gives_false_frames_a_little_below_the_stated_rate(antennas):
 
 def candidate(slot, surprise=30.0, frequency=0.0, contrast=0.0):
     time = 1000.0 * slot
-    return Candidate(time, time, time, frequency, frequency, surprise, contrast)
+    return Candidate(time, time, time, frequency, frequency, surprise, surprise, contrast)
 
 
 @pytest.mark.parametrize(
@@ -165,10 +174,20 @@ def candidate(slot, surprise=30.0, frequency=0.0, contrast=0.0):
         (candidate(4, 7, frequency=0.02), False),
         (candidate(4.2, 7, contrast=20), True),
         (candidate(8, 7), False),
+        (candidate(8, 10), True),
         (candidate(40, 7, contrast=20), False),
         (candidate(3.1, 25), False),
     ],
-    ids=["slot", "off the slot", "other carrier", "contrast", "after the train", "far", "overlap"],
+    ids=[
+        "slot",
+        "off the slot",
+        "other carrier",
+        "contrast",
+        "after the train",
+        "clearer",
+        "far",
+        "overlap",
+    ],
 )
 def test_when_a_weak_candidate_is_a_frame(weak, is_taken):
     sure = [candidate(slot) for slot in (0, 1, 2, 3, 5, 6, 7)]

@@ -8,11 +8,13 @@ import torch
 from scipy.signal import welch
 from torch import Tensor
 
+from afbm_torch.channels.propagation import Paths
 from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.plausibility import Findings
 from afbm_torch.experiments.detect import Outputs, common_outputs, path_outputs
-from afbm_torch.experiments.streams.errors import ErrorCount
+from afbm_torch.experiments.streams.errors import UNKNOWN, ErrorCount
 from afbm_torch.io.recordings import Recording
+from afbm_torch.link.code import Code
 from afbm_torch.link.grid import LinkOperator
 from afbm_torch.receivers.base import Estimate, Receiver
 from afbm_torch.receivers.synchroniser.synchroniser import Found, Synchroniser
@@ -33,6 +35,8 @@ class Decoding:
     errors: ErrorCount | None
     findings: Findings = field(default_factory=lambda: Findings("3gpp"))
     cut_off: list[float] = field(default_factory=list)
+    decoded_rates: list[float] = field(default_factory=list)
+    """With a code and `errors`, each frame's error rate in the information bits."""
 
     def __post_init__(self) -> None:
         self.overview = Overview(self.synchroniser.sample_rate_hz, self.recording.length)
@@ -61,24 +65,44 @@ class Decoding:
 
         start, late = found.start, _first_delays(estimate, found.lead, is_locked) - found.lead
         step = self.synchroniser.sample_rate_hz / link.channel.sample_rate_hz
+        shared = _mean_doppler(estimate, is_locked)
+        hertz = link.channel.sample_rate_hz / link.waveform.samples
         outputs |= {
             "start": (start + late * step).numpy(),
-            "carrier_offset_hz": found.carrier_offset_hz.numpy(),
+            "carrier_offset_hz": (found.carrier_offset_hz - hertz * shared).numpy(),
             "clock_offset_ppm": found.clock_offset_ppm.numpy(),
             "snr_db": snr_db.where(is_locked, torch.nan).numpy(),
             "noise_var": (estimate.noise_var / scale / scale).numpy(),
         }
-        outputs |= path_outputs(estimate, scale.numpy(), (found.lead + late).numpy())
+        outputs |= path_outputs(
+            estimate, scale.numpy(), (found.lead + late).numpy(), shared.numpy()
+        )
         if self.errors:
             pairs = zip(outputs["llr"], outputs["start"], strict=True)
             outputs["sent_frame"] = np.array([self.errors.add(*pair) for pair in pairs], float)
+        if self.errors and link.code:
+            self._count_decoded(self.errors, link.code, outputs)
         self.overview.add_frames(outputs["start"], outputs["snr_db"], outputs["carrier_offset_hz"])
         if is_locked.any() and len(self.overview.symbols) < _MOST_SYMBOLS:
-            self._add_views(r, estimate, H, is_locked, found.lead + late)
+            self._add_views(r, estimate, H, is_locked, found.lead + late, shared)
         return outputs
 
+    def _count_decoded(self, errors: ErrorCount, code: Code, outputs: Outputs) -> None:
+        """The sent information is what the decoder makes of the sent word."""
+        numbers, llr = outputs["sent_frame"].astype(int), outputs["llr"]
+        words = np.stack([errors.sent(number)[: llr[0].size] for number in numbers])
+        sent = code.decode(torch.tensor(20.0 * words - 10).float().reshape(llr.shape)) > 0
+        rates = (sent.numpy() != outputs["information"]).reshape(len(llr), -1).mean(1)
+        self.decoded_rates += np.where(numbers == UNKNOWN, 0.5, rates).tolist()
+
     def _add_views(
-        self, r: Tensor, estimate: Estimate, H: LinkOperator, is_locked: Tensor, lead: Tensor
+        self,
+        r: Tensor,
+        estimate: Estimate,
+        H: LinkOperator,
+        is_locked: Tensor,
+        lead: Tensor,
+        shared: Tensor,
     ) -> None:
         """Each symbol's matched filter once the others' decisions are cancelled, and one map."""
         link, overview = self.synchroniser.link, self.overview
@@ -93,7 +117,9 @@ class Decoding:
         gains = H.taps.gains[frame].reshape(-1, *H.taps.gains.shape[-2:])
         reach = link.channel.max_doppler(link.waveform) + 2
         cycles = torch.linspace(-reach, reach, round(2 * reach * _DOPPLER_POINTS) + 1)
-        tones = torch.exp(-2j * torch.pi * link.propagation.elapsed()[:, None] * cycles)
+        tones = torch.exp(
+            -2j * torch.pi * link.propagation.elapsed()[:, None] * (cycles - shared[frame])
+        )
         powers = power((gains * torch.hann_window(samples)) @ tones.to(gains)).sum(0)
         rate, lags = link.channel.sample_rate_hz, H.taps.lags.flatten(0, -2)[0]
         axes = 1e6 * (lags - lead[frame]) / rate, 1e-3 * cycles * rate / samples
@@ -104,11 +130,24 @@ def _first_delays(estimate: Estimate, heard: Tensor, is_locked: Tensor) -> Tenso
     """[B]: that of the earliest clear path. The decoded data show more paths than the pilot did."""
     if estimate.paths is None:
         return heard
-    gains, delays, _ = estimate.paths
-    powers = power(gains).reshape(*delays.shape, -1).sum(-1).flatten(1)
+    delays, powers = estimate.paths.delays, _powers(estimate.paths)
     is_clear = powers > _FIRST_PATH * powers.amax(1, keepdim=True)
     first = delays.flatten(1).where(is_clear, torch.inf).amin(1).to(heard)
     return first.where(is_locked & first.isfinite(), heard)
+
+
+def _mean_doppler(estimate: Estimate, is_locked: Tensor) -> Tensor:
+    """[B], by the paths' power. Nothing tells it from a carrier offset."""
+    if estimate.paths is None:
+        return torch.zeros(len(is_locked))
+    powers = _powers(estimate.paths)
+    mean = (powers * estimate.paths.dopplers.flatten(1)).sum(1) / powers.sum(1)
+    return mean.where(is_locked & mean.isfinite(), 0)
+
+
+def _powers(paths: Paths) -> Tensor:
+    """[B, paths of all users], over all antennas."""
+    return power(paths.gains).reshape(*paths.delays.shape, -1).sum(-1).flatten(1)
 
 
 def _spectrum(recording: Recording) -> np.ndarray:

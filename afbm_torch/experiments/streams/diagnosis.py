@@ -6,7 +6,7 @@ from afbm_torch.io.recordings import Recording
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.synchroniser.synchroniser import Synchroniser
 
-_TRIED = 2**20  # Samples, from the middle, where a transmitter is most likely to be on.
+_TRIED = 2**19  # Samples, from the middle, where a transmitter is most likely to be on.
 
 
 def likely_mistake(
@@ -24,19 +24,22 @@ def likely_mistake(
         recording, length=length, fetch=lambda a, b: recording.fetch(first + a, first + b)
     )
     own = link.channel.sample_rate_hz
-    swap = f"{'Remove' if is_swapped else 'Add'} --swap-iq."
-    trials = [(part.swapped(), rate_hz, f"I and Q swapped. {swap}")]
+    swap, wider = f"{'Remove' if is_swapped else 'Add'} --swap-iq.", max(4 * max_offset_hz, 4e5)
+    trials = [(part.swapped(), rate_hz, max_offset_hz, f"I and Q swapped. {swap}")]
     trials += [
-        (part, rate, f"a sample rate of {rate:,.0f} Hz. Pass --sample-rate-hz {rate:.10g}.")
+        (part, rate, max_offset_hz, f"another sample rate. Pass --sample-rate-hz {rate:.10g}.")
         for rate in (own, 2 * own)
         if rate != rate_hz
     ]
-    for samples, rate, advice in trials:
-        count = sum(
-            len(one.start) for one in Synchroniser(link, rate, max_offset_hz).batches(samples)
-        )
-        if count > 2 * found * length / recording.length:
-            return f"Frames do show with {advice}"
+    trials += [
+        (part, rate_hz, wider, f"a larger carrier offset. Pass --max-offset-hz {wider:.10g}.")
+    ]
+    counts = [
+        sum(len(one.start) for one in Synchroniser(link, rate, reach).batches(samples))
+        for samples, rate, reach, _ in trials
+    ]
+    if max(counts) > 1.5 * found * length / recording.length:
+        return f"Frames do show with {trials[counts.index(max(counts))][-1]}"
     return None
 
 

@@ -36,6 +36,10 @@ class ErrorCount:
         self._last = number if is_known else self._last
         return self._numbers[-1]
 
+    def sent(self, number: int) -> np.ndarray:
+        """That frame's bits as one vector, which zeros fill up to whole bytes."""
+        return np.unpackbits(self._sent[number])
+
     @property
     def unknown(self) -> int:
         return self._numbers.count(UNKNOWN)

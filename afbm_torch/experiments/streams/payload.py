@@ -65,7 +65,7 @@ def _by_frame(
     frames = total // size
     require(
         frames and not total % size,
-        f"{array.name} in {array.path} has {total:,} bits, and a frame takes {size:,}. Add "
+        f"{array.path} has {total:,} bits, and a frame takes {size:,}. Add "
         f"{size - total % size:,} bits, or check the link's modulation and code.",
     )
     if max(array.shape) == total:
@@ -73,7 +73,8 @@ def _by_frame(
 
         def of_vector(start: int, stop: int) -> np.ndarray:
             values = array.read((along, start * size, stop * size))
-            require(np.isin(values, (0, 1)).all(), f"{array.name} must hold only 0 and 1.")
+            remedy = "Turn bytes into bits with numpy.unpackbits."
+            require(np.isin(values, (0, 1)).all(), f"{array.path} must hold only 0 and 1. {remedy}")
             return values.reshape(-1, *shape)
 
         return frames, of_vector

@@ -13,6 +13,7 @@ from afbm_torch.receivers.synchroniser.layout import Layout
 CONTEXT = 16
 """In frames: how far a sure frame speaks for weak ones."""
 _PRODUCT_PRICE = 3.0  # In nats. Two chances can share a small product in about 20 ways.
+_UNALIGNED = 4.0  # In nats. Other symbols line up with ours at about one time in a hundred.
 _SLOT_CHANCE, _REGULAR_SHARE, _FEWEST_SPACINGS = 0.01, 0.8, 3
 _MOST_CLOCK_OFFSET, _CLOCK_EVIDENCE = 1e-4, 11.0
 
@@ -25,17 +26,21 @@ def chosen(
     1. A sure frame's pilot is surprising enough, at any time and at any of the `width` of offsets.
     2. A weak one has the carrier of a sure one near it, and its contrast makes up the rest.
     3. Within a regular train, an empty slot takes a frame if its pilot is heard there at all.
+       A slot beyond either end of the train needs more.
     """
     least = -math.log(false_alarm / 2)
     ranked = sorted(candidates, key=attrgetter("surprise"), reverse=True)
-    sure = _added([], (one for one in ranked if one.surprise > least), layout)
-    if not sure:
-        return []
+    clear = (one for one in ranked if min(one.surprise, one.among_symbols + _UNALIGNED) > least)
+    sure = _added([], clear, layout)
+    # One false frame must not bring in a train of others.
+    witnesses = [one for one in sure if one.among_symbols > least]
+    if not witnesses:
+        return sure
     stray = _stray(layout)
     known_carrier = math.log(max(width / (2 * stray), 1))
 
     def has_context(one: Candidate) -> bool:
-        nearest = min(sure, key=lambda other: abs(other.time - one.time))
+        nearest = min(witnesses, key=lambda other: abs(other.time - one.time))
         is_near = abs(nearest.time - one.time) < CONTEXT * layout.span
         return is_near and abs(nearest.frequency - one.frequency) < stray
 
@@ -44,12 +49,16 @@ def chosen(
     heard = (one for one in weak if one.surprise + max(one.contrast - _PRODUCT_PRICE, 0) > least)
     frames = _added(sure, heard, layout)
 
-    slots, reach = _empty_slots(frames, layout), layout.delay_spread + 1
-    least = math.log(2 * reach / _SLOT_CHANCE) - known_carrier
-    in_slot = (
-        one for one in weak if one.surprise > least and (abs(slots - one.time) < reach).any()
-    )
-    return _added(frames, in_slot, layout)
+    (inner, outer), reach = _empty_slots(frames, layout), layout.delay_spread + 1
+    train = frames[-1].time - frames[0].time + layout.span
+    for slots, chance in (
+        (inner, _SLOT_CHANCE),
+        (outer, min(false_alarm * train / 4, _SLOT_CHANCE)),
+    ):
+        least = math.log(2 * reach / chance) - known_carrier
+        in_slot = [one for one in weak if (abs(slots - one.time) < reach).any()]
+        frames = _added(frames, (one for one in in_slot if one.surprise > least), layout)
+    return frames
 
 
 def overlap(one: Candidate, other: Candidate, layout: Layout) -> bool:
@@ -99,15 +108,17 @@ def _added(frames: list[Candidate], more: Iterable[Candidate], layout: Layout) -
     return sorted(frames)
 
 
-def _empty_slots(frames: Sequence[Candidate], layout: Layout) -> np.ndarray:
-    """The times at which frames are missing between these, if most of them keep one period."""
+def _empty_slots(frames: Sequence[Candidate], layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """If most frames keep one period: the times that they leave out, and one beyond each end."""
     spacings = np.diff([one.time for one in frames])
     if len(spacings) < _FEWEST_SPACINGS:
-        return np.empty(0)
-    periods = (spacings / spacings.min()).round().astype(int)
-    misfits = np.abs(spacings - periods * np.median(spacings / periods))
-    is_regular = (misfits <= 2 * layout.delay_spread + periods) & (periods <= CONTEXT)
+        return np.empty(0), np.empty(0)
+    counts = (spacings / spacings.min()).round().astype(int)
+    period = np.median(spacings / counts)
+    is_regular = np.abs(spacings - counts * period) <= 2 * layout.delay_spread + counts
+    is_regular &= counts <= CONTEXT
     if is_regular.mean() < _REGULAR_SHARE:
-        return np.empty(0)
-    holes = zip(pairwise(frames), periods * is_regular, strict=True)
-    return np.concatenate([np.linspace(a.time, b.time, n + 1)[1:-1] for (a, b), n in holes])
+        return np.empty(0), np.empty(0)
+    holes = zip(pairwise(frames), counts * is_regular, strict=True)
+    inner = np.concatenate([np.linspace(a.time, b.time, n + 1)[1:-1] for (a, b), n in holes])
+    return inner, np.array([frames[0].time - period, frames[-1].time + period])

@@ -36,8 +36,12 @@ class Peaks(NamedTuple):
     frequencies: np.ndarray
     """In cycles a sample of the link."""
     heights: np.ndarray
+    users: np.ndarray
     contrasts: np.ndarray
     """In nats: that the power at that time rises and falls as a frame's does, and is not steady."""
+
+    def of(self, indices: np.ndarray) -> "Peaks":
+        return Peaks(*(field[indices] for field in self))
 
 
 class Correlator:
@@ -61,7 +65,11 @@ class Correlator:
         blank = torch.zeros(1, link.transmitter.symbols, dtype=torch.cfloat, device=waveform.device)
         pilots = waveform(link.pilot(blank).reshape(self.antennas.streams, -1)).numpy(force=True)
         pilots = layout.placed(pilots / np.linalg.norm(pilots, axis=1, keepdims=True))
-        self._pilots = self._template(pilots).to(torch.cfloat).unflatten(0, (self.antennas.users, -1))
+        self._pilots = (
+            self._template(pilots).to(torch.cfloat).unflatten(0, (self.antennas.users, -1))
+        )
+        sequences = link.pilot.sequence.detach().cpu().to(torch.cdouble) / waveform.size**0.5
+        self._waveform, self._sequences = waveform, sequences.reshape(*self._pilots.shape[:2], -1)
         typical = layout.placed(typical_frames(waveform).numpy(force=True))
         envelope = np.square(np.abs(typical)).mean(0)
         spectrum = power(self._template(typical)).mean(0).numpy()
@@ -109,11 +117,17 @@ class Correlator:
         self._bands = torch.tensor(np.stack([own, reached * own.sum() / reached.sum()])).sqrt()
         self._share = 1 / np.square(smooth).mean()
 
-    def peaks(self, block: np.ndarray, lowest: float) -> Peaks:
-        """Those of `block` [antennas, taken] above `lowest`, where a whole frame fits into it."""
-        spectrum = torch.fft.fft(torch.tensor(block / (np.abs(block).max() or 1)))
+    @staticmethod
+    def spectrum(block: np.ndarray) -> Tensor:
+        """Of [antennas, taken], at a scale that suits single precision."""
+        return torch.tensor(np.fft.fft(block / (np.abs(block).max() or 1)))
+
+    def peaks(self, spectrum: Tensor, lowest: float) -> Peaks:
+        """Those above `lowest`, at the times at which a whole frame fits into the block."""
         covariance, contrasts = self._levels(spectrum)
-        whitener = torch.linalg.inv(torch.linalg.cholesky(covariance)).permute(1, 2, 0).to(torch.cfloat)
+        whitener = (
+            torch.linalg.inv(torch.linalg.cholesky(covariance)).permute(1, 2, 0).to(torch.cfloat)
+        )
         by_offset = spectrum.to(torch.cfloat)[:, self._bins(self._reach * self._stride)]
         by_offset = by_offset.unfold(1, self.size, self._stride)
         found = []
@@ -123,7 +137,24 @@ class Correlator:
             found.append(_local_maxima(np.asarray(z), lowest))
         rows, columns, heights = np.concatenate(found, 1)
         frequencies = (rows - self._reach) * self._stride / self.size
-        return Peaks(columns / _POINTS, frequencies, heights, contrasts[columns.astype(int)])
+        users = np.repeat(np.arange(len(found)), [one.shape[1] for one in found])
+        return Peaks(columns / _POINTS, frequencies, heights, users, contrasts[columns.astype(int)])
+
+    @torch.no_grad()
+    def among_symbols(self, spectrum: Tensor, peaks: Peaks) -> np.ndarray:
+        """The peaks' heights again, with c and C taken from the demodulated symbols.
+
+        AFBM has half as many symbols as samples. Where another transmitter's symbols line up with
+        ours, its data are twice as loud to the pilot as their power says. Here they are not.
+        """
+        shifts = np.round(peaks.frequencies * self.size).astype(int)
+        ramps = np.exp(2j * np.pi * peaks.times[:, None] * np.fft.fftfreq(self.size))
+        bins = (np.fft.ifftshift(self._bins(0)) + shifts[:, None]) % self.taken
+        r = torch.fft.ifft(spectrum[:, bins] * torch.tensor(ramps))[..., self.layout.places]
+        y = self._waveform.adjoint(r.movedim(0, 1).to(self._waveform.device)).cpu()
+        c, covariance = y @ self._sequences[peaks.users].mH, y @ y.mH / y.shape[2]
+        covariance += _LEAST_LEVEL * power(y).mean() * torch.eye(y.shape[1])
+        return np.asarray((c.conj() * torch.linalg.solve(covariance, c)).real.sum((1, 2)))
 
     def _levels(self, spectrum: Tensor) -> tuple[Tensor, np.ndarray]:
         """C, [times, antennas, antennas], and the contrast at each time, by an F-test.

@@ -16,7 +16,7 @@ from afbm_torch.io.recordings import Recording
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.knowledge import require_pilot
 from afbm_torch.receivers.synchroniser import choice
-from afbm_torch.receivers.synchroniser.candidates import Candidate, candidates
+from afbm_torch.receivers.synchroniser.candidates import MOST_FALSE_ALARM, Candidate, candidates
 from afbm_torch.receivers.synchroniser.correlation import Correlator
 from afbm_torch.receivers.synchroniser.layout import Layout, with_margin
 from afbm_torch.sensing.spans import TIMING_MARGIN
@@ -80,7 +80,7 @@ class Synchroniser:
         require(isinstance(link, Link), "link must be an at.Link.")
         require_pilot("A synchroniser", link)
         require_number("max_offset_hz", max_offset_hz, 0)
-        require_positive("false_alarm", false_alarm, 1e-4)
+        require_positive("false_alarm", false_alarm, MOST_FALSE_ALARM)
         self._link_rate_hz, self.false_alarm = link.channel.sample_rate_hz, false_alarm
         self.sample_rate_hz = checked_rate(link, sample_rate_hz)
         self.link, self.layout = with_margin(link), Layout.of(link)
@@ -99,8 +99,8 @@ class Synchroniser:
         require(
             recording.antennas == self.link.antennas.rx,
             f"{recording.name} has {recording.antennas} channels, and the link "
-            f"{self.link.antennas.rx} receive antennas. Make rx_antennas the same, and put the "
-            "antennas on the first axis.",
+            f"{self.link.antennas.rx} receive antennas. Set rx_antennas to match. An array has the "
+            "antennas on its first axis.",
         )
         bar = tqdm(
             total=recording.length,
