@@ -20,8 +20,7 @@ def sweep(folder: Path, scene: at.Scene, **settings: Any) -> at.Results:
 
 
 def methods(folder: Path) -> None:
-    results = sweep(folder, at.Scene(), snr_db=[-15, -10, -5, 0, 10, 20, 30], frames=256)
-    results.plot(folder / "sensing.png", overwrite=True)
+    sweep(folder, at.Scene(), snr_db=[-15, -10, -5, 0, 10, 20, 30], frames=256)
 
 
 def bound(folder: Path) -> None:
