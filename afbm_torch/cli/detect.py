@@ -90,9 +90,8 @@ def _require_fitting_flags(
     names = _OF_FRAMES if is_stream else _OF_STREAMS
     given = [name for name in names if getattr(options, name) is not None]
     if is_stream:
-        given += ["labels"] * (options.labels != "3gpp") + ["symbol_energy"] * (
-            options.symbol_energy != 1
-        )
+        given += ["labels"] * (options.labels != "3gpp")
+        given += ["symbol_energy"] * (options.symbol_energy != 1)
     else:
         given += ["seed"] * ("seed" in layers[-1])
     flags = ", ".join(f"--{name.replace('_', '-')}" for name in given)

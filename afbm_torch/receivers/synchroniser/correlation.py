@@ -11,21 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.ndimage import maximum_filter1d, minimum_filter1d, uniform_filter1d
-from scipy.special import betainc
 from torch import Tensor
 
 from afbm_torch.channels.resolution import resolution_cell, typical_frames
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.synchroniser.layout import Layout
+from afbm_torch.receivers.synchroniser.levels import LEAST_LEVEL, Levels
 from afbm_torch.resources import require_memory
 from afbm_torch.tensors import power
 
 _POINTS = 2  # In a sample of time, and in a resolution cell of frequency.
 _WORST_SCALLOPING = 0.66
-_LEAST_LEVEL = 1e-7  # Over a block's highest. Below that, rounding errors would pass for frames.
-_QUIET, _SMOOTHING = 0.1, 9
-_TAIL_WEIGHT = 20  # What the tails hear is narrow in frequency, and so makes a row of equal peaks.
 
 
 class Peaks(NamedTuple):
@@ -54,9 +50,8 @@ class Correlator:
         self.taken, self._times = round(self.size * step), _POINTS * (self.size - layout.span)
         cell = resolution_cell(waveform).doppler / waveform.samples
         self._stride = max(round(cell * self.size / _POINTS), 1)
-        self._reach = (
-            math.ceil((max_offset + layout.doppler_spread / 2) * self.size / self._stride) + 1
-        )
+        farthest = (max_offset + layout.doppler_spread / 2) * self.size
+        self._reach = math.ceil(farthest / self._stride) + 1
         needed = 40 * self.antennas.rx * (2 * self._reach + 1) * _POINTS * self.size
         remedy = "Lower --max-offset-hz or the recording's rate, or shorten the frame."
         require_memory(needed + 200 * self.antennas.rx**2 * self.taken, "The search", remedy)
@@ -73,8 +68,8 @@ class Correlator:
         typical = layout.placed(typical_frames(waveform).numpy(force=True))
         envelope = np.square(np.abs(typical)).mean(0)
         spectrum = power(self._template(typical)).mean(0).numpy()
-        self._set_envelope(envelope / envelope.sum())
-        self._set_band(spectrum / spectrum.mean())
+        shapes = envelope / envelope.sum(), spectrum / spectrum.mean()
+        self._levels = Levels(*shapes, self.taken, self._reach * self._stride, layout.delay_spread)
         spreads = _deviation(envelope) * _deviation(spectrum) / self.size
         self.density = 4 * math.pi * spreads * self.order * self.antennas.users
         """Of the peaks in noise, over time and frequency. Their heights are Gamma(order + 1)."""
@@ -88,35 +83,6 @@ class Correlator:
         """Of the frequencies that are searched."""
         return 2 * self._reach * self._stride / self.size
 
-    def _set_envelope(self, envelope: np.ndarray) -> None:
-        """The weights of a frame's power, and of that in its quiet ends, for `_levels`."""
-        times = np.arange(self.size)
-        level = uniform_filter1d(np.pad(envelope, (0, self.size - len(envelope))), _SMOOTHING)
-        is_quiet = (times < len(envelope)) & (level < _QUIET * level.max())
-        inner = 2 * math.ceil(self.layout.delay_spread / 2) + 1
-        is_quiet = minimum_filter1d(is_quiet, inner, mode="wrap")
-        # They cover the envelope and a sinc's tails, or a burst beside them would pass for a pilot.
-        distances = np.minimum(times, self.size - times)
-        tails = (distances > _SMOOTHING) / (np.pi * distances.clip(min=1)) ** 2
-        widened = maximum_filter1d(level, 2 * _SMOOTHING, mode="wrap")
-        loud = np.where(level < 0.7 * widened, widened, level)
-        loud = np.maximum(
-            loud, _TAIL_WEIGHT * np.fft.irfft(np.fft.rfft(level) * np.fft.rfft(tails))
-        )
-        weights = np.stack([loud, is_quiet])[:, np.arange(self.taken) * self.size // self.taken]
-        weights /= weights.sum(1, keepdims=True).clip(min=1e-9)
-        self._weights, self._loud_sum = torch.fft.fft(torch.tensor(weights)).conj(), loud.sum()
-        self._counts = 1 / np.square(level).sum(), is_quiet.sum()
-
-    def _set_band(self, spectrum: np.ndarray) -> None:
-        """Two filters of equal noise bandwidth: the waveform's own, and one for all offsets."""
-        smooth = uniform_filter1d(spectrum, self.size // 16, mode="nearest")
-        own = np.zeros(self.taken)
-        own[self._bins(0)] = smooth
-        reached = maximum_filter1d(own, 2 * self._reach * self._stride + 1, mode="wrap")
-        self._bands = torch.tensor(np.stack([own, reached * own.sum() / reached.sum()])).sqrt()
-        self._share = 1 / np.square(smooth).mean()
-
     @staticmethod
     def spectrum(block: np.ndarray) -> Tensor:
         """Of [antennas, taken], at a scale that suits single precision."""
@@ -124,10 +90,10 @@ class Correlator:
 
     def peaks(self, spectrum: Tensor, lowest: float) -> Peaks:
         """Those above `lowest`, at the times at which a whole frame fits into the block."""
-        covariance, contrasts = self._levels(spectrum)
-        whitener = (
-            torch.linalg.inv(torch.linalg.cholesky(covariance)).permute(1, 2, 0).to(torch.cfloat)
-        )
+        starts = torch.arange(self._times) * self.taken // (_POINTS * self.size)
+        covariance, contrasts = self._levels(spectrum, starts)
+        root = torch.linalg.cholesky(covariance)
+        whitener = torch.linalg.inv(root).permute(1, 2, 0).to(torch.cfloat)
         by_offset = spectrum.to(torch.cfloat)[:, self._bins(self._reach * self._stride)]
         by_offset = by_offset.unfold(1, self.size, self._stride)
         found = []
@@ -153,29 +119,8 @@ class Correlator:
         r = torch.fft.ifft(spectrum[:, bins] * torch.tensor(ramps))[..., self.layout.places]
         y = self._waveform.adjoint(r.movedim(0, 1).to(self._waveform.device)).cpu()
         c, covariance = y @ self._sequences[peaks.users].mH, y @ y.mH / y.shape[2]
-        covariance += _LEAST_LEVEL * power(y).mean() * torch.eye(y.shape[1])
+        covariance += LEAST_LEVEL * power(y).mean() * torch.eye(y.shape[1])
         return np.asarray((c.conj() * torch.linalg.solve(covariance, c)).real.sum((1, 2)))
-
-    def _levels(self, spectrum: Tensor) -> tuple[Tensor, np.ndarray]:
-        """C, [times, antennas, antennas], and the contrast at each time, by an F-test.
-
-        The wider band counts where it is louder, as it is beside another transmitter's channel.
-        """
-        in_band = torch.fft.ifft(spectrum * self._bands[:, None]) * (self.taken / self.size)
-        products = torch.fft.fft(in_band[:, :, None] * in_band[:, None].conj())
-        nearest = torch.arange(self._times) * self.taken // (_POINTS * self.size)
-        (own, wider), (quiet, _) = (
-            torch.fft.ifft(products * w)[..., nearest] for w in self._weights
-        )
-        loud = own.where(own.diagonal().real.sum(1) > wider.diagonal().real.sum(1), wider)
-        of_loud, of_quiet = (one.diagonal().real.sum(1).numpy() for one in (loud, quiet))
-        floor = _LEAST_LEVEL * (of_loud.max() or 1)
-        covariance = self._loud_sum * loud.permute(2, 0, 1) + floor * torch.eye(len(loud))
-        many, few = (self._share * count for count in self._counts)
-        if few < _SMOOTHING:
-            return covariance, np.zeros_like(of_loud)
-        ratio = (of_loud + floor) / (of_quiet + floor)
-        return covariance, -np.log(betainc(few, many, few / (few + many * ratio)) + 1e-300)
 
     def _matched(self, by_offset: Tensor, pilot: Tensor) -> Tensor:
         """c, [antennas, offsets, times], but for a phase that the antennas share."""
