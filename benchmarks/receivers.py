@@ -138,7 +138,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=[*STUDIES, "suite", "figure"])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
-    shipped = ["general-qpsk-joint", "general-16qam-joint", TDL]
+    shipped = ["general-qpsk-joint", "general-16qam-joint", "hermite-qpsk-joint", TDL]
     shipped += ["hermite-qpsk-coded-no-feedback", "hermite-qpsk-coded"]
     parser.add_argument("--receivers", nargs="+", default=shipped, help="for the suite")
     parser.add_argument("--out", type=Path, default=Path("runs/receivers"))

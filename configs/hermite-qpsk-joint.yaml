@@ -1,5 +1,5 @@
 # Trains a receiver for the link of hermite-qpsk-joint, by the recipe of general-qpsk-joint.
-# The shipped file has the weights of general-qpsk-joint.
+# The shipped file is made by hermite-qpsk-joint-tuned.
 link:
   waveform: {prototype: hermite}
   pilot_share: 0.06

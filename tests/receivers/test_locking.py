@@ -98,9 +98,7 @@ def test_detect_decodes_a_frame_that_is_cut_late_and_counts_those_that_fail(afbm
     assert (found["bits"][:2] != frames.bits[:2].numpy()).mean() < 2e-3
 
 
-@pytest.mark.parametrize(
-    "name", ["hermite-qpsk-joint", "phydyas-qpsk-joint", "hermite-16qam-joint"]
-)
+@pytest.mark.parametrize("name", ["phydyas-qpsk-joint", "hermite-16qam-joint"])
 def test_these_names_have_the_general_weights(name):
     own = at.load_receiver(name)
     general = at.load_receiver(f"general-{own.modulation}-joint")
