@@ -43,6 +43,7 @@ def blank_figures(request, monkeypatch):
     if not request.node.get_closest_marker("renders"):
         monkeypatch.setattr("afbm_torch.reports.figures.write_figure", lambda _, to: to.touch())
         monkeypatch.setattr("afbm_torch.training.monitor.Board.log_figure", lambda *_, **__: None)
+        monkeypatch.setattr("afbm_torch.reports.waveforms._INPUT_BACK_OFFS_DB", [0, 6])
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import torch
 
 import afbm_torch as at
 from afbm_torch.modulation import constellation
-from afbm_torch.settings.config import links_of, over_defaults
+from afbm_torch.settings.config import links_of, over_defaults, without_over
 from afbm_torch.training.start import configured_run
 
 ROOT = Path(__file__).parent.parent
@@ -58,7 +58,7 @@ def configured(*layers):
 
 
 def configured_links(*layers):
-    return links_of(over_defaults(layers))
+    return links_of(over_defaults(without_over(list(layers))[0]))
 
 
 def small_link(modulation="qpsk", domain=None, prototype="hermite", symbols=3, **channel):

@@ -43,6 +43,7 @@ def test_the_commands_run(page, afbm, monkeypatch):
     # No flag makes these short. They have tests of their own.
     for name in reproduce.STUDIES:
         monkeypatch.setitem(reproduce.STUDIES, name, lambda *_: None)
+    monkeypatch.setattr("afbm_torch.reports.waveforms.least_back_off", lambda *_, **__: None)
     monkeypatch.setattr("afbm_torch.experiments.evaluate.costs", made_up_costs)
     for line in commands(page):
         program, *words = shlex.split(line.replace("python train.py", "afbm train"), comments=True)
@@ -50,7 +51,7 @@ def test_the_commands_run(page, afbm, monkeypatch):
         if page.name == "README.md" and words[0] == "export":  # It is slow, and stands twice.
             assert shlex.join([program, *words]) in commands(ROOT / "docs" / "exchange.md")
             continue
-        added = SHORTER.get(words[0], "")
+        added = SHORTER.get(words[0], "") * (words[:2] != ["sense", "echoes.npz"])
         if words[0] in ("evaluate", "train") and not re.search(r"waveform (otfs|afbm)", line):
             added += f" {SMALL_FRAME}"
         afbm(*words, *added.split())

@@ -155,6 +155,7 @@ def test_gradients_reach_the_filter_through_the_amplifier():
 def test_a_filter_learned_through_the_amplifier_has_a_better_aclr(afbm):
     learning = ["--training.learn_prototype", "true", "--training.aclr_weight", 1]
     flags = ["train", *TINY, "--domain", "time", *learning, "--detector", "unfolded_ep"]
+    flags += ["--layers", 2]
     assert "needs an amplifier" in afbm(*flags, "--out", "none", fails=True)
     afbm(*flags, "--back-off", 3, "--training.prototype_learning_rate", 0.02, "--out", "run")
     start, learned = (float(r["least_output_back_off_db"]) for r in read_rows("run/waveforms.csv"))

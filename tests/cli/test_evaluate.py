@@ -55,7 +55,6 @@ def test_a_training_configs_detector_is_not_passed_off_as_trained(afbm):
 @pytest.mark.slow
 def test_reproduce_makes_the_waveform_figure(afbm, monkeypatch):
     # The amplifier's curves would take most of the time, and have tests of their own.
-    monkeypatch.setattr("afbm_torch.reports.waveforms._INPUT_BACK_OFFS_DB", [0, 6])
     monkeypatch.setattr("afbm_torch.reports.waveforms.least_back_off", lambda *_, **__: None)
     afbm("reproduce", "waveforms", "--quick", "--out", "a")
     assert Path("a/waveforms-quick/P192/waveforms.pdf").exists()

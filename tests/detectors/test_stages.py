@@ -169,7 +169,8 @@ def test_compiled_detectors_give_the_same_llrs_and_gradients(make):
     detector = make()
     compiled = torch.compile(detector, backend="aot_eager")
     y, H, _ = random_problem(2, 14, 9, "16qam", dtype=torch.complex128)
-    for inputs in (observed(), (y, H, 0.1)):
+    # Each kind of input is compiled anew, and `Problem` hands all detectors the same operator.
+    for inputs in [observed(), (y, H, 0.1)][: 2 if make is SHALLOW["unfolded-gabp"] else 1]:
         llrs = [one(*inputs) for one in (compiled, detector)]
         assert_near(*llrs, 1e-3)
         if parameters := list(detector.parameters()):

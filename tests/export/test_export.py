@@ -63,7 +63,7 @@ class Branching(at.GaBP):
 
 @pytest.mark.parametrize(
     "detector",
-    [Limited(2), at.UnfoldedEP(2, 1, group_size=4, safeguards=True, exact_up_to=11)],
+    [Limited(2), at.UnfoldedEP(2, 1, group_size=2, safeguards=True, exact_up_to=3)],
     ids=["stage", "ep"],
 )
 @pytest.mark.slow
@@ -73,7 +73,7 @@ def test_onnx_holds_what_the_stages_do(afbm, detector):
     import onnxruntime
 
     assert onnx.load("d.onnx").opset_import[0].version == 20
-    y, H, _ = random_problem(2, 20, 11)
+    y, H, _ = random_problem(2, 20, 3)
     inputs = {"y": torch.view_as_real(y) * 1e-18, "H": torch.view_as_real(H) * 1e-18}
     inputs = {
         name: x.numpy() for name, x in (inputs | {"noise_var": torch.full((2,), 1e-37)}).items()

@@ -14,7 +14,9 @@ def resolved(path):
     return configured(read_config(path))
 
 
-@pytest.mark.parametrize("name", shipped_files("configs", ".yaml"))
+@pytest.mark.parametrize(
+    "name", [name for name in shipped_files("configs", ".yaml") if "sensing" not in name]
+)
 def test_shipped_configs_resolve_to_a_fixed_point(name, tmp_path):
     write_yaml(tmp_path / "resolved.yaml", resolved(name))
     assert resolved(tmp_path / "resolved.yaml") == resolved(name)

@@ -77,8 +77,7 @@ def _grouped(correlator: Correlator, block: np.ndarray) -> list[Candidate]:
     if is_checked.any():
         checked[is_checked] = correlator.among_symbols(spectrum, peaks.of(members[is_checked]))
 
-    # Beside a strong path, the data raise a few places far above the noise.
-    is_path = (heights > gammainccinv(order + 1, _PLACES)) & (heights > heights[:, :1] / 4)
+    is_path = (checked > gammainccinv(order + 1, _PLACES)) & (heights > heights[:, :1] / 4)
     paths = peaks.of(np.where(is_path, members, leads[:, None]))
     extents = [end(one, 1) for one in (paths.times, paths.frequencies) for end in (np.min, np.max)]
     by_symbols = _surprise(correlator, checked).clip(min=0)
