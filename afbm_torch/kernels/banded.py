@@ -38,6 +38,19 @@ class BandedMatrices:
             return y
         return y.unflatten(1, (self._factors.blocks, -1)).roll(self._factors.shift, 2).flatten(1)
 
+    def strongest(self, count: int, tried: int) -> tuple[Tensor, Tensor]:
+        """The rows and the values of each column's `count` strongest entries, [B, count, m]."""
+        frames, columns = self.column_energy.shape
+        rows = np.zeros((frames, count, columns), np.int32)
+        values = np.zeros((frames, count, columns, 2), np.float32)
+        for_each_frame(
+            frames if count else 0,
+            lambda frame, workspace: self.peaks(
+                frame, tried, workspace, rows[frame], values[frame]
+            ),
+        )
+        return torch.from_numpy(rows).long(), torch.from_numpy(values.view(np.complex64)[..., 0])
+
     def peaks(
         self, frame: int, tried: int, workspace: Workspace, rows: np.ndarray, values: np.ndarray
     ) -> None:

@@ -132,17 +132,9 @@ class _Strongest(torch.autograd.Function):
         count: int,
         tried: int,
     ) -> tuple[Tensor, Tensor]:
-        frames, columns = bands.column_energy.shape
-        rows = np.zeros((frames, count, columns), np.int32)
-        values = np.zeros((frames, count, columns, 2), np.float32)
-        for_each_frame(
-            frames if count else 0,
-            lambda frame, workspace: bands.peaks(
-                frame, tried, workspace, rows[frame], values[frame]
-            ),
-        )
-        context.factors, context.rows = matrices.factors, rows
-        return torch.from_numpy(rows).long(), torch.from_numpy(values.view(np.complex64)[..., 0])
+        rows, values = bands.strongest(count, tried)
+        context.factors, context.rows = matrices.factors, rows.int().numpy()
+        return rows, values
 
     @staticmethod
     @once_differentiable

@@ -49,6 +49,7 @@ from afbm_torch.training.optimizers import OptimizerFactory, is_optimizer_class
 from afbm_torch.training.pilot import released_pilots, report_pilots
 from afbm_torch.training.prototype import PrototypeModule, released_prototype
 from afbm_torch.training.settings import RunSettings, Training
+from afbm_torch.training.slowness import slowness
 from afbm_torch.training.start import first_detector
 
 _ENDLESS = 2**53
@@ -221,6 +222,9 @@ class Run:
                 processes.say(link.describe())
             what = self.receiver.label + approximation(self.detector)
             processes.say(f"Training {what} at {snr_db} dB{origin}")
+            is_on_cpu = processes.device(self.settings.trainer.accelerator).type == "cpu"
+            if is_on_cpu and (notice := slowness(self.detector, self.links.values(), training)):
+                processes.say(notice)
             watch = shell_line(["tensorboard", "--logdir", str(self.folder)])
             processes.say(f"Run folder: {self.folder}    Watch it: {watch}")
 

@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from afbm_torch.copies import changed_modules
 from afbm_torch.detectors.base import Workload, overrides
 from afbm_torch.detectors.gabp.controls import Plan, Schedule
 from afbm_torch.detectors.gabp.eager import CACHED_EDGES, eager_beliefs
-from afbm_torch.detectors.gabp.fused import changed_stages, fused_beliefs
-from afbm_torch.detectors.gabp.strong import REPLACED_STAGES, strong_beliefs
+from afbm_torch.detectors.gabp.fused import COPIED, changed_stages, fused_beliefs
+from afbm_torch.detectors.gabp.staged import staged_beliefs
+from afbm_torch.detectors.gabp.strong import REPLACED_STAGES, StrongGraph, strong_beliefs
 from afbm_torch.detectors.gabp.strong_nodes import StrongNodeStages, strong_node_beliefs
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.guards import require_known_controls
@@ -95,9 +97,16 @@ class ScheduledGaBP(StrongNodeStages):
             not obstacle or self.backend != "fused",
             f"The fused back end cannot run this: {obstacle}. Use backend='auto'.",
         )
+        if obstacle and count is not None and antennas == 1 and self._can_stage(problem):
+            return staged_beliefs(self, problem, plan, count)
         if obstacle or self.backend == "torch":
             return self._in_torch(problem, plan, antennas, bool(changed))
         return fused_beliefs(problem, plan, self.constellation, precisions, count, antennas)
+
+    def _can_stage(self, problem: Problem) -> bool:
+        """Whether the stages that are still ours may run on kernels of their own."""
+        is_wanted = self.backend == "auto" and not torch.compiler.is_compiling()
+        return is_wanted and _suits(problem) and not changed_modules(*COPIED)
 
     def _require_own_stages_used(self, antennas: int) -> None:
         def changed(*names: str) -> str:
@@ -128,7 +137,7 @@ class ScheduledGaBP(StrongNodeStages):
             return eager_beliefs(self, problem, plan, changed, antennas)
         if antennas > 1:
             return strong_node_beliefs(self, problem, plan, self.strong_edges, antennas)
-        return strong_beliefs(self, problem, plan, self.strong_edges)
+        return strong_beliefs(self, StrongGraph.strongest(problem, self.strong_edges), plan)
 
     def memory(self, work: Workload) -> float:
         outputs = 200 * work.frames * self.layers * work.columns
@@ -164,11 +173,15 @@ class ScheduledGaBP(StrongNodeStages):
         return Plan(*(Schedule(*map(torch.mul, end, factors)) for end in plan))
 
 
+def _suits(problem: Problem) -> bool:
+    return suits_kernels(problem.H) and not (problem.y.requires_grad or problem.noise.requires_grad)
+
+
 def _obstacle(problem: Problem, changed: list[str], strong: bool, antennas: int) -> str | None:
     """Why the kernel cannot stand in for the stages, if it cannot."""
     if changed:
         return f"the stages differ from the kernel's in {', '.join(changed)}"
-    if not suits_kernels(problem.H) or problem.y.requires_grad or problem.noise.requires_grad:
+    if not _suits(problem):
         return "it takes complex64 on the CPU and gives no gradient to y, H or noise_var"
     if strong and link_kernels(problem.H.unscaled) is None:
         return (

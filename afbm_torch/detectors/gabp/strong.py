@@ -77,6 +77,15 @@ class StrongGraph(Graph):
         rows, values = self.rows[:, :-1].flatten(1), by_edge[:, :-1].flatten(1)
         return values.new_zeros(self.y.shape[:2]).scatter_add(1, rows, values)
 
+    def to_rows(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Σ h·(x̂ − x̄) and Σ |h|²·v over each row's strong edges, [B, n]."""
+        return self.row_sums(self.H * (mean - mean[:, -1:])), self.row_sums(self.power * variance)
+
+    def to_columns(self, z: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+        """Σ h*·z_n and Σ weight_n over each column's strong edges, [B, 1, m]."""
+        matched = (self.H.conj() * self.at_edges(z)).sum(1, keepdim=True)
+        return matched, self.at_edges(weight)[:, :-1].sum(1, keepdim=True)
+
 
 class StrongStages(GaBPStages):
     def strong_layer(
@@ -109,9 +118,8 @@ class StrongStages(GaBPStages):
 
         e = y − H·x̄ − Σ_strong h·(x̂ − x̄) + o      V = Σ_strong |h|²·v + b(v̄) + σ²
         """
-        own = replicas.mean[:, -1:]
-        heard = graph.whole.apply(own[:, 0]) + graph.row_sums(graph.H * (replicas.mean - own))
-        spread = graph.row_sums(graph.power * replicas.variance)
+        heard, spread = graph.to_rows(*replicas)
+        heard = heard + graph.whole.apply(replicas.mean[:, -1])
         spread = spread + self.weak_variance(graph, replicas)
         return Gaussian(graph.y[..., 0] - heard + onsager, spread + graph.noise[:, 0])
 
@@ -134,23 +142,20 @@ class StrongStages(GaBPStages):
         """
         weight, weak = 1 / rows.variance, graph.weak
         z = rows.mean * weight
-        strong = (graph.H.conj() * graph.at_edges(z)).sum(1, keepdim=True)
-        near = weak.near * graph.at_edges(weight)[:, :-1].sum(1, keepdim=True)
-        precision = near + weak.far * (weak.far_rows * weight).sum(1)[:, None, None]
+        strong, near = graph.to_columns(z, weight)
+        precision = weak.near * near + weak.far * (weak.far_rows * weight).sum(1)[:, None, None]
         matched = graph.whole.adjoint(z)[:, None] - strong
         return Belief(matched + precision * replicas.mean[:, -1:], precision)
 
 
-def strong_beliefs(
-    detector: StrongStages, problem: Problem, plan: Plan, count: int
-) -> list[Belief]:
+def strong_beliefs(detector: StrongStages, graph: StrongGraph, plan: Plan) -> list[Belief]:
     """The torch back end."""
-    graph, detector = StrongGraph.strongest(problem, count), detector._on_edges()
-    replicas, onsager, layers = detector.start(graph), torch.zeros_like(problem.y), []
+    detector = detector._on_edges()
+    replicas, onsager, layers = detector.start(graph), torch.zeros_like(graph.y[..., 0]), []
     for index in range(detector.layers):
         belief, replicas, onsager = detector.strong_layer(graph, replicas, onsager, plan, index)
         layers.append(Belief(belief.weighted_mean[:, 0], belief.precision[:, 0]))
     return layers
 
 
-copied_by_kernel(__name__, digest="d008e634")
+copied_by_kernel(__name__, digest="5a08633c")
