@@ -14,6 +14,7 @@ from .detectors.gaussians import Belief as Belief
 from .detectors.gaussians import Gaussian as Gaussian
 from .detectors.lmmse import LMMSE as LMMSE
 from .detectors.mrc import MRC as MRC
+from .detectors.neural import NeuralGaBP as NeuralGaBP
 from .detectors.oamp_net import OAMPNet as OAMPNet
 from .detectors.problem import Problem as Problem
 from .errors import InputError as InputError

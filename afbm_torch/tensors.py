@@ -32,6 +32,8 @@ def checked_noise(noise_var: object, y: Tensor) -> Tensor:
     noise = checked_tensor("noise_var", noise_var)
     require(not noise.is_complex(), "noise_var must be real.")
     noise = torch.as_tensor(noise_var, dtype=torch.float64, device=y.device)
+    if torch.compiler.is_exporting():
+        return noise.expand(y.shape[0])
     require(
         noise.shape in ((), (1,), (len(y),)),
         f"noise_var must be a number or [{len(y)}], not {list(noise.shape)}.",
@@ -63,4 +65,4 @@ def never_compiled(function: F) -> F:
     return cast(F, call)
 
 
-copied_by_kernel(__name__, digest="b676b73c")
+copied_by_kernel(__name__, digest="34453993")

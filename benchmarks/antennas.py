@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from studies import sweep
 
 import afbm_torch as at
+from afbm_torch.evaluation.damping import DampingSearch
 from afbm_torch.evaluation.settings import Evaluation
-from afbm_torch.evaluation.tuning import best_damping
 from afbm_torch.receivers.known_channel import as_receiver
 
 EP_ITERATIONS = 20
@@ -73,7 +73,7 @@ def ep(folder: Path, names: list[str], device: str) -> None:
         def exact(damping: float) -> at.Receiver:
             return as_receiver(at.EP(EP_ITERATIONS, damping, "16qam"))
 
-        damping = best_damping(exact, link, row.snr_db[1], tuning, seed=0, start=0.3)
+        damping = DampingSearch(exact, link, tuning, seed=0).walk(row.snr_db[1], start=0.3)
         print(f"Exact EP has {EP_ITERATIONS} iterations and the damping {damping:g}.")
         plain = at.load_detector("general-16qam-ep")
         plain.antenna_steps = 0

@@ -1,7 +1,9 @@
-"""A GPU gives what the CPU gives. These tests are skipped where torch sees none."""
+"""A GPU gives what the CPU gives. Without one, most tests take the stand-in of `elsewhere.py`."""
 
 import copy
+from contextlib import nullcontext
 
+import elsewhere
 import pytest
 import scipy.io
 import torch
@@ -20,8 +22,9 @@ from helpers import (
 
 import afbm_torch as at
 
+HAS_GPU = torch.cuda.is_available()
+needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
 pytestmark = [
-    pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"),
     pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning"),
     pytest.mark.filterwarnings("ignore::afbm_torch.evaluation.training_range.TrainingRangeWarning"),
 ]
@@ -50,6 +53,7 @@ LINKS = {
 }
 MORE_DETECTORS = {
     "oamp": lambda: at.OAMP(3, modulation="16qam"),
+    "neural": lambda: perturbed(at.NeuralGaBP(3, "16qam")),
     "mrc": lambda: at.MRC(3, modulation="16qam"),
     "oamp-net": lambda: at.OAMPNet(2, modulation="16qam"),
 }
@@ -60,6 +64,14 @@ RECEIVERS = {
 }
 
 
+def on_device():
+    return nullcontext() if HAS_GPU else elsewhere.StandIn()
+
+
+def moved(module):
+    return module.cuda() if HAS_GPU else elsewhere.moved(module)
+
+
 def gradient(module, llr):
     found = torch.autograd.grad(llr.tanh().sum(), list(module.parameters()), materialize_grads=True)
     return torch.cat([one.flatten().cpu() for one in found])
@@ -67,12 +79,15 @@ def gradient(module, llr):
 
 def assert_same(run, *parts, tolerance=2e-3):
     """`run(*parts)` gives LLRs. The first part is the one that learns."""
-    moved = [copy.deepcopy(part).cuda() for part in parts]
-    on_cpu, on_gpu = run(*parts), run(*moved)
-    assert on_gpu.is_cuda
-    assert_near(on_gpu.cpu(), on_cpu, tolerance)
-    if on_cpu.requires_grad and list(parts[0].parameters()):
-        assert_near(gradient(moved[0], on_gpu), gradient(parts[0], on_cpu), 10 * tolerance)
+    twins = copy.deepcopy(parts)
+    on_cpu = run(*parts)
+    with on_device():
+        on_gpu = run(*map(moved, twins))
+        assert on_gpu.device.type != "cpu"
+        assert_near(on_gpu.cpu(), on_cpu, tolerance)
+        # Torch's own backward pass does not go through the stand-in.
+        if HAS_GPU and on_cpu.requires_grad and list(parts[0].parameters()):
+            assert_near(gradient(twins[0], on_gpu), gradient(parts[0], on_cpu), 10 * tolerance)
 
 
 def detected(detector, link):
@@ -81,9 +96,21 @@ def detected(detector, link):
     return detector(y, frames.H, noise_var)
 
 
+def test_the_stand_in_refuses_a_stray_tensor():
+    with elsewhere.StandIn():
+        there = torch.ones(2, device=elsewhere.DEVICE) * torch.tensor(2.0)
+        assert there.device == elsewhere.DEVICE and there.cpu().numpy().tolist() == [2, 2]
+        with pytest.raises(RuntimeError, match="stray CPU tensor"):
+            there + torch.ones(2)
+        with pytest.raises(TypeError, match="NumPy"):
+            there.numpy()
+
+
 @pytest.mark.parametrize("make_link", LINKS.values(), ids=LINKS)
 @pytest.mark.parametrize("name", ["lmmse", "unfolded-gabp", "unfolded-ep"])
 def test_every_link(make_link, name):
+    if make_link is LINKS["coded"] and not HAS_GPU:
+        pytest.skip("Sionna takes only a real device")
     assert_same(detected, DETECTORS[name](), make_link())
 
 
@@ -115,17 +142,21 @@ def test_several_antennas():
 
 
 def test_the_radar_and_its_bound():
-    found = []
-    for link in (at.Link(at.AFBM(), at.Scene()), at.Link(at.AFBM(), at.Scene()).cuda()):
+    def sensed(link):
         frames = link.frames(range(4))
         (r, noise_var), sent = frames.receive(10), link.transmit(frames.bits)
         least = at.cramer_rao(link, sent, frames.paths, noise_var)
-        found.append([*at.find_paths(link, r, sent, noise_var), *least])
-    for on_cpu, on_gpu in zip(*found, strict=True):
-        assert on_gpu.is_cuda
-        assert_near(on_gpu.cpu(), on_cpu, 2e-3)
+        return [*at.find_paths(link, r, sent, noise_var), *least]
+
+    link, twin = (at.Link(at.AFBM(), at.Scene()) for _ in range(2))
+    expected = sensed(link)
+    with on_device():
+        for on_gpu, on_cpu in zip(sensed(moved(twin)), expected, strict=True):
+            assert on_gpu.device.type != "cpu"
+            assert_near(on_gpu.cpu(), on_cpu, 2e-3)
 
 
+@needs_gpu
 @pytest.mark.parametrize(
     "command",
     [
@@ -147,6 +178,7 @@ def test_a_sweep_counts_the_same_errors(afbm, command):
     assert rates[1] == pytest.approx(rates[0], rel=0.03)
 
 
+@needs_gpu
 @pytest.mark.parametrize(
     "flags",
     [
@@ -168,6 +200,7 @@ def test_training_finds_the_same_weights_and_they_load_on_the_cpu(afbm, flags):
     assert cpu.any() and (gpu - cpu).norm() < 0.1 * cpu.norm()
 
 
+@needs_gpu
 def test_training_in_python_leaves_a_detector_that_exports(tmp_path):
     detector, test = at.UnfoldedGaBP(2), {"snr_db": [10], "frames": 8, "baselines": []}
     plan = {"steps": 4, "validation_frames": 8, "trainer": {"accelerator": "cuda"}}

@@ -83,7 +83,7 @@ class Tails:
         return Tails(gains, torch.cat([self.responses, other.responses], 1), self.stream)
 
     def _each(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
-        leading = (len(self.gains), *[1] * (like.dim() - 2))
+        leading = (self.gains.shape[0], *[1] * (like.dim() - 2))
         return [
             (gains.reshape(*leading, -1), response.reshape(*leading, 1, -1))
             for gains, response in zip(self.gains.unbind(1), self.responses.unbind(1), strict=True)

@@ -20,7 +20,7 @@ COMMANDS = {
     "plot": "draw stored results as PDF, PNG or pgfplots",
     "reproduce": "make the paper's figures, or compare waveforms through an amplifier",
     "waveform": "plot a waveform's spectrum, ambiguity, PAPR, ACLR and EVM",
-    "export": "write a detector as .onnx, .mat or .json",
+    "export": "write a detector or a receiver as .pt2, .onnx, .mat or .json",
     "detect": "decode your own frames, or a radio's recording",
     "transmit": "write a stream of frames for a software radio",
     "generate": "write frames to .npz or .mat",

@@ -12,7 +12,10 @@ from afbm_torch.storage.detector_file import load_link
 def run(arguments: list[str]) -> None:
     parser = Parser("export")
     add_detector_options(parser)
-    parser.add_output_file("its extension chooses the format: .onnx, .mat or .json")
+    parser.add_output_file("its extension chooses the format: .pt2, .onnx, .mat or .json")
+    parser.add_argument(
+        "--estimate-noise", action="store_true", help="a receiver's .pt2 then takes no noise_var"
+    )
     options = parser.parse_args(arguments)
     detector = chosen_detector(options)
     if isinstance(detector, Receiver):
@@ -20,4 +23,5 @@ def run(arguments: list[str]) -> None:
         detector.link = load_link(options.detector, classes=options.allow_class)
     elif options.antennas:
         set_antennas(detector, options.antennas)
-    print(export_detector(detector, options.out, overwrite=options.overwrite))
+    chosen = {"estimate_noise": options.estimate_noise, "overwrite": options.overwrite}
+    print(export_detector(detector, options.out, **chosen))

@@ -150,7 +150,7 @@ class Detector(RemembersArguments, nn.Module):
             nothing = problem.y.new_zeros(len(problem.y), problem.H.shape[2])
             return [Belief(nothing, nothing.real)]
         layers = self._beliefs_for_llrs(problem)
-        require_beliefs(layers, len(problem.y), problem.H.shape[2], type(self).__name__)
+        require_beliefs(layers, problem.y.shape[0], problem.H.shape[2], type(self).__name__)
         return layers
 
     def _beliefs_for_llrs(self, problem: Problem) -> list[Belief]:

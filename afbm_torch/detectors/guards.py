@@ -42,7 +42,9 @@ def guard_stages(cls: type) -> None:
 def require_effect(algorithm: object, name: str) -> None:
     """Refuse to set an option of another detector, which none of our stages here would read."""
     cls = type(algorithm)
-    if name not in _OPTIONS or hasattr(algorithm, name) or name in all_parameters(cls):
+    if name not in _OPTIONS or hasattr(algorithm, name):
+        return
+    if any(name in all_parameters(base) for base in cls.__mro__):
         return
     ours = next(base for base in cls.__mro__ if base.__module__.startswith("afbm_torch."))
     # A user's class may have its own use for any of these names but the last.

@@ -79,7 +79,8 @@ class ExactDetector(Detector):
         H, gain = problem.H.unscaled, problem.H.gain[:, None]
         noise, y = problem.noise.clamp(min=_NOISE_FLOOR)[:, None] / gain / gain, problem.y / gain
         limit = _SINGLE_PRECISION_NOISE["link" if isinstance(H, LinkOperator) else "plain"]
-        if problem.noise.min() >= limit:
+        is_traced = torch.compiler.is_exporting()  # A graph cannot branch on the noise.
+        if not is_traced and problem.noise.min() >= limit:
             layers = self.iterate(NormalEquations(H.gram, H.adjoint(y), noise, y, H))
             if layers[-1].weighted_mean.isfinite().all():
                 return layers
@@ -87,7 +88,7 @@ class ExactDetector(Detector):
         matched = precise.adjoint(y.to(torch.complex128))
         layers = self.iterate(NormalEquations(precise.gram, matched, noise.double(), y, H))
         require(
-            layers[-1].weighted_mean.isfinite().all(),
+            is_traced or layers[-1].weighted_mean.isfinite().all(),
             f"{self.label} gave NaN even in double precision. Raise noise_var, or check any stage "
             "that you have changed.",
         )

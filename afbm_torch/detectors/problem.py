@@ -1,6 +1,7 @@
 """A detector's input, checked and brought to a common scale."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -75,6 +76,8 @@ def normalised(y: Tensor, H: Operator, noise_var: Tensor) -> Problem:
 
 @never_compiled
 def checked_problem(y: object, H: object, noise_var: object) -> Problem:
+    if torch.compiler.is_exporting():
+        return _traced_problem(y, H, noise_var)
     y, operator = _checked_system(y, H)
     noise = checked_noise(noise_var, y)
     if 0 in operator.shape:
@@ -84,6 +87,18 @@ def checked_problem(y: object, H: object, noise_var: object) -> Problem:
         factor = _rescaling(operator)
         y, operator, noise = y * factor[:, None], operator.times(factor), noise * factor * factor
     return normalised(y, operator, noise)
+
+
+def _traced_problem(y: Any, H: Any, noise_var: object) -> Problem:
+    """A graph can neither check its input nor branch, so a plain H is always brought near 1."""
+    noise = checked_noise(noise_var, y)
+    if isinstance(H, Operator):
+        return normalised(y, H, noise)
+    peak = H.abs().amax((1, 2))
+    factor = 1 / peak.where(peak > 0, 1)
+    return normalised(
+        y * factor[:, None], DenseOperator(H * factor[:, None, None]), noise * factor * factor
+    )
 
 
 @torch.no_grad()

@@ -99,7 +99,7 @@ _COSTS: dict[str, Cost] = {
     "abs sgn": _of_input(lambda z: 4 * z.is_complex()),
     "polar logaddexp hypot": _each(lambda *_: 4),
     _FUNCTIONS: _of_input(lambda z: 5 if z.is_complex() else 1),
-    "sum mean cumsum trace nansum": _of_input(_parts),
+    "sum mean cumsum trace nansum avg_pool2d": _of_input(_parts),
     "prod cumprod": _of_input(lambda z: _product(z, z)),
     "linalg_vector_norm": _of_input(lambda z: 2 * _parts(z)),
     "var std var_mean std_mean": _of_input(lambda z: 4 * _parts(z)),

@@ -13,9 +13,10 @@ from afbm_torch import processes
 from afbm_torch.errors import require
 from afbm_torch.evaluation.baselines import with_constants
 from afbm_torch.evaluation.case import Case
+from afbm_torch.evaluation.damping import DampingSearch, shares_work
 from afbm_torch.evaluation.metrics import metric
 from afbm_torch.evaluation.statistics import Interval, Tally
-from afbm_torch.evaluation.tuning import best_constants, best_damping
+from afbm_torch.evaluation.tuning import best_constants
 from afbm_torch.receivers.known_channel import depth, unwrapped
 from afbm_torch.resources import require_memory
 from afbm_torch.settings.budget import require_fit
@@ -102,16 +103,24 @@ class Sweep:
             self._save()
 
     def _tune(self, case: Case) -> None:
-        """Each SNR starts from the damping of the one below."""
+        """A walk starts from the damping of the SNR below."""
         for name in case.baselines.with_damping:
-            damping = _FIRST_DAMPING
+            make, damping = partial(case.baselines.damped, name), _FIRST_DAMPING
+            search = DampingSearch(make, case.link, case.settings, self._seed)
             for snr_db, point in self._points_to_tune(case, name):
                 if name not in point.tuned:
-                    make = partial(case.baselines.damped, name)
-                    inputs = case.link, snr_db, case.settings, self._seed
-                    point.tuned[name] = best_damping(make, *inputs, start=damping)
+                    if shares_work(make(damping), case.link):
+                        self._race(case, name, search)
+                    else:
+                        point.tuned[name] = search.walk(snr_db, start=damping)
                     self._save()
                 damping = point.tuned[name]
+
+    def _race(self, case: Case, name: str, search: DampingSearch) -> None:
+        points = zip(case.settings.snr_db, self._record.points[case.key], strict=True)
+        due = {snr_db: point for snr_db, point in points if name not in point.tuned}
+        for point, damping in zip(due.values(), search.race(list(due)), strict=True):
+            point.tuned[name] = damping
 
     def _tune_receivers(self, case: Case) -> None:
         """Each SNR starts from the constants of the one below."""

@@ -9,35 +9,59 @@ from afbm_torch.detectors.antennas import with_antennas
 from afbm_torch.detectors.calling import evaluating, uncompiled
 from afbm_torch.errors import require
 from afbm_torch.export.onnx_graph import write_onnx
+from afbm_torch.export.program import write_program
 from afbm_torch.export.schedule import write_json, write_matlab
 from afbm_torch.io.locks import claimed_file
+from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
 from afbm_torch.storage.detector_file import trained_antennas
 
 _WRITERS = {".onnx": write_onnx, ".mat": write_matlab, ".json": write_json}
+_SUFFIXES = (".pt2", *_WRITERS)
 
 
 def export_detector(
-    detector: nn.Module, path: str | os.PathLike[str], *, overwrite: bool = False
+    detector: nn.Module,
+    path: str | os.PathLike[str],
+    *,
+    link: Link | None = None,
+    estimate_noise: bool = False,
+    overwrite: bool = False,
 ) -> str:
-    """Write a detector as .onnx, .mat or .json, by the extension of `path`. Returns a report.
+    """Write a detector or a receiver as .pt2, .onnx, .mat or .json, by the extension of `path`.
 
-    The export is for the `antennas` that the detector states, or else for those of its stored link.
+    The export is for the `antennas` that a detector states, or else for those of its stored link.
+
+    Args:
+        link: For .pt2. It takes the place of a receiver's own. A detector needs it only if it fits
+            one size of H alone.
+        estimate_noise: For a receiver's .pt2, which then takes the samples without σ².
+
+    Returns:
+        A sentence or two on what was written.
     """
     path = Path(path)
     suffix = path.suffix.lower()
-    require(suffix in _WRITERS, f"The file must end in {' or '.join(_WRITERS)}, not {path}.")
+    require(suffix in _SUFFIXES, f"The file must end in {' or '.join(_SUFFIXES)}, not {path}.")
     require(isinstance(detector, nn.Module), "Pass a detector, as at.load_detector gives it.")
     require(
         suffix != ".onnx" or not isinstance(uncompiled(detector), Receiver),
-        "A receiver has no ONNX form. Export its parameters as .mat or .json.",
+        "A receiver has no ONNX form. Export it as .pt2, or its parameters as .mat or .json.",
     )
     own = uncompiled(detector)
-    antennas = (
-        own.link.antennas.rx if isinstance(own, Receiver) and own.link else trained_antennas(own)
+    require(
+        not estimate_noise or (suffix == ".pt2" and isinstance(own, Receiver)),
+        "estimate_noise applies only to a receiver's .pt2 file. Remove it.",
     )
+    require(link is None or suffix == ".pt2", "link applies only to a .pt2 file. Remove it.")
+    require(isinstance(link, Link | None), "link must be an at.Link.")
+    link = link or (own.link if isinstance(own, Receiver) else None)
+    antennas = link.antennas.rx if link else trained_antennas(own)
     with claimed_file(path, overwrite), evaluating([detector]), with_antennas(own, antennas):
-        report = _WRITERS[suffix](own, path)
+        if suffix == ".pt2":
+            report = write_program(own, path, link, estimate_noise)
+        else:
+            report = _WRITERS[suffix](own, path)
     if antennas == 1 or isinstance(own, Receiver):
         return report
     return f"{report}\nIt takes the rows of {antennas} antennas, one antenna after another."

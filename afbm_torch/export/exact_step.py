@@ -5,27 +5,37 @@ fixed size by Schulz's iteration, which needs only products.
 """
 
 import copy
+from collections.abc import Callable
 from functools import partial
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 
+from afbm_torch.detectors.base import Detector, overrides
 from afbm_torch.detectors.ep.safeguards import SafeguardedStages
 from afbm_torch.detectors.ep.stages import System
 from afbm_torch.detectors.gaussians import Belief, Gaussian
-from afbm_torch.detectors.problem import Problem
 
 MOST_EXACT = 128
 # Each step doubles the share found of the smallest eigenvalue, which the noise floor bounds.
 _STEPS = 42
 
 
-def llrs_either_way(detector: SafeguardedStages, problem: Problem) -> Tensor:
+def can_go_either_way(detector: object) -> TypeGuard[SafeguardedStages]:
+    return (
+        isinstance(detector, SafeguardedStages)
+        and 0 < detector.exact_up_to <= MOST_EXACT
+        and not overrides(detector, SafeguardedStages, "exact_extrinsic")
+    )
+
+
+def llrs_either_way(detector: SafeguardedStages, llrs: Callable[[Detector], Tensor]) -> Tensor:
     stepping, exact = copy.copy(detector), copy.copy(detector)
     vars(stepping)["exact_up_to"] = 0
     step = partial(_exact_extrinsic, detector.exact_up_to)
     vars(exact).update(_is_exact=lambda _: True, exact_extrinsic=step)
-    small, large = (one.constellation.llr(*one.beliefs(problem)[-1]) for one in (exact, stepping))
+    small, large = llrs(exact), llrs(stepping)
     return small.where(torch.ones_like(small[0, :, 0]).sum() <= detector.exact_up_to, large)
 
 

@@ -17,8 +17,9 @@ from afbm_torch.detectors.ep.safeguards import SafeguardedStages
 from afbm_torch.detectors.linear import ExactDetector
 from afbm_torch.detectors.problem import normalised
 from afbm_torch.errors import InputError, require
-from afbm_torch.export.exact_step import MOST_EXACT, llrs_either_way
+from afbm_torch.export.exact_step import MOST_EXACT, can_go_either_way, llrs_either_way
 from afbm_torch.export.real_pairs import RealPairs
+from afbm_torch.export.refusals import root_cause
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.operators.base import DenseOperator
 from afbm_torch.resources import optional_module
@@ -44,9 +45,13 @@ class _RealGraph(nn.Module):
         with RealPairs():
             y, H = torch.view_as_complex(y), torch.view_as_complex(H)
             problem = normalised(y, DenseOperator(H), noise_var / peak / peak)
-            if isinstance(self.detector, SafeguardedStages) and self.detector.exact_up_to:
-                return llrs_either_way(self.detector, problem)
-            return self.detector.constellation.llr(*self.detector.beliefs(problem)[-1])
+
+            def llrs(detector: Detector) -> Tensor:
+                return detector.constellation.llr(*detector.beliefs(problem)[-1])
+
+            if can_go_either_way(self.detector):
+                return llrs_either_way(self.detector, llrs)
+            return llrs(self.detector)
 
 
 @torch.no_grad()
@@ -66,10 +71,7 @@ def write_onnx(module: nn.Module, path: Path) -> str:
         ]
         deviation = np.max([_deviation(detector, session, *some) for some in sizes])
     except Exception as error:  # The tracer and the runtime raise many kinds.
-        cause: BaseException = error
-        while cause.__cause__:
-            cause = cause.__cause__
-        reason = str(cause).strip().partition("\n")[0][:200].rstrip(".")
+        reason = root_cause(error)
         raise InputError(
             f"{detector.label} cannot be exported to ONNX: {reason}. Keep Python's `if` and "
             "`.item()` away from tensors in its stages, or run it with `afbm detect`."
@@ -101,8 +103,7 @@ def _traceable(detector: nn.Module) -> Detector:
     )
     if isinstance(detector, SafeguardedStages) and detector.exact_up_to:
         require(
-            detector.exact_up_to <= MOST_EXACT
-            and not overrides(detector, SafeguardedStages, "exact_extrinsic"),
+            can_go_either_way(detector),
             f"{refusal}: the graph can hold only our own exact step, for up to {MOST_EXACT} "
             "symbols. Lower its exact_up_to, or set that to 0.",
         )

@@ -27,6 +27,8 @@ _LARGEST_IDLE_WORKSPACE = 2**29
 
 def suits_kernels(matrices: Any) -> bool:
     """Whether a tensor or an operator is complex64 on the CPU, and no gradient is wanted of it."""
+    if torch.compiler.is_exporting():
+        return False
     is_differentiated = matrices.requires_grad and torch.is_grad_enabled()
     is_here = matrices.device.type == "cpu" and matrices.dtype == torch.complex64
     return is_here and not is_differentiated

@@ -127,7 +127,7 @@ class Bands:
         overlaps = (self._basis.conj() @ self._basis.T)[
             self._sources[:, :, None], self._sources[:, None]
         ]
-        energy = self._basis.real.new_zeros(len(overlaps), self._row_count)
+        energy = self._gains.real.new_zeros(self._gains.shape[0], self._row_count)
         for weights, rows in self._blocks:
             own = torch.einsum("bpwr,bpqr,bqwr->bwr", weights.conj(), overlaps, weights).real
             energy = energy.index_add(1, rows.flatten(), own.flatten(1))
@@ -192,4 +192,4 @@ def _at(values: Tensor, position: Tensor) -> Tensor:
     return values[position * inside] * inside
 
 
-copied_by_kernel(__name__, digest="6e972fda")
+copied_by_kernel(__name__, digest="8d0f8513")

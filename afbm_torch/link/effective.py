@@ -34,7 +34,7 @@ class EffectiveChannel(Operator):
     def __init__(self, waveform: Waveform, taps: Taps, domain: str) -> None:
         self._waveform, self._taps = waveform.snapshot(), taps
         self.front_end = FrontEnd(self._waveform, domain)
-        self.shape = torch.Size([len(taps.gains), self.front_end.size, waveform.size])
+        self.shape = torch.Size([taps.gains.shape[0], self.front_end.size, waveform.size])
         self.dtype, self.device = taps.gains.dtype, taps.gains.device
         self._learning = any(p.requires_grad for p in self._waveform.parameters())
         self.requires_grad = taps.gains.requires_grad or self._learning

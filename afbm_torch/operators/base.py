@@ -11,6 +11,7 @@ from afbm_torch.errors import require
 from afbm_torch.kernels.dense import dense_column_energy
 from afbm_torch.kernels.runtime import suits_kernels
 from afbm_torch.operations import is_counting
+from afbm_torch.operators.spectrum import Spectrum
 from afbm_torch.operators.strong import StrongEdges, strongest
 from afbm_torch.tensors import never_compiled, power
 
@@ -33,7 +34,7 @@ class cached(Generic[T]):
         if operator is None:
             return self  # type: ignore[return-value]
         if torch.compiler.is_exporting():  # An exported graph cannot hold a change of mode.
-            return self._compute(operator)
+            return vars(operator).setdefault(self._compute.__name__, self._compute(operator))
         with torch.inference_mode(False), torch.set_grad_enabled(operator.requires_grad):
             value = vars(operator)[self._compute.__name__] = self._compute(operator)
         return value
@@ -75,7 +76,7 @@ class Operator(ABC):
 
     def normal(self, x: Tensor) -> Tensor:
         """HᴴH·x, for x of shape [B, ..., m]."""
-        vectors = x.reshape(len(x), -1, x.shape[-1]).unbind(1)
+        vectors = x.reshape(x.shape[0], -1, x.shape[-1]).unbind(1)
         return torch.stack([self.adjoint(self.apply(v)) for v in vectors], 1).reshape(x.shape)
 
     def dense(self) -> Tensor:
@@ -91,6 +92,11 @@ class Operator(ABC):
     def gram(self) -> BlockMatrix:
         """HᴴH."""
         return DenseOperator(self.dense()).gram
+
+    @cached
+    def spectrum(self) -> Spectrum:
+        """The eigenvalues and eigenvectors of HᴴH, without a gradient."""
+        return Spectrum.of(self.gram)
 
     def strong_edges(self, count: int, antennas: int = 1) -> StrongEdges:
         """The `count` largest entries of each column, or vectors of one entry from each antenna."""
@@ -154,7 +160,7 @@ class DenseOperator(Operator):
 
     @cached
     def column_energy(self) -> Tensor:
-        if suits_kernels(self) and not torch.compiler.is_exporting() and not is_counting():
+        if suits_kernels(self) and not is_counting():
             return dense_column_energy(self._matrix)
         return power(self._matrix).sum(-2)
 

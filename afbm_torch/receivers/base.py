@@ -192,6 +192,10 @@ class Receiver(RemembersArguments, nn.Module):
     ) -> tuple[Knowledge, Tensor, Tensor | None]:
         if not isinstance(link, Link):
             raise InputError(f"{self.label} needs an at.Link. Set its `link`, or pass link=.")
+        if torch.compiler.is_exporting():  # A graph cannot check its input.
+            assert isinstance(given, Tensor)
+            known = Knowledge.of(link, torch.zeros(0, dtype=given.dtype), self.off_grid)
+            return known, given, None if noise_var is None else checked_noise(noise_var, given)
         self.require_modulation(self.label, link)
         shape = *link.antennas.axis(link.antennas.rx), link.waveform.samples
         wanted = f"[B, {', '.join(map(str, shape))}]"

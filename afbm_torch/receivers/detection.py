@@ -39,7 +39,7 @@ def normalise(known: Knowledge, r: Tensor, noise_var: Tensor | None) -> Normalis
     With several antennas, r is [B, rx, M], and the results are those of each pair.
     """
     antennas, samples = known.antennas, r.shape[-1]
-    r = r.reshape(len(r), antennas.rx, samples)
+    r = r.reshape(r.shape[0], antennas.rx, samples)
     received = power(r.to(torch.complex128)).mean(1)
     mean = received.mean(1, keepdim=True)
     if noise_var is None:
@@ -120,7 +120,7 @@ def detect(
 
     W = diag √(mean N/N)      y = W·(r − Ĥ·√ρ·p)/√(1 − ρ)      H = W·Ĥ
     """
-    antennas, frames = known.antennas, len(r) // known.antennas.pairs
+    antennas, frames = known.antennas, r.shape[0] // known.antennas.pairs
     level = antennas.frame_mean(known.weighted_mean(noise))
     whitening = (level / noise).sqrt()
     H, gain = known.channel(coefficients, whitening), known.pilot.data_gain

@@ -194,12 +194,12 @@ class JointReceiver(Receiver):
 
     def receive(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> list[Estimate]:
         """With several antennas, taps come in a batch of pairs, and symbols in one of streams."""
-        antennas, frames = known.antennas, len(r)
+        antennas, frames = known.antennas, r.shape[0]
         self._require_antennas(self.label, antennas)
         r, noise, amplitude = self.normalise(known, r, noise_var)
         zeros = r.new_zeros(frames * antennas.streams, known.waveform.size)
         symbols = Gaussian(mean=zeros, variance=torch.ones_like(zeros.real))
-        coefficients = r.new_zeros(len(r), *known.expansion.shape)
+        coefficients = r.new_zeros(r.shape[0], *known.expansion.shape)
         estimates, last, model, decoded, prior = [], None, None, None, None
         for index, detector in enumerate(self.detectors):
             assert isinstance(detector, Detector)
@@ -272,7 +272,7 @@ class JointReceiver(Receiver):
         # Taps that have only fitted noise can be far stronger than the true ones.
         shrunk = estimates[-1].channel.times(probability.where(failed | evidence.is_faded, 1))
         estimates[-1] = estimates[-1]._replace(channel=shrunk)
-        by_user = probability.masked_fill(failed, 0).reshape(len(failed), -1, 1)
+        by_user = probability.masked_fill(failed, 0).reshape(failed.shape[0], -1, 1)
         factor = by_user.repeat_interleave(estimates[-1].llr.shape[1] // by_user.shape[1], 1)
         return [
             one._replace(llr=factor * self.calibrate(one.llr), failed=failed) for one in estimates
@@ -280,7 +280,7 @@ class JointReceiver(Receiver):
 
     def _noise_of_frames(self, antennas: Antennas, fit: Fit, last: Detected) -> Tensor:
         """`estimate_noise`, on all of a frame's antennas and streams at once."""
-        frames = len(fit.residual) // antennas.pairs
+        frames = fit.residual.shape[0] // antennas.pairs
         whole = fit._replace(residual=antennas.of_receivers(fit.residual).reshape(frames, -1))
         belief, symbols = _by_frame(last.belief, frames), _by_frame(last.symbols, frames)
         noise = self.estimate_noise(whole, Belief(*belief), Gaussian(*symbols))

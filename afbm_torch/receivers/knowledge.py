@@ -15,6 +15,7 @@ from afbm_torch.link.estimated import EstimatedChannel
 from afbm_torch.link.grid import LinkOperator, on_grid
 from afbm_torch.link.link import Link
 from afbm_torch.link.pilot import Pilot
+from afbm_torch.link.traced import TracedChannel
 from afbm_torch.modulation import Constellation
 from afbm_torch.operators.probes import probes
 from afbm_torch.receivers.expansion import Expansion
@@ -132,7 +133,8 @@ class Knowledge:
         return self._operator(self._taps(coefficients, weights))
 
     def _operator(self, taps: Taps) -> LinkOperator:
-        return on_grid(EstimatedChannel(self.waveform, taps, "time"), self.antennas)
+        kind = TracedChannel if torch.compiler.is_exporting() else EstimatedChannel
+        return on_grid(kind(self.waveform, taps, "time"), self.antennas)
 
     def _taps(self, coefficients: Tensor, weights: Tensor | None = None) -> Taps:
         shape = self.expansion.shape
@@ -143,13 +145,15 @@ class Knowledge:
         )
         gains = self.expansion.gains(coefficients)
         gains = gains if weights is None else gains * weights[:, None]
-        return self.propagation.delayed(gains, self.expansion.lags[None])
+        shifts, frames = self.shifts, 1 if torch.compiler.is_exporting() else len(gains)
+        source, lags = shifts.source.expand(frames, -1, -1), shifts.lags.expand(frames, -1)
+        return Taps(gains * shifts.gains, source, lags)
 
     def tails(self, coefficients: Tensor) -> Tails:
         """Those that the taps c [B, K, Q] have if their delays are exact."""
         assert self.responses is not None
         gains = self.expansion.in_time(self.responses.tail_mix @ coefficients)
-        return Tails(gains, self.responses.tail_filters.expand(len(gains), -1, -1), self.stream)
+        return Tails(gains, self.responses.tail_filters.expand(gains.shape[0], -1, -1), self.stream)
 
     def whole_channel(self, coefficients: Tensor) -> LinkOperator:
         """`channel`, with the tails if the link has exact delays."""
@@ -160,7 +164,7 @@ class Knowledge:
 
     def with_pilot(self, x: Tensor) -> Tensor:
         """√(1 − ρ)·x + √ρ·p for symbols [B, m], each stream with its own pilot."""
-        frames = x.reshape(len(x) // self.antennas.streams, -1)
+        frames = x.reshape(-1, self.antennas.streams * x.shape[1])
         sent: Tensor = self.pilot(frames).reshape(x.shape)
         return sent
 
@@ -175,7 +179,7 @@ class Knowledge:
 
     def at_lags(self, values: Tensor) -> Tensor:
         """[B, M] to [B, lags, M]."""
-        source = self.shifts.source.expand(len(values), -1, -1)
+        source = self.shifts.source.expand(values.shape[0], -1, -1)
         return values.gather(1, source.flatten(1)).reshape(source.shape)
 
     def sent_variance(self, variance: Tensor) -> Tensor:

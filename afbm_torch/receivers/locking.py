@@ -59,7 +59,7 @@ def lock_evidence(
         is_faded = is_there & (noise > _FADE_NOISE * antennas.rx)
 
     def by_user(values: Tensor) -> Tensor:
-        return values.reshape(len(r) // antennas.pairs, *antennas.axis(antennas.users), -1)
+        return values.reshape(r.shape[0] // antennas.pairs, *antennas.axis(antennas.users), -1)
 
     return LockEvidence(
         pilot=by_user(heard).sum(-1),

@@ -82,7 +82,7 @@ def newton_step(dictionary: Dictionary, paths: Paths) -> tuple[Paths, Tensor]:
     damping = rows.new_tensor(dictionary.damping).repeat_interleave(paths.gains.shape[1])
     system = SharedSystem.of(rows @ rows.mT, damping, antennas)
     step = torch.linalg.solve_ex(system.matrix, system.right_side(rows @ residual.mT)).result
-    real, imaginary, later, faster = step.to(paths.delays).reshape(len(step), 4, -1).unbind(1)
+    real, imaginary, later, faster = step.to(paths.delays).reshape(step.shape[0], 4, -1).unbind(1)
     later, faster = (
         antennas.user_mean(x).clamp(-_LONGEST_STEP, _LONGEST_STEP) for x in (later, faster)
     )

@@ -19,6 +19,7 @@ from afbm_torch.detectors.gabp.classic import GaBP
 from afbm_torch.detectors.gabp.unfolded import UnfoldedGaBP
 from afbm_torch.detectors.lmmse import LMMSE
 from afbm_torch.detectors.mrc import MRC
+from afbm_torch.detectors.neural import NeuralGaBP
 from afbm_torch.detectors.oamp_net import OAMPNet
 from afbm_torch.errors import require
 from afbm_torch.link.matrix import MatrixEnsemble
@@ -43,7 +44,10 @@ def _shipped_waveforms() -> dict[str, type]:
 WAVEFORMS = _shipped_waveforms() | {"matrix": MatrixEnsemble}
 DETECTORS: dict[str, type] = {
     cls.label: cls
-    for cls in (UnfoldedGaBP, UnfoldedEP, OAMPNet, GaBP, LMMSE, EP, OAMP, MRC, JointReceiver)
+    for cls in (
+        *(UnfoldedGaBP, UnfoldedEP, OAMPNet, NeuralGaBP),
+        *(GaBP, LMMSE, EP, OAMP, MRC, JointReceiver),
+    )
 }
 
 

@@ -132,3 +132,13 @@ def test_the_oversampled_papr_of_dfts_ofdm_is_below_ofdms():
     spread, plain = (at.papr_db(wave, oversampling=4) for wave in (at.DFTsOFDM(), at.OFDM()))
     assert 2 < plain.quantile(0.99) - spread.quantile(0.99) < 4
     assert_near(spread, at.papr_db(at.DFTsOFDM(fft_size=256)), 1e-9)
+
+
+@pytest.mark.parametrize("snr_db", [10, 38])
+def test_oamp_is_the_same_by_eigenvectors_as_by_banded_solves(snr_db, monkeypatch):
+    frames, detector = small_link("16qam").frames(range(4)), at.OAMP(4, 0.6, "16qam")
+    y, noise_var = frames.observe(snr_db)
+    by_spectrum = detector(y, frames.H, noise_var)
+    assert "spectrum" in vars(frames.H)
+    monkeypatch.setattr("afbm_torch.detectors.ep.oamp.MOST_FOR_SPECTRUM", 0)
+    assert_near(by_spectrum, detector(y, frames.H, noise_var), 1e-3)

@@ -82,7 +82,7 @@ def test_the_other_detectors_formulas(modulation):
         (at.UnfoldedEP(T, s, modulation), D + A + T * (4 * A * (s + 1) + m * (72 * s + 148 + q))),
         (at.LMMSE(modulation), D + G + C),
         (at.EP(T, 0.5, modulation), D + G + 2 * T * C),
-        (at.OAMP(T, 0.5, modulation), D + G + T * C),
+        (at.OAMP(T, 0.5, modulation), D + G + 36 * m**3 + 24 * T * m**2),
         (at.MRC(T, 0.5, modulation), D + G + C + 16 * T * m**2),
         (at.OAMPNet(T, modulation), D + 2 * m * A + 36 * m**3 + 16 * T * m**2),
     ]:

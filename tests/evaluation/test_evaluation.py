@@ -8,8 +8,8 @@ import torch
 from helpers import read_rows, small_link
 
 import afbm_torch as at
+from afbm_torch.evaluation.damping import DampingSearch
 from afbm_torch.evaluation.settings import Evaluation
-from afbm_torch.evaluation.tuning import best_damping
 from afbm_torch.receivers.known_channel import as_receiver
 
 QUICK = {"snr_db": [6, 12], "frames": 48, "tuning_frames": 16, "progress": False}
@@ -50,11 +50,47 @@ def test_tuning_finds_the_best_damping_and_sees_no_test_frames(monkeypatch):
 
     draw, settings = link.frames, Evaluation(tuning_frames=200, batch_size=50)
     monkeypatch.setattr(link, "frames", lambda *a, **k: streams.add(k["stream"]) or draw(*a, **k))
-    found = best_damping(
-        lambda damping: as_receiver(at.GaBP(3, damping)), link, 12, settings, 0, 0.1
-    )
+    found = DampingSearch(lambda b: as_receiver(at.GaBP(3, b)), link, settings, 0).walk(12, 0.1)
     assert errors(found) <= 1.05 * min(errors(step / 10) for step in range(1, 11))
     assert streams == {"validation"}
+
+
+def test_a_race_finds_each_snrs_best_damping_with_one_decomposition_a_frame(monkeypatch):
+    link, snrs, decomposed = small_link("16qam"), [14, 20], []
+    frames = link.frames(range(128), stream="validation", importance_sampling=True)
+
+    def errors(damping, snr_db):
+        y, noise_var = frames.observe(snr_db)
+        wrong = (at.OAMP(3, damping, "16qam")(y, frames.H, noise_var) > 0) != frames.bits
+        return (wrong.sum((1, 2)) * frames.weight).sum()
+
+    def make(damping):
+        return as_receiver(at.OAMP(3, damping, "16qam"))
+
+    least = [min(errors(step / 20, snr) for step in range(1, 21)) for snr in snrs]
+    eigh = torch.linalg.eigh
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.linalg, "eigh", lambda one: decomposed.append(1) or eigh(one))
+        settings = Evaluation(tuning_frames=128, batch_size=32)
+        found = DampingSearch(make, link, settings, 0).race(snrs)
+    assert list(map(errors, found, snrs)) == least
+    assert len(decomposed) == 128
+
+
+@pytest.mark.parametrize("search", ["walk", "race"])
+def test_a_trial_that_has_lost_is_stopped(search):
+    calls = []
+
+    def make(damping):
+        def detector(y, H, noise_var):
+            calls.append(damping)
+            return at.LMMSE()(y, H, noise_var) * (1 if damping == 0.5 else -1)
+
+        return as_receiver(detector)
+
+    own = DampingSearch(make, small_link(), Evaluation(tuning_frames=256, batch_size=64), 0)
+    assert (own.walk(10, 0.5) if search == "walk" else own.race([10])[0]) == 0.5
+    assert (calls.count(0.5), calls.count(0.6)) == (4, 1)
 
 
 def test_the_default_tuning_sees_enough_frames_to_meet_rare_divergence():

@@ -4,12 +4,16 @@ After Ma and Ping, "Orthogonal AMP", IEEE Access 5, 2017, in the form of Rangan,
 Fletcher, "Vector Approximate Message Passing", IEEE Trans. Inf. Theory 65(10), 2019.
 """
 
+import torch
 from torch import Tensor
 
 from afbm_torch.detectors.ep.exact import EP
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.linear import NormalEquations
 from afbm_torch.detectors.problem import Problem
+
+# Beyond this many symbols, banded solves cost less than the eigenvectors.
+MOST_FOR_SPECTRUM = 768
 
 
 class OAMP(EP):
@@ -41,6 +45,8 @@ class OAMP(EP):
 
         P = 1/⟨c⟩ − γ      U = (μ − r)/⟨c⟩ + P·r
         """
+        if _suits_spectrum(system, prior):
+            return _extrinsic_by_spectrum(system, prior)
         own = super().extrinsic(system, prior)
         variance = 1 / (own.precision + prior.precision)
         step = (own.weighted_mean - own.precision * prior.mean) * variance
@@ -50,6 +56,28 @@ class OAMP(EP):
     def next_prior(self, belief: Belief, posterior: Gaussian) -> Belief:
         """EP's, with ⟨v′⟩ in place of v′."""
         return super().next_prior(belief, Gaussian(posterior.mean, _over_frame(posterior.variance)))
+
+
+def _suits_spectrum(system: NormalEquations, prior: Belief) -> bool:
+    """A changed stage may have given each symbol a precision of its own."""
+    H, precision = system.H, prior.precision
+    if torch.compiler.is_exporting() or H.requires_grad or H.shape[2] > MOST_FOR_SPECTRUM:
+        return False
+    return H.dtype == system.matched.dtype and bool((precision == precision[:, :1]).all())
+
+
+def _extrinsic_by_spectrum(system: NormalEquations, prior: Belief) -> Belief:
+    """The same, from HᴴH = V·diag(λ)·Vᴴ. With w = 1/(λ + σ²·γ):
+
+    ⟨c⟩ = σ²·⟨w⟩      P = ⟨λ·w⟩/⟨c⟩      μ − r = V·diag(w)·(Vᴴ·Hᴴy − λ·Vᴴ·r)
+    """
+    values, V = system.H.spectrum
+    matched, mean = (torch.stack([system.matched, prior.mean], 1).conj() @ V).conj().unbind(1)
+    weights = 1 / (values + system.noise * prior.precision)
+    step = ((weights * (matched - values * mean))[:, None] @ V.mT)[:, 0]
+    variance = system.noise * _over_frame(weights)
+    precision = _over_frame(values * weights) / variance
+    return Belief(step / variance + precision * prior.mean, precision)
 
 
 def _over_frame(values: Tensor) -> Tensor:

@@ -24,9 +24,7 @@ def solver_steps(
     """
     differentiated = any(x.requires_grad for x in (shift, jacobi, solution, residual))
     is_diagonal = jacobi.dim() == 2
-    kernel = (
-        None if differentiated or not is_diagonal or torch.compiler.is_exporting() else _kernel(H)
-    )
+    kernel = None if differentiated or not is_diagonal else _kernel(H)
     if kernel is not None:
         diagonals = torch.stack([shift, jacobi], 1)
         return kernel.conjugate_gradients(H.gain.square(), diagonals, steps, solution, residual)
@@ -51,4 +49,4 @@ def _kernel(H: ScaledOperator) -> NormalOperator | None:
     return None if kernel is None or changed_modules(*COPIED) else kernel
 
 
-copied_by_kernel(__name__, digest="c3da1f85")
+copied_by_kernel(__name__, digest="38c8e296")

@@ -278,16 +278,17 @@ class EPStages(Detector):
         """⟨values⟩: each symbol's group mean. No group spans two of a link's streams."""
         if self._streams == 1:
             return self._group_means(values)
-        return self._group_means(values.reshape(len(values) * self._streams, -1)).reshape_as(values)
+        by_stream = values.unflatten(1, (self._streams, -1)).flatten(0, 1)
+        return self._group_means(by_stream).reshape_as(values)
 
     def _group_means(self, values: Tensor) -> Tensor:
         """A remainder of symbols joins the last group."""
-        if not torch.compiler.is_exporting():
+        if isinstance(values.shape[1], int):
             size = min(self.group_size, values.shape[1])
             if values.shape[1] % size == 0:
                 groups = values.unflatten(1, (-1, size))
                 return groups.mean(2, keepdim=True).expand_as(groups).flatten(1)
-        # Slower, but one graph serves any m.
+        # Slower, but one exported graph serves any m.
         group = torch.arange(values.shape[1], device=values.device) // self.group_size
         last = (torch.ones_like(group).sum() // self.group_size - 1).clamp(min=0)
         group, zeros = group.minimum(last).expand_as(values), torch.zeros_like(values)
