@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from studies import sweep
+from studies import parsed, sweep
 
 import afbm_torch as at
 from afbm_torch.evaluation.damping import DampingSearch
@@ -51,21 +51,19 @@ RECEIVER_ROWS = {
 }
 
 
-def gabp(folder: Path, _: list[str], device: str) -> None:
+def gabp(folder: Path, _: list[str]) -> None:
     """Against LMMSE, and classic GaBP of the same depth with its best damping at each SNR."""
     plan = {"snr_db": [11.5, 13, 16.5], "frames": 128, "tuning_frames": 48, "batch_size": 8}
     baselines = ["gabp_tuned", "lmmse", "mf_bound"]
-    sweep(
-        folder, "mimo-16qam", None, device, baselines=baselines, importance_sampling=False, **plan
-    )
+    sweep(folder, "mimo-16qam", None, baselines=baselines, importance_sampling=False, **plan)
 
 
-def floor(folder: Path, _: list[str], device: str) -> None:
+def floor(folder: Path, _: list[str]) -> None:
     plan = {"snr_db": [18, 24, 40], "frames": 512, "baselines": [], "importance_sampling": False}
-    sweep(folder, "mimo-16qam", None, device, **plan)
+    sweep(folder, "mimo-16qam", None, **plan)
 
 
-def ep(folder: Path, names: list[str], device: str) -> None:
+def ep(folder: Path, names: list[str]) -> None:
     """Exact EP gets more iterations than ours has layers, and its best damping for the link."""
     for name, row in ((name, row) for name, row in EP_ROWS.items() if name in names):
         link, tuning = row.link(), Evaluation(tuning_frames=128, batch_size=64)
@@ -81,18 +79,18 @@ def ep(folder: Path, names: list[str], device: str) -> None:
         plan = {"snr_db": row.snr_db, "frames": row.frames, "batch_size": 64, "baselines": ["ep"]}
         plan |= {"ep_iterations": EP_ITERATIONS, "ep_damping": damping}
         detectors = {"mimo": "mimo-16qam-ep", "general": plain}
-        sweep(folder / name, detectors, {name: link}, device, importance_sampling=False, **plan)
+        sweep(folder / name, detectors, {name: link}, importance_sampling=False, **plan)
 
 
-def receiver(folder: Path, names: list[str], device: str) -> None:
+def receiver(folder: Path, names: list[str]) -> None:
     for name, row in ((name, row) for name, row in RECEIVER_ROWS.items() if name in names):
         plan = {
             "snr_db": row.snr_db,
             "frames": row.frames,
-            "batch_size": 4 if device == "cpu" else 16,
+            "batch_size": 4,
         }
         plan |= {"baselines": ["true_channel"], "importance_sampling": False}
-        sweep(folder / name, "multiuser-qpsk-joint", {name: row.link()}, device, **plan)
+        sweep(folder / name, "multiuser-qpsk-joint", {name: row.link()}, **plan)
 
 
 STUDIES = {study.__name__: study for study in (gabp, floor, ep, receiver)}
@@ -103,9 +101,8 @@ if __name__ == "__main__":
     cases = [*EP_ROWS, *RECEIVER_ROWS]
     parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
     parser.add_argument("--out", type=Path, default=Path("runs/antennas"))
-    parser.add_argument("--device", default="cpu", help="such as cuda")
-    options = parser.parse_args()
+    options = parsed(parser)
     for kind in (at.TrainingRangeWarning, at.LinkWarning):
         warnings.simplefilter("ignore", kind)
     for chosen in options.studies:
-        STUDIES[chosen](options.out / chosen, options.cases, options.device)
+        STUDIES[chosen](options.out / chosen, options.cases)

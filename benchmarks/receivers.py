@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from general import is_clearly_worse
 from receiver_links import ROWS, SPARSE
-from studies import NO_TEST, resuming, sweep
+from studies import NO_TEST, parsed, resuming, sweep
 from torch.nn.functional import softplus
 
 import afbm_torch as at
@@ -142,7 +142,7 @@ if __name__ == "__main__":
     shipped += ["hermite-qpsk-coded-no-feedback", "hermite-qpsk-coded"]
     parser.add_argument("--receivers", nargs="+", default=shipped, help="for the suite")
     parser.add_argument("--out", type=Path, default=Path("runs/receivers"))
-    options = parser.parse_args()
+    options = parsed(parser)
     warnings.simplefilter("ignore", at.TrainingRangeWarning)
     for chosen in (one for one in options.studies if one in STUDIES):
         for one in options.cases:

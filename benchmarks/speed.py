@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import torch
 from literal import layered_gabp, literal_gabp, real_layer
@@ -29,6 +29,12 @@ FILTERS = ("hermite", "phydyas")
 BATCH, ITERATIONS, TURNS = 16, 10, 4
 # Counted in the QPSK kernel's loops, for one edge in one iteration.
 MULTIPLIES, BYTES = 36, 32
+DEVICE = torch.device("cpu")
+Part = TypeVar("Part", bound=torch.nn.Module)
+
+
+def placed(part: Part) -> Part:
+    return part.to(DEVICE)
 
 
 def best_times(*jobs: Callable[[], object], turns: int = TURNS) -> list[float]:
@@ -40,6 +46,8 @@ def best_times(*jobs: Callable[[], object], turns: int = TURNS) -> list[float]:
             while True:
                 start = time.perf_counter()
                 job()
+                if DEVICE.type == "cuda":
+                    torch.cuda.synchronize(DEVICE)
                 best[index] = min(best[index], time.perf_counter() - start)
                 if time.perf_counter() > deadline:
                     break
@@ -60,7 +68,7 @@ def require_agreement(ours: Tensor, theirs: Tensor, tolerance: float = 2e-3) -> 
 def from_paths(
     detector: torch.nn.Module, link: at.Link, frames: at.Frames, snr_db: float
 ) -> Callable[[], Tensor]:
-    y, noise_var = frames.observe(snr_db)
+    (y, noise_var), detector = frames.observe(snr_db), placed(detector)
     return lambda: detector(y, link.effective_channel(frames.paths), noise_var)
 
 
@@ -82,7 +90,7 @@ def edge_count(frames: at.Frames) -> int:
 def forward() -> None:
     compiled = torch.compile(real_layer, dynamic=False)
     for name in FILTERS:
-        link = at.Link(at.AFBM(prototype=name))
+        link = placed(at.Link(at.AFBM(prototype=name)))
         frames, detector = link.frames(range(BATCH)), at.GaBP(ITERATIONS)
         (y, noise_var), H = frames.observe(12), frames.H.dense()
         schedule = torch.full((ITERATIONS - 1,), 0.5), torch.ones(ITERATIONS)
@@ -111,7 +119,7 @@ def training_jobs(
     link: at.Link, layers: int, strong_edges: int | None = None
 ) -> tuple[Callable[[], Tensor], Callable[[], Tensor]]:
     """Our step and the literal one. Each returns its gradient; the learning rate is 0."""
-    detector = at.UnfoldedGaBP(layers, strong_edges=strong_edges)
+    detector = placed(at.UnfoldedGaBP(layers, strong_edges=strong_edges))
     optimizer = torch.optim.Adam(detector.parameters(), lr=0.0)
     given = link.frames(range(BATCH))
     H = given.H.dense()
@@ -141,7 +149,7 @@ def training_jobs(
 
 def training() -> None:
     for name in FILTERS:
-        link = at.Link(at.AFBM(prototype=name))
+        link = placed(at.Link(at.AFBM(prototype=name)))
         ours, literal = training_jobs(link, 5)
         require_agreement(ours(), literal())
 
@@ -156,7 +164,7 @@ def training() -> None:
 def strong_edges() -> None:
     """Against our exact kernel. The outputs differ by design; studies.py compares the BER."""
     for name in FILTERS:
-        link = at.Link(at.AFBM(prototype=name))
+        link = placed(at.Link(at.AFBM(prototype=name)))
         frames = link.frames(range(BATCH))
         jobs = [
             from_paths(at.GaBP(ITERATIONS, strong_edges=k), link, frames, 12) for k in (16, None)
@@ -169,20 +177,27 @@ def strong_edges() -> None:
 
 
 def changed_stage() -> None:
-    class Changed(at.UnfoldedGaBP):
-        def damp(self, *inputs: Any) -> at.Gaussian:
-            return super().damp(*inputs)
+    """The stage is the same as ours, but counts as changed, and so runs as it is written."""
+    link = placed(at.Link(at.AFBM()))
 
-    frames = at.Link(at.AFBM()).frames(range(BATCH))
-    y, noise_var = frames.observe(12)
+    def job(stage: str | None, strong_edges: int | None) -> Callable[[], Tensor]:
+        own = {stage: lambda *inputs: getattr(at.UnfoldedGaBP, stage)(*inputs)} if stage else {}
+        detector = placed(type("Changed", (at.UnfoldedGaBP,), own)(5, strong_edges=strong_edges))
 
-    def step(detector: torch.nn.Module) -> Tensor:
-        loss = softplus(detector(y, frames.H, noise_var) * (1 - 2.0 * frames.bits)).mean()
-        return torch.cat(torch.autograd.grad(loss, list(detector.parameters())))
+        def step() -> Tensor:
+            frames = link.frames(range(BATCH))
+            y, noise_var = frames.observe(12)
+            loss = softplus(detector(y, frames.H, noise_var) * (1 - 2.0 * frames.bits)).mean()
+            return torch.cat(torch.autograd.grad(loss, list(detector.parameters())))
 
-    jobs = partial(step, at.UnfoldedGaBP(5)), partial(step, Changed(5))
-    require_agreement(*(job() for job in jobs))
-    report("Training step, 5 layers, hermite, against a changed stage", *best_times(*jobs, turns=1))
+        return step
+
+    stages = "messages", "combine", "extrinsic", "denoise", "damp", "residual", "strong_cancel"
+    for stage, edges in (*((stage, 16) for stage in stages), ("damp", None)):
+        jobs = job(None, edges), job(stage, edges)
+        require_agreement(*(one() for one in jobs))
+        what = f"Training step, 5 layers, {edges or 'all'} edges, against a changed {stage}"
+        report(what, *best_times(*jobs, turns=TURNS if edges else 1))
 
 
 @torch.no_grad()
@@ -206,7 +221,7 @@ def peers() -> None:
 
 
 def dense_lmmse(y: Tensor, H: Tensor, noise_var: Tensor) -> Tensor:
-    identity = torch.eye(H.shape[2], dtype=H.dtype)
+    identity = torch.eye(H.shape[2], dtype=H.dtype, device=H.device)
     factor = torch.linalg.cholesky(H.mH @ H + noise_var[:, None, None] * identity)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     error = noise_var[:, None] * torch.view_as_real(inverse).square().sum((1, 3))
@@ -217,7 +232,7 @@ def dense_lmmse(y: Tensor, H: Tensor, noise_var: Tensor) -> Tensor:
 @torch.no_grad()
 def cholesky() -> None:
     for name in FILTERS:
-        link = at.Link(at.AFBM(prototype=name))
+        link = placed(at.Link(at.AFBM(prototype=name)))
         frames = link.frames(range(BATCH))
         y, noise_var = frames.observe(12)
         theirs = partial(dense_lmmse, y, frames.H.dense(), noise_var)
@@ -240,7 +255,7 @@ def kernel() -> None:
     arithmetic, memory = MULTIPLIES * product / 1024**3, BYTES * sweep / (2 * state.nbytes)
     print(f"\nBounds: {1e9 * arithmetic:.2f} ns an edge (arithmetic), {1e9 * memory:.2f} (memory)")
     for name in FILTERS:
-        link = at.Link(at.AFBM(prototype=name))
+        link = placed(at.Link(at.AFBM(prototype=name)))
         frames = link.frames(range(BATCH))
         short, long = (from_paths(at.GaBP(n), link, frames, 12) for n in (1, 1 + ITERATIONS))
         base, one, two = best_times(
@@ -336,9 +351,9 @@ def receivers() -> None:
         channel = at.ChannelModel(**own.channel.arguments() | {"max_doppler": doppler})
         with warnings.catch_warnings(action="ignore", category=at.LinkWarning):
             link = at.Link(waveform, channel, receiver.modulation, pilot_share=own.pilot_share)
-        return partial(receiver, *link.frames(range(BATCH)).receive(20), link=link)
+        return partial(placed(receiver), *placed(link).frames(range(BATCH)).receive(20), link=link)
 
-    detector, link = at.load_detector("hermite-16qam-ep"), at.load_link("hermite-16qam-ep")
+    detector, link = at.load_detector("hermite-16qam-ep"), placed(at.load_link("hermite-16qam-ep"))
     known = from_paths(detector, link, link.frames(range(BATCH)), 22)
     print("\n| Receiver | ms a frame | Over hermite-16qam-ep | K = 32 over 8, a symbol |")
     for name in ("general-qpsk-joint", "general-16qam-joint"):
@@ -349,7 +364,7 @@ def receivers() -> None:
     print("\n| ms a frame on 23 sinc taps | 3 paths | 24 paths | 480 sinusoids |")
     models = [{"max_delay": 10}, {"profile": "tdl-c"}, {"profile": "tdl-c", "sinusoids": 20}]
     links = [at.Link(at.AFBM(), at.ChannelModel(**m, fractional_delays=True)) for m in models]
-    frames = [one.frames(range(BATCH)) for one in links]
+    frames = [placed(one).frames(range(BATCH)) for one in links]
     detectors = {
         "GaBP": at.GaBP(10),
         "Strong edges": at.GaBP(10, strong_edges=16),
@@ -382,7 +397,7 @@ def antennas() -> None:
 
 def sensing() -> None:
     print("\n| Three targets at 10 dB | ms a frame, in a batch | alone |")
-    link = at.Link(at.AFBM(), at.Scene())
+    link = placed(at.Link(at.AFBM(), at.Scene()))
     frames = link.frames(range(BATCH))
     (r, noise_var), sent = frames.receive(10), link.transmit(frames.bits)
     together, alone = best_times(
@@ -402,13 +417,16 @@ PARTS = {
         *(receivers, antennas, sensing),
     )
 }
+CPU_ONLY = (peers, kernel, scale, antennas)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--memory", help=argparse.SUPPRESS)
+    parser.add_argument("--device", type=torch.device, default=DEVICE, help="such as cuda")
     options = parser.parse_args()
+    DEVICE = options.device
     torch.set_num_threads(options.threads)
     if options.memory:
         measure_memory(options.memory)
@@ -416,4 +434,7 @@ if __name__ == "__main__":
         print(f"| {options.threads} threads | ours, ms a frame | other | ratio |")
         print("|---|---|---|---|")
         for chosen in options.only:
-            PARTS[chosen]()
+            if DEVICE.type == "cpu" or PARTS[chosen] not in CPU_ONLY:
+                PARTS[chosen]()
+            else:
+                print(f"{chosen} measures the CPU's kernels or memory, and is left out.")

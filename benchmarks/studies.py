@@ -19,16 +19,24 @@ from afbm_torch.storage.record import WEIGHT, Key, Record
 
 OPTIONS = ("split_damping", "frame_adaptive", "residual_adaptive")
 NO_TEST = ["--frames", "16", "--snr", "22", "--training.show_untrained", "false", "--baselines"]
+DEVICE = "cpu"
 
 
-def sweep(
-    folder: Path, detector: Any, link: Any = None, device: str = "cpu", **settings: Any
-) -> at.Results:
-    if device != "cpu":
+def parsed(parser: argparse.ArgumentParser) -> argparse.Namespace:
+    """With the option --device, which every `sweep` then follows."""
+    global DEVICE
+    parser.add_argument("--device", default="cpu", help="for the sweeps, such as cuda")
+    options = parser.parse_args()
+    DEVICE = options.device
+    return options
+
+
+def sweep(folder: Path, detector: Any, link: Any = None, **settings: Any) -> at.Results:
+    if DEVICE != "cpu":
         detector, stored_links = load_receivers(detector, ())
         link = links_for(detector, link, stored_links, ())
         for part in (*detector.values(), *link.values()):
-            part.to(device)
+            part.to(DEVICE)
     results = at.evaluate(detector, link, out=folder, **{"importance_sampling": True} | settings)
     print(results, flush=True)
     return results
@@ -123,6 +131,24 @@ def robustness(folder: Path) -> None:
                 for label, keys in channels.items()
             }
         sweep(folder / modulation, names, links, snr_db=[snr_db], frames=256, baselines=["lmmse"])
+
+
+def neural(folder: Path) -> None:
+    """On the same frames as LMMSE and unfolded EP. PHYDYAS and sinc taps were never trained on."""
+    channels: dict[str, dict[str, Any]] = {
+        "3 paths": {},
+        "6 paths": {"paths": 6},
+        "TDL-C": {"profile": "tdl-c"},
+    }
+    with warnings.catch_warnings(action="ignore"):
+        links = {k: at.Link(at.AFBM(), at.ChannelModel(**v), "16qam") for k, v in channels.items()}
+    others = {
+        "sinc taps": at.Link(at.AFBM(), at.ChannelModel(fractional_delays=True), "16qam"),
+        "PHYDYAS": at.Link(at.AFBM(prototype="phydyas"), modulation="16qam"),
+    }
+    names, plan = ["general-16qam-neural", "hermite-16qam-ep"], {"baselines": ["lmmse"]}
+    sweep(folder / "own", names, links, snr_db=[18, 22, 26, 30], frames=768, **plan)
+    sweep(folder / "others", names, others, snr_db=[22, 30], frames=256, **plan)
 
 
 def cost(folder: Path) -> None:
@@ -220,7 +246,7 @@ STUDIES: dict[str, Callable[[Path], None]] = {
     study.__name__: study
     for study in (
         *(ablation, qpsk, gabp_16qam, ep_16qam, robustness, cost, sampling, prototype),
-        *(strong_edges, edge_counts, ep_64qam, ep_by_axis),
+        *(strong_edges, edge_counts, ep_64qam, ep_by_axis, neural),
     )
 }
 
@@ -228,6 +254,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=STUDIES)
     parser.add_argument("--out", type=Path, default=Path("runs/studies"))
-    options = parser.parse_args()
+    options = parsed(parser)
     for chosen in options.studies:
         STUDIES[chosen](options.out / chosen)

@@ -1,11 +1,12 @@
 """A detector or a receiver as a `torch.export` program, which runs without afbm_torch."""
 
+import copy
 import io
 import json
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -27,9 +28,11 @@ _DETECTOR_TOLERANCE = 1e-3
 # A receiver's searches and its many rounds magnify rounding.
 _RECEIVER_TOLERANCE = 2e-2
 _TEST_SNR_DB = 15.0
+_QUICK_ROUNDS = 2
 _ONE_SIZE = " If it fits only one size of H, pass link= to at.export_detector."
 
 Inputs = tuple[Tensor, ...]
+Part = TypeVar("Part", bound=nn.Module)
 
 
 class _Job(NamedTuple):
@@ -72,6 +75,7 @@ class _ReceiverGraph(nn.Module):
 @torch.no_grad()
 def write_program(module: nn.Module, path: Path, link: Link | None, estimate_noise: bool) -> str:
     """Export, check what loads on other frames and batch sizes, and only then write it."""
+    module, link = _on_cpu(module), link and _on_cpu(link)
     if isinstance(module, Receiver):
         jobs = [_receiver_job(module, link, estimate_noise)]
     else:
@@ -93,6 +97,11 @@ def write_program(module: nn.Module, path: Path, link: Link | None, estimate_noi
         "for len(x), keep Python's `if` and `.item()` away from tensors, and draw no random "
         f"numbers.{'' if link else _ONE_SIZE}"
     )
+
+
+def _on_cpu(part: Part) -> Part:
+    is_there = all(one.device.type == "cpu" for one in (*part.parameters(), *part.buffers()))
+    return part if is_there else copy.deepcopy(part).cpu()
 
 
 def _any_size_job(detector: nn.Module) -> _Job:
@@ -126,6 +135,8 @@ def _receiver_job(receiver: Receiver, link: Link | None, estimate_noise: bool) -
         "with `afbm detect`, or export a receiver without feedback.",
     )
     receiver.require_link(receiver.label, link)
+    if getattr(receiver, "rounds", 0) > _QUICK_ROUNDS:
+        warnings.warn(f"Tracing {receiver.rounds} rounds will take minutes.", stacklevel=1)
     batches = (link.frames(own, stream="validation") for own in ([0, 1, 2], [3], [4, 5, 6, 7]))
     examples = [frames.receive(_TEST_SNR_DB)[: 1 if estimate_noise else 2] for frames in batches]
     sizes = ", ".join(map(str, examples[0][0].shape[1:]))

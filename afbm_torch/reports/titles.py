@@ -13,6 +13,7 @@ _KINDS = {name: baseline.title for name, baseline in BASELINES.items()} | {
     "unfolded_gabp": "Unfolded GaBP",
     "unfolded_ep": "Unfolded EP",
     "oamp_net": "OAMP-Net2",
+    "neural_gabp": "Neural GaBP",
     "joint": "Joint receiver",
     **METHOD_TITLES,
 }
@@ -71,7 +72,7 @@ def detector_title(rows: Sequence[Row]) -> str:
         return str(name)
     parts, depths, dampings = [_KINDS[kind]], distinct(rows, "layers"), distinct(rows, "damping")
     tunes_damping = kind in BASELINES and BASELINES[kind].tunes_damping
-    if len(depths) == 1 and kind in ("unfolded_gabp", "unfolded_ep", "oamp_net"):
+    if len(depths) == 1 and kind in ("unfolded_gabp", "unfolded_ep", "oamp_net", "neural_gabp"):
         parts += [f"{depths[0]} layers"] * bool(depths[0])
     elif len(depths) == 1 and (kind == "gabp" or tunes_damping):
         parts.append(f"{depths[0] or 1} it.")

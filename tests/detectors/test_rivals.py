@@ -24,15 +24,19 @@ def test_oamp_net_equals_the_papers_matrices(modulation, shape):
     assert_near(detector(y, H, 0.05)[0], expected, 1e-6)
 
 
-def test_oamp_net_uses_the_public_api_alone_and_the_docs_show_it():
-    source = Path(inspect.getfile(at.OAMPNet)).read_text("utf-8")
+@pytest.mark.parametrize("example", [at.OAMPNet, at.NeuralGaBP])
+def test_an_example_uses_the_public_api_alone(example):
+    source = Path(inspect.getfile(example)).read_text("utf-8")
     nodes = list(ast.walk(ast.parse(source)))
     modules = {a.name for n in nodes if isinstance(n, ast.Import) for a in n.names}
     modules |= {n.module for n in nodes if isinstance(n, ast.ImportFrom)}
-    assert modules == {"torch", "afbm_torch"}
+    assert modules - {"typing"} == {"torch", "afbm_torch"}
     used = [node for node in nodes if isinstance(node, ast.Attribute)]
     assert {n.attr for n in used if getattr(n.value, "id", "") == "at"} <= set(at.__all__)
-    assert {n.attr for n in used if n.attr.startswith("_")} == {"__init__"}
+    assert {n.attr for n in used if n.attr.startswith("_")} <= {"__init__", "_fields"}
+
+
+def test_the_docs_show_oamp_net_as_it_is():
     assert inspect.getsource(at.OAMPNet) in (ROOT / "docs" / "algorithms.md").read_text("utf-8")
 
 
