@@ -30,7 +30,8 @@ def staged_beliefs(
     detector: StrongStages, problem: Problem, plan: Plan, count: int
 ) -> list[Belief]:
     # The twin shares the detector's attributes, so any state that a stage keeps lands on both.
-    twin: Any = object.__new__(_with_kernels(type(detector)))
+    kind: type = type(detector)
+    twin: Any = object.__new__(_with_kernels(kind))
     object.__setattr__(twin, "__dict__", vars(detector))
     H = ScaledOperator(on_kernels(problem.H.unscaled), problem.H.gain)
     return strong_beliefs(twin, _KernelGraph.strongest(replace(problem, H=H), count), plan)
