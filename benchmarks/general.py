@@ -21,7 +21,7 @@ from afbm_torch.settings.config import links_of, over_defaults, read_config
 
 KINDS = ("qpsk", "16qam", "16qam-ep")
 NAMES = [f"{one}-{kind}" for one in ("general", "hermite", "phydyas") for kind in KINDS]
-NAMES.append("general-64qam-ep")
+NAMES += ["general-64qam-ep", "general-16qam-neural"]
 SEED, BATCH, SYMBOLS = 2, 32, 2**17
 # Clearly worse is beyond all three: a ratio, standard errors, and a difference that could matter.
 RATIO, STANDARD_ERRORS, NEGLIGIBLE = 1.05, 2, 1e-6
@@ -65,12 +65,13 @@ def rows(found: np.ndarray, snrs: list[float]) -> Iterator[dict[str, Any]]:
         yield row | {"ber_rises": int(any(is_clearly_worse(bers[index], b) for b in bers[:index]))}
 
 
-def run(name: str, folder: Path) -> None:
-    detector, own = at.load_detector(name), read_config(f"general-{name.partition('-')[2]}")
+def run(name: str, folder: Path, against_lmmse: bool) -> None:
+    kind = name.partition("-")[2].removesuffix("-neural")
+    detector, own = at.load_detector(name), read_config(f"general-{kind}")
     modulation, snrs = detector.modulation, own["evaluation"]["snr_db"]
-    is_ep = isinstance(detector, at.UnfoldedEP)
-    baseline = at.LMMSE(modulation) if is_ep else at.GaBP(detector.layers, 0.5, modulation)
-    table, rival = [], f"{'lmmse' if is_ep else f'gabp-{detector.layers}'}-{modulation}"
+    is_linear = against_lmmse or isinstance(detector, at.UnfoldedEP)
+    baseline = at.LMMSE(modulation) if is_linear else at.GaBP(detector.layers, 0.5, modulation)
+    table, rival = [], f"{'lmmse' if is_linear else f'gabp-{detector.layers}'}-{modulation}"
     for held_out, layer in enumerate((own, read_config("held-out"))):
         with warnings.catch_warnings(action="ignore", category=at.LinkWarning):
             links = links_of(over_defaults([layer, {"link": {"modulation": modulation}}]))
@@ -93,6 +94,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=NAMES)
     parser.add_argument("--out", type=Path, default=Path("runs/general"))
+    parser.add_argument("--lmmse", action="store_true", help="as the baseline for GaBP too")
     options = parser.parse_args()
     for chosen in options.names:
-        run(chosen, options.out)
+        run(chosen, options.out, options.lmmse)

@@ -54,16 +54,14 @@ def test_it_refuses_to_run_without_its_network():
 
 
 @torch.no_grad()
-def test_the_shipped_one_beats_lmmse_where_scalars_floor():
+def test_the_shipped_one_beats_lmmse_and_is_right_where_scalars_floor():
     link = small_link("16qam", symbols=6, paths=4)
     frames = link.frames(range(128))
-    y, noise_var = frames.observe(28)
-    neural, linear, scalars = (
-        ((one(y, frames.H, noise_var) > 0) != frames.bits).sum()
-        for one in (
-            at.load_detector("general-16qam-neural"),
-            at.LMMSE("16qam"),
-            at.load_detector("general-16qam"),
-        )
-    )
-    assert neural < linear < scalars
+
+    def errors(detector, snr_db):
+        y, noise_var = frames.observe(snr_db)
+        return ((detector(y, frames.H, noise_var) > 0) != frames.bits).sum()
+
+    neural = at.load_detector("general-16qam-neural")
+    assert errors(neural, 22) < errors(at.LMMSE("16qam"), 22)
+    assert errors(neural, 40) == 0 < errors(at.load_detector("general-16qam"), 40)
