@@ -166,6 +166,7 @@ def cost(folder: Path) -> None:
     detectors = {
         "Unfolded GaBP, 8 layers": "hermite-16qam",
         "The same on 16 strong edges": strong,
+        "Neural GaBP, 20 layers": "general-16qam-neural",
         "Unfolded EP, 6 × 16": "hermite-16qam-ep",
         "Unfolded EP, untrained, 6 × 6": at.UnfoldedEP(6, 6, "16qam"),
         "OAMP-Net2, 4 layers": run,
