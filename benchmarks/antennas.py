@@ -47,7 +47,7 @@ RECEIVER_ROWS = {
     "2x4": Row(lambda: at.load_link("multiuser-qpsk-joint"), [4, 5.5], 192),
     "2x4-tdl-c": Row(lambda: piloted(0.12, 2, 4, profile="tdl-c", sinusoids=20), [4, 6, 8], 96),
     "1x2": Row(lambda: piloted(0.08, 1, 2), [8, 10], 384),
-    "4x4": Row(lambda: piloted(0.08, 4, 4), [4, 6], 48),
+    "4x4": Row(lambda: piloted(0.12, 4, 4), [4.5, 6.5], 48),
 }
 
 

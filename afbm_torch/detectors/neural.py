@@ -98,12 +98,13 @@ class Memory(NamedTuple):
 class NeuralGaBP(at.GaBP):
     """GaBP on the strong edges, with a network that steers each symbol in each layer.
 
-    One set of weights serves all layers and any size of H. It takes one receive antenna.
+    One set of weights serves all layers and any size of H.
 
     Args:
         layers: Iterations of GaBP.
         strong_edges: For each column. It cannot be None.
         noise_floor: The least σ² that it assumes, with H's columns at a mean energy of 1.
+        antennas: It has no vector nodes. On a link with several, 1 runs it with scalar ones.
 
     >>> frames = at.Link(at.AFBM(), modulation="16qam").frames(range(2))
     >>> y, noise_var = frames.observe(snr_db=24)
@@ -120,8 +121,11 @@ class NeuralGaBP(at.GaBP):
         *,
         strong_edges: int = 4,
         noise_floor: float = 2e-4,
+        antennas: int | None = None,
     ) -> None:
-        super().__init__(layers, modulation=modulation, strong_edges=strong_edges)
+        super().__init__(
+            layers, modulation=modulation, strong_edges=strong_edges, antennas=antennas
+        )
         self.noise_floor, self.network = noise_floor, Network()
 
     def strong_layer(

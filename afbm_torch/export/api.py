@@ -42,7 +42,7 @@ def export_detector(
     """
     path = Path(path)
     suffix = path.suffix.lower()
-    require(suffix in _SUFFIXES, f"The file must end in {' or '.join(_SUFFIXES)}, not {path}.")
+    require(suffix in _SUFFIXES, f"The file must end in one of {', '.join(_SUFFIXES)}, not {path}.")
     require(isinstance(detector, nn.Module), "Pass a detector, as at.load_detector gives it.")
     require(
         suffix != ".onnx" or not isinstance(uncompiled(detector), Receiver),

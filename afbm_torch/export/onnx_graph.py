@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from afbm_torch.detectors.antennas import stated_antennas
 from afbm_torch.detectors.base import Detector, overrides
 from afbm_torch.detectors.calling import example_frames
 from afbm_torch.detectors.ep.safeguards import SafeguardedStages
@@ -19,7 +18,8 @@ from afbm_torch.detectors.problem import normalised
 from afbm_torch.errors import InputError, require
 from afbm_torch.export.exact_step import MOST_EXACT, can_go_either_way, llrs_either_way
 from afbm_torch.export.real_pairs import RealPairs
-from afbm_torch.export.refusals import root_cause
+from afbm_torch.export.refusals import quiet_tracer, root_cause
+from afbm_torch.export.sizes import Size, trial_sizes
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.operators.base import DenseOperator
 from afbm_torch.resources import optional_module
@@ -61,20 +61,16 @@ def write_onnx(module: nn.Module, path: Path) -> str:
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     runtime = optional_module("onnxruntime", "onnx", "ONNX export")
     optional_module("onnxscript", "onnx", "ONNX export")
+    traced, *checked = trial_sizes(detector)
     try:
-        content = _traced(detector).SerializeToString()
+        content = _traced(detector, traced).SerializeToString()
         session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
-        beyond = getattr(detector, "exact_up_to", 0) + 32
-        antennas = stated_antennas(detector) or 1
-        sizes = [
-            (B, n * antennas, m * antennas) for B, n, m in ((1, 40, 17), (3, 2 * beyond, beyond))
-        ]
-        deviation = np.max([_deviation(detector, session, *some) for some in sizes])
+        deviation = np.max([_deviation(detector, session, *size) for size in checked])
     except Exception as error:  # The tracer and the runtime raise many kinds.
         reason = root_cause(error)
         raise InputError(
             f"{detector.label} cannot be exported to ONNX: {reason}. Keep Python's `if` and "
-            "`.item()` away from tensors in its stages, or run it with `afbm detect`."
+            "`.item()` away from tensors in its stages, or export it as .pt2."
         ) from error
     require(
         deviation < _TOLERANCE,
@@ -94,12 +90,11 @@ def _traceable(detector: nn.Module) -> Detector:
     ):
         raise InputError(
             f"{refusal}: only the `beliefs` of an at.Detector are traced. Move its code there, or "
-            "run it with `afbm detect`."
+            "export it as .pt2."
         )
     require(
         not isinstance(detector, ExactDetector),
-        f"{refusal}: it solves a linear system, for which ONNX has no operator. Export "
-        "UnfoldedEP or GaBP.",
+        f"{refusal}: it solves a linear system, for which ONNX has no operator. Export it as .pt2.",
     )
     if isinstance(detector, SafeguardedStages) and detector.exact_up_to:
         require(
@@ -138,15 +133,12 @@ def _inputs(detector: Detector, *sizes: int) -> tuple[Tensor, ...]:
     return torch.view_as_real(y).float(), torch.view_as_real(H).float(), noise_var.float()
 
 
-def _traced(detector: Detector) -> Any:
+def _traced(detector: Detector, size: Size) -> Any:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    antennas = stated_antennas(detector) or 1
-    inputs, sizes = (
-        _inputs(detector, 3, 11 * antennas, 7 * antennas),
-        ({0: "B", 1: "n"}, {0: "B", 1: "n", 2: "m"}, {0: "B"}),
-    )
+    inputs = _inputs(detector, *size)
+    sizes = {0: "B", 1: "n"}, {0: "B", 1: "n", 2: "m"}, {0: "B"}
     free = tuple(dict.fromkeys(axes, torch.export.Dim.DYNAMIC) for axes in sizes)
-    with warnings.catch_warnings(action="ignore"):
+    with quiet_tracer():
         program = torch.onnx.export(
             torch.export.export(_RealGraph(detector).eval(), inputs, dynamic_shapes=free),
             input_names=_INPUTS,

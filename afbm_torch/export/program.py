@@ -12,12 +12,12 @@ import torch
 from torch import Tensor, nn
 from torch.export import Dim
 
-from afbm_torch.detectors.antennas import stated_antennas
 from afbm_torch.detectors.calling import detector_name, example_frames
 from afbm_torch.errors import InputError, require
 from afbm_torch.export.exact_step import can_go_either_way, llrs_either_way
 from afbm_torch.export.folding import folded_constants
-from afbm_torch.export.refusals import root_cause
+from afbm_torch.export.refusals import quiet_tracer, root_cause
+from afbm_torch.export.sizes import trial_sizes
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
@@ -94,8 +94,8 @@ def write_program(module: nn.Module, path: Path, link: Link | None, estimate_noi
         reason = f"its LLRs would differ by {deviation:.1e}"
     raise InputError(
         f"{detector_name(module)} cannot be exported: {reason}. In its stages, write x.shape[0] "
-        "for len(x), keep Python's `if` and `.item()` away from tensors, and draw no random "
-        f"numbers.{'' if link else _ONE_SIZE}"
+        "for len(x), use torch.where in place of an `if` or `.item()` on a tensor, and draw no "
+        f"random numbers.{'' if link else _ONE_SIZE}"
     )
 
 
@@ -105,9 +105,7 @@ def _on_cpu(part: Part) -> Part:
 
 
 def _any_size_job(detector: nn.Module) -> _Job:
-    antennas, beyond = stated_antennas(detector) or 1, getattr(detector, "exact_up_to", 0) + 32
-    sizes = (3, 43, 37), (1, 40, 17), (4, 2 * beyond, beyond)
-    examples = [_matrices(detector, B, n * antennas, m * antennas) for B, n, m in sizes]
+    examples = [_matrices(detector, *size) for size in trial_sizes(detector)]
     free_axes, takes = ([0, 1], [0, 1, 2], [0]), "y [B, n], H [B, n, m] and noise_var [B]"
     graph = _DetectorGraph(detector, for_any_size=True)
     return _Job(graph, detector, examples, free_axes, _DETECTOR_TOLERANCE, takes)
@@ -152,7 +150,7 @@ def _receiver_job(receiver: Receiver, link: Link | None, estimate_noise: bool) -
 
 def _traced(job: _Job, modulation: object) -> bytes:
     free = tuple(dict.fromkeys(axes, Dim.DYNAMIC) for axes in job.free_axes)
-    with warnings.catch_warnings(action="ignore"):
+    with quiet_tracer():
         program = torch.export.export(job.graph, job.examples[0], dynamic_shapes=free)
     # The tracer assumes that a length such as m // 32 is never 1. The check shows that it may be.
     guards = getattr(program, "_guards_code", [])

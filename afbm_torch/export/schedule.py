@@ -79,12 +79,12 @@ def _contents(detector: nn.Module) -> dict[str, Any]:
     if not isinstance(detector, GaBP | UnfoldedGaBP | UnfoldedEP):
         raise InputError(
             f"{type(detector).__name__} has no schedule that this format can hold. Export GaBP, "
-            "UnfoldedGaBP or UnfoldedEP, or run it with `afbm detect`."
+            "UnfoldedGaBP or UnfoldedEP, or export this one as .pt2."
         )
     require(
         type(detector) in (GaBP, UnfoldedGaBP, UnfoldedEP),
         f"This format holds only the schedule of our own stages, and {type(detector).__name__} may "
-        "have changed them. Export it as .onnx, or run it with `afbm detect`.",
+        "have changed them. Export it as .pt2 or .onnx.",
     )
     options = {
         name: value

@@ -25,7 +25,10 @@ def claimed_file(path: Path, overwrite: bool) -> Iterator[None]:
     require(not path.is_dir(), f"{path} is a folder. Name a file.")
     make_writable_folder(path.parent)
     with _locked(path.with_name(f".{path.name}{LOCK_SUFFIX}"), path):
-        require(overwrite or not path.exists(), f"{path} exists. Name another, or add --overwrite.")
+        require(
+            overwrite or not path.exists(),
+            f"{path} exists. Name another, or add --overwrite (overwrite=True in Python).",
+        )
         yield
 
 

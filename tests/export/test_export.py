@@ -178,9 +178,36 @@ def test_json_holds_the_schedule_and_a_test_vector(afbm):
     [
         ("lmmse", "d.onnx", "linear system"),
         ("lmmse", "d.mat", "no schedule"),
-        ("gabp", "d.pt", ".onnx or .mat"),
+        ("gabp", "d.pt", ".onnx, .mat"),
     ],
 )
 def test_what_a_format_cannot_hold_is_refused(afbm, detector, file, reason):
     assert reason in afbm("export", detector, "--out", file, fails=True)
     assert not list(Path().iterdir())
+
+
+class Grouped(at.Detector):
+    """Its number of groups is 1 on a small H."""
+
+    def beliefs(self, problem):
+        matched, energies = problem.H.adjoint(problem.y), problem.H.column_energy
+        means = torch.nn.functional.avg_pool1d(energies[:, None], 64, ceil_mode=True)[:, 0]
+        level = (means + means.mean(1, keepdim=True).expand_as(means)).tanh()
+        return [at.Belief(matched, level[:, torch.arange(energies.shape[1]) // 64])]
+
+
+@pytest.mark.slow
+def test_onnx_of_a_stage_with_groups_of_symbols_takes_any_size(afbm):
+    at.export_detector(Grouped(), "d.onnx")
+    import onnxruntime
+
+    session = onnxruntime.InferenceSession("d.onnx")
+    for symbols in (5, 200):
+        y, H, _ = random_problem(2, 210, symbols)
+        inputs = {
+            "y": torch.view_as_real(y),
+            "H": torch.view_as_real(H),
+            "noise_var": torch.ones(2),
+        }
+        (llr,) = session.run(None, {name: x.float().numpy() for name, x in inputs.items()})
+        assert_near(torch.from_numpy(llr), Grouped()(y, H, 1.0), 1e-4)

@@ -43,6 +43,11 @@ class Counting(at.GaBP):
         return at.Gaussian(new.mean, torch.ones(len(new.mean), 1, 1) * new.variance)
 
 
+class Branching(at.GaBP):
+    def damp(self, old, new, control):
+        return new if new.variance.mean() < 0.05 else old
+
+
 class Noisy(at.GaBP):
     def damp(self, old, new, control):
         return at.Gaussian(new.mean + torch.randn_like(new.mean), new.variance)
@@ -106,12 +111,17 @@ def test_a_module_of_one_size_is_exported_for_its_link(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("detector", "reason"), [(Counting(2), r"x\.shape\[0\]"), (Noisy(2), "would differ")]
+    ("detector", "reason"),
+    [
+        (Counting(2), r"x\.shape\[0\]"),
+        (Noisy(2), "would differ"),
+        (Branching(2), r"in `damp`, line \d+ of test_program\.py.*torch\.where"),
+    ],
 )
-def test_a_graph_that_would_be_wrong_is_not_written(detector, reason, tmp_path):
+def test_a_graph_that_would_be_wrong_is_not_written(detector, reason, tmp_path, capsys):
     with pytest.raises(at.InputError, match=reason):
         at.export_detector(detector, tmp_path / "d.pt2")
-    assert not list(tmp_path.iterdir())
+    assert not list(tmp_path.iterdir()) and not capsys.readouterr().err
 
 
 def test_what_does_not_apply_is_refused_at_once(afbm):
