@@ -84,11 +84,7 @@ def ep(folder: Path, names: list[str]) -> None:
 
 def receiver(folder: Path, names: list[str]) -> None:
     for name, row in ((name, row) for name, row in RECEIVER_ROWS.items() if name in names):
-        plan = {
-            "snr_db": row.snr_db,
-            "frames": row.frames,
-            "batch_size": 4,
-        }
+        plan = {"snr_db": row.snr_db, "frames": row.frames, "batch_size": 4}
         plan |= {"baselines": ["true_channel"], "importance_sampling": False}
         sweep(folder / name, "multiuser-qpsk-joint", {name: row.link()}, **plan)
 

@@ -255,7 +255,7 @@ def kernel() -> None:
     arithmetic, memory = MULTIPLIES * product / 1024**3, BYTES * sweep / (2 * state.nbytes)
     print(f"\nBounds: {1e9 * arithmetic:.2f} ns an edge (arithmetic), {1e9 * memory:.2f} (memory)")
     for name in FILTERS:
-        link = placed(at.Link(at.AFBM(prototype=name)))
+        link = at.Link(at.AFBM(prototype=name))
         frames = link.frames(range(BATCH))
         short, long = (from_paths(at.GaBP(n), link, frames, 12) for n in (1, 1 + ITERATIONS))
         base, one, two = best_times(

@@ -113,6 +113,14 @@ def ep_by_axis(folder: Path) -> None:
     sweep(folder / "afbm", detectors["complex"], link, snr_db=[22], frames=256, baselines=["ep"])
 
 
+def hermite_links(channels: dict[str, dict[str, Any]], modulation: str) -> dict[str, at.Link]:
+    with warnings.catch_warnings(action="ignore"):
+        return {
+            label: at.Link(at.AFBM(), at.ChannelModel(**keys), modulation)
+            for label, keys in channels.items()
+        }
+
+
 def robustness(folder: Path) -> None:
     """The detectors for Hermite on richer channels, at one SNR, against LMMSE."""
     channels: dict[str, dict[str, Any]] = {
@@ -125,23 +133,15 @@ def robustness(folder: Path) -> None:
         ("qpsk", 14, ["hermite-qpsk"]),
         ("16qam", 22, ["hermite-16qam", "hermite-16qam-ep"]),
     ):
-        with warnings.catch_warnings(action="ignore"):
-            links = {
-                label: at.Link(at.AFBM(), at.ChannelModel(**keys), modulation)
-                for label, keys in channels.items()
-            }
+        links = hermite_links(channels, modulation)
         sweep(folder / modulation, names, links, snr_db=[snr_db], frames=256, baselines=["lmmse"])
 
 
 def neural(folder: Path) -> None:
     """On the same frames as LMMSE and unfolded EP. PHYDYAS and sinc taps were never trained on."""
-    channels: dict[str, dict[str, Any]] = {
-        "3 paths": {},
-        "6 paths": {"paths": 6},
-        "TDL-C": {"profile": "tdl-c"},
-    }
-    with warnings.catch_warnings(action="ignore"):
-        links = {k: at.Link(at.AFBM(), at.ChannelModel(**v), "16qam") for k, v in channels.items()}
+    links = hermite_links(
+        {"3 paths": {}, "6 paths": {"paths": 6}, "TDL-C": {"profile": "tdl-c"}}, "16qam"
+    )
     others = {
         "sinc taps": at.Link(at.AFBM(), at.ChannelModel(fractional_delays=True), "16qam"),
         "PHYDYAS": at.Link(at.AFBM(prototype="phydyas"), modulation="16qam"),

@@ -104,6 +104,15 @@ def assert_near(actual, expected, tolerance):
     assert (actual - expected).abs().max() <= tolerance * expected.abs().max()
 
 
+def onnx_llrs(path, y, H, noise_var):
+    import onnxruntime  # After the export, which turns its telemetry off.
+
+    inputs = {"y": torch.view_as_real(y), "H": torch.view_as_real(H), "noise_var": noise_var}
+    session = onnxruntime.InferenceSession(path)
+    (llr,) = session.run(["llr"], {name: x.numpy() for name, x in inputs.items()})
+    return llr
+
+
 def read_rows(path):
     with Path(path).open(encoding="utf-8") as file:
         return list(csv.DictReader(file))

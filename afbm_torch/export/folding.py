@@ -45,7 +45,7 @@ class _Folding(TorchFunctionMode):
 
     def _constant(self, value: Tensor) -> Tensor:
         content = value.numpy(force=True).copy()
-        key = value.dtype, content.shape, hashlib.sha256(content.tobytes()).digest()
+        key = value.dtype, content.shape, hashlib.sha256(content.data).digest()
         return self._constants.setdefault(key, torch.from_numpy(content))
 
 

@@ -65,7 +65,7 @@ def write_onnx(module: nn.Module, path: Path) -> str:
     try:
         content = _traced(detector, traced).SerializeToString()
         session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
-        deviation = np.max([_deviation(detector, session, *size) for size in checked])
+        deviation = np.max([_deviation(detector, session, size) for size in checked])
     except Exception as error:  # The tracer and the runtime raise many kinds.
         reason = root_cause(error)
         raise InputError(
@@ -120,22 +120,21 @@ def _depth(detector: Detector) -> int:
     return layers * steps if isinstance(layers, int) and isinstance(steps, int) else 1
 
 
-def _deviation(detector: Detector, session: Any, *sizes: int) -> float:
-    inputs = {name: x.numpy() for name, x in zip(_INPUTS, _inputs(detector, *sizes), strict=True)}
+def _deviation(detector: Detector, session: Any, size: Size) -> float:
+    y, H, noise_var = example_frames(detector, *size)
+    inputs = {name: x.numpy() for name, x in zip(_INPUTS, _as_real(y, H, noise_var), strict=True)}
     (llr,) = session.run(None, inputs)
-    y, H, noise_var = example_frames(detector, *sizes)
     expected = detector(y.to(torch.complex64), H.to(torch.complex64), noise_var).numpy()
     return float(np.abs(llr - expected).max() / np.abs(expected).max())
 
 
-def _inputs(detector: Detector, *sizes: int) -> tuple[Tensor, ...]:
-    y, H, noise_var = example_frames(detector, *sizes)
+def _as_real(y: Tensor, H: Tensor, noise_var: Tensor) -> tuple[Tensor, ...]:
     return torch.view_as_real(y).float(), torch.view_as_real(H).float(), noise_var.float()
 
 
 def _traced(detector: Detector, size: Size) -> Any:
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    inputs = _inputs(detector, *size)
+    inputs = _as_real(*example_frames(detector, *size))
     sizes = {0: "B", 1: "n"}, {0: "B", 1: "n", 2: "m"}, {0: "B"}
     free = tuple(dict.fromkeys(axes, torch.export.Dim.DYNAMIC) for axes in sizes)
     with quiet_tracer():

@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import ALL_OPTIONS, ROOT, TINY, antenna_link, assert_near, perturbed, read_rows
+from helpers import (
+    ALL_OPTIONS,
+    ROOT,
+    TINY,
+    antenna_link,
+    assert_near,
+    onnx_llrs,
+    perturbed,
+    read_rows,
+)
 
 import afbm_torch as at
 
@@ -150,11 +159,8 @@ def test_onnx_runs_vector_nodes(afbm):
     detector = perturbed(at.UnfoldedGaBP(2, 0.6))
     at.save_detector(detector, "d.safetensors")
     afbm("export", "d.safetensors", "--antennas", 2, "--out", "d.onnx")
-    import onnxruntime
 
     frames = antenna_link(rx=2, waveform=at.AFDM(16), channel={"max_doppler": 0.4}).frames(range(2))
     y, noise_var = frames.observe(12)
-    pairs = (torch.view_as_real(x).numpy() for x in (y, frames.H.dense()))
-    inputs = dict(zip(("y", "H", "noise_var"), (*pairs, noise_var.numpy()), strict=True))
-    (llr,) = onnxruntime.InferenceSession("d.onnx").run(None, inputs)
+    llr = onnx_llrs("d.onnx", y, frames.H.dense(), noise_var)
     assert_near(llr, detector(y, frames.H, noise_var), 1e-3)

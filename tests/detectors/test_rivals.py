@@ -24,16 +24,22 @@ def test_oamp_net_equals_the_papers_matrices(modulation, shape):
     assert_near(detector(y, H, 0.05)[0], expected, 1e-6)
 
 
-@pytest.mark.parametrize("example", [at.OAMPNet, at.NeuralGaBP])
-def test_an_example_uses_the_public_api_alone(example):
+@pytest.mark.parametrize(
+    ("example", "imported", "underscored"),
+    [
+        (at.OAMPNet, {"torch", "afbm_torch"}, {"__init__"}),
+        (at.NeuralGaBP, {"typing", "torch", "afbm_torch"}, {"__init__", "_fields"}),
+    ],
+)
+def test_an_example_uses_the_public_api_alone(example, imported, underscored):
     source = Path(inspect.getfile(example)).read_text("utf-8")
     nodes = list(ast.walk(ast.parse(source)))
     modules = {a.name for n in nodes if isinstance(n, ast.Import) for a in n.names}
     modules |= {n.module for n in nodes if isinstance(n, ast.ImportFrom)}
-    assert modules - {"typing"} == {"torch", "afbm_torch"}
+    assert modules == imported
     used = [node for node in nodes if isinstance(node, ast.Attribute)]
     assert {n.attr for n in used if getattr(n.value, "id", "") == "at"} <= set(at.__all__)
-    assert {n.attr for n in used if n.attr.startswith("_")} <= {"__init__", "_fields"}
+    assert {n.attr for n in used if n.attr.startswith("_")} == underscored
 
 
 def test_the_docs_show_oamp_net_as_it_is():

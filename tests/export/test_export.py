@@ -8,7 +8,7 @@ import pytest
 import reference
 import scipy.io
 import torch
-from helpers import ALL_OPTIONS, ROOT, assert_near, perturbed, random_problem, small_link
+from helpers import ALL_OPTIONS, ROOT, assert_near, onnx_llrs, perturbed, random_problem, small_link
 
 import afbm_torch as at
 
@@ -44,9 +44,7 @@ def test_onnx_takes_any_size(afbm, detector):
     for sizes in ((1, 1, 1), (5, 9, 21)):
         y, H, _ = random_problem(*sizes)
         noise_var = torch.linspace(0.1, 0.3, len(y))
-        inputs = {"y": torch.view_as_real(y), "H": torch.view_as_real(H), "noise_var": noise_var}
-        (llr,) = session.run(["llr"], {name: x.numpy() for name, x in inputs.items()})
-        assert_near(llr, detector(y, H, noise_var), 1e-4)
+        assert_near(onnx_llrs("d.onnx", y, H, noise_var), detector(y, H, noise_var), 1e-4)
     assert str(ROOT).encode() not in Path("d.onnx").read_bytes()
 
 
@@ -70,15 +68,10 @@ class Branching(at.GaBP):
 def test_onnx_holds_what_the_stages_do(afbm, detector):
     at.export_detector(perturbed(detector), "d.onnx")
     import onnx
-    import onnxruntime
 
     assert onnx.load("d.onnx").opset_import[0].version == 20
     y, H, _ = random_problem(2, 20, 3)
-    inputs = {"y": torch.view_as_real(y) * 1e-18, "H": torch.view_as_real(H) * 1e-18}
-    inputs = {
-        name: x.numpy() for name, x in (inputs | {"noise_var": torch.full((2,), 1e-37)}).items()
-    }
-    (llr,) = onnxruntime.InferenceSession("d.onnx").run(["llr"], inputs)
+    llr = onnx_llrs("d.onnx", y * 1e-18, H * 1e-18, torch.full((2,), 1e-37))
     assert_near(llr, detector(y, H, 0.1), 1e-4)
 
 
@@ -199,15 +192,6 @@ class Grouped(at.Detector):
 @pytest.mark.slow
 def test_onnx_of_a_stage_with_groups_of_symbols_takes_any_size(afbm):
     at.export_detector(Grouped(), "d.onnx")
-    import onnxruntime
-
-    session = onnxruntime.InferenceSession("d.onnx")
     for symbols in (5, 200):
         y, H, _ = random_problem(2, 210, symbols)
-        inputs = {
-            "y": torch.view_as_real(y),
-            "H": torch.view_as_real(H),
-            "noise_var": torch.ones(2),
-        }
-        (llr,) = session.run(None, {name: x.float().numpy() for name, x in inputs.items()})
-        assert_near(torch.from_numpy(llr), Grouped()(y, H, 1.0), 1e-4)
+        assert_near(onnx_llrs("d.onnx", y, H, torch.ones(2)), Grouped()(y, H, 1.0), 1e-4)
