@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from afbm_torch import processes
-from afbm_torch.detectors.ep.oamp import MOST_FOR_SPECTRUM, OAMP
+from afbm_torch.detectors.ep.oamp import MOST_FOR_SPECTRUM, OAMP, OAMPTrials
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
-from afbm_torch.receivers.base import Receiver
-from afbm_torch.receivers.known_channel import unwrapped
+from afbm_torch.receivers.base import Estimate, Receiver
+from afbm_torch.receivers.known_channel import as_receiver, unwrapped
 
 _TWENTIETHS = 20
 # A trial has lost once it is this many standard errors behind, on at least this many frames.
@@ -99,15 +99,25 @@ class DampingSearch:
                 frames = self._link.frames(
                     batches[own], seed=self._seed, stream="validation", importance_sampling=True
                 )
-                found = {trial: self._scores(trial, frames) for trial in trials}
+                for snr_db in dict.fromkeys(trial.snr_db for trial in trials):
+                    rivals = [trial for trial in trials if trial.snr_db == snr_db]
+                    for trial, estimate in zip(rivals, self._run(rivals, frames), strict=True):
+                        found[trial] = _scores(estimate.llr, frames)
             yield from filter(None, processes.gather(found))
 
-    def _scores(self, trial: Trial, frames: Frames) -> Tensor:
-        """The fields of `Score` for each frame, [2, B]."""
-        (estimate,) = self._receiver(trial.twentieths).on_frames(self._link, frames, trial.snr_db)
-        wrongness = estimate.llr * (1 - 2.0 * frames.bits)
-        both = torch.stack([(estimate.llr > 0) != frames.bits, softplus(wrongness)])
-        return (both.double().sum((2, 3)) * frames.weight).cpu()
+    def _run(self, rivals: list[Trial], frames: Frames) -> list[Estimate]:
+        """An estimate for each of these trials of one SNR. Only OAMP has several at once."""
+        receiver, together = self._receiver(rivals[0].twentieths), len(rivals) > 1
+        if together:
+            dampings = [trial.twentieths / _TWENTIETHS for trial in rivals]
+            receiver = as_receiver(OAMPTrials(unwrapped(receiver), dampings))
+        return receiver.on_frames(self._link, frames, rivals[0].snr_db, every_round=together)
+
+
+def _scores(llr: Tensor, frames: Frames) -> Tensor:
+    """The fields of `Score` for each frame, [2, B]."""
+    both = torch.stack([(llr > 0) != frames.bits, softplus(llr * (1 - 2.0 * frames.bits))])
+    return (both.double().sum((2, 3)) * frames.weight).cpu()
 
 
 def shares_work(baseline: Receiver, link: Link) -> bool:

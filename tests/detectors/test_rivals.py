@@ -11,6 +11,7 @@ import torch
 from helpers import MODULATIONS, ROOT, assert_near, perturbed, random_problem, small_link
 
 import afbm_torch as at
+from afbm_torch.detectors.ep.oamp import OAMPTrials
 from afbm_torch.evaluation.sweep import _FIRST_DAMPING
 
 
@@ -152,3 +153,13 @@ def test_oamp_is_the_same_by_eigenvectors_as_by_banded_solves(snr_db, monkeypatc
     assert "spectrum" in vars(frames.H)
     monkeypatch.setattr("afbm_torch.detectors.ep.oamp.MOST_FOR_SPECTRUM", 0)
     assert_near(by_spectrum, detector(y, frames.H, noise_var), 1e-3)
+
+
+@pytest.mark.parametrize("snr_db", [12, 50], ids=["by the spectrum", "in double precision"])
+@pytest.mark.parametrize("iterations", [1, 4])
+def test_trials_of_oamp_equal_one_run_for_each_damping(snr_db, iterations):
+    frames, dampings = small_link("16qam").frames(range(3)), [0.2, 0.65, 1.0]
+    y, noise_var = frames.observe(snr_db)
+    trials = OAMPTrials(at.OAMP(iterations, modulation="16qam"), dampings)
+    for llr, damping in zip(trials.layer_llrs(y, frames.H, noise_var), dampings, strict=True):
+        assert_near(llr, at.OAMP(iterations, damping, "16qam")(y, frames.H, noise_var), 1e-4)

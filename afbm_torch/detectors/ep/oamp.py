@@ -4,6 +4,9 @@ After Ma and Ping, "Orthogonal AMP", IEEE Access 5, 2017, in the form of Rangan,
 Fletcher, "Vector Approximate Message Passing", IEEE Trans. Inf. Theory 65(10), 2019.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -58,12 +61,34 @@ class OAMP(EP):
         return super().next_prior(belief, Gaussian(posterior.mean, _over_frame(posterior.variance)))
 
 
+class OAMPTrials(OAMP):
+    """OAMP under several dampings at once, which tunes it quickly. Its layers are their results."""
+
+    def __init__(self, oamp: OAMP, dampings: Sequence[float]) -> None:
+        super().__init__(oamp.iterations, modulation=oamp.modulation)
+        self.dampings = dampings
+
+    def iterate(self, system: NormalEquations) -> list[Belief]:
+        if not _suits_spectrum(system, self.start(system)):
+            return [self._with(damping).iterate(system)[-1] for damping in self.dampings]
+        # The first damping gives the priors an axis of trials, [T, B, m].
+        dampings = system.noise.new_tensor(self.dampings)[:, None, None]
+        last = self._with(dampings).iterate(system)[-1]
+        by_trial = (field.expand(len(dampings), -1, -1) for field in last)
+        return list(map(Belief, *by_trial))
+
+    def _with(self, damping: Any) -> OAMP:
+        oamp = OAMP(self.iterations, modulation=self.modulation)
+        oamp.damping = damping
+        return oamp
+
+
 def _suits_spectrum(system: NormalEquations, prior: Belief) -> bool:
     """A changed stage may have given each symbol a precision of its own."""
     H, precision = system.H, prior.precision
     if torch.compiler.is_exporting() or H.requires_grad or H.shape[2] > MOST_FOR_SPECTRUM:
         return False
-    return H.dtype == system.matched.dtype and bool((precision == precision[:, :1]).all())
+    return H.dtype == system.matched.dtype and bool((precision == precision[..., :1]).all())
 
 
 def _extrinsic_by_spectrum(system: NormalEquations, prior: Belief) -> Belief:
@@ -72,13 +97,21 @@ def _extrinsic_by_spectrum(system: NormalEquations, prior: Belief) -> Belief:
     ⟨c⟩ = σ²·⟨w⟩      P = ⟨λ·w⟩/⟨c⟩      μ − r = V·diag(w)·(Vᴴ·Hᴴy − λ·Vᴴ·r)
     """
     values, V = system.H.spectrum
-    matched, mean = (torch.stack([system.matched, prior.mean], 1).conj() @ V).conj().unbind(1)
+    vectors = torch.cat([system.matched[None], prior.mean.reshape(-1, *values.shape)])
+    rotated = _times(vectors.conj(), V).conj()
+    matched, mean = rotated[0], rotated[1:].reshape_as(prior.mean)
     weights = 1 / (values + system.noise * prior.precision)
-    step = ((weights * (matched - values * mean))[:, None] @ V.mT)[:, 0]
+    step = _times(weights * (matched - values * mean), V.mT)
     variance = system.noise * _over_frame(weights)
     precision = _over_frame(values * weights) / variance
     return Belief(step / variance + precision * prior.mean, precision)
 
 
+def _times(vectors: Tensor, matrices: Tensor) -> Tensor:
+    """[..., B, m] times [B, m, m], reading each matrix once."""
+    rows = vectors.reshape(-1, *vectors.shape[-2:]).transpose(0, 1)
+    return (rows @ matrices).transpose(0, 1).reshape_as(vectors)
+
+
 def _over_frame(values: Tensor) -> Tensor:
-    return values.mean(1, keepdim=True).expand_as(values)
+    return values.mean(-1, keepdim=True).expand_as(values)
