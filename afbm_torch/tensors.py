@@ -20,6 +20,11 @@ def power(values: Tensor) -> Tensor:
     return values.real.square() + values.imag.square() if values.is_complex() else values.square()
 
 
+def is_fixed(length: int) -> bool:
+    """False for an axis of a graph that is being exported, which may have any length later."""
+    return type(length) is int
+
+
 def checked_tensor(name: str, value: object) -> Tensor:
     try:
         return torch.as_tensor(value)
@@ -65,4 +70,4 @@ def never_compiled(function: F) -> F:
     return cast(F, call)
 
 
-copied_by_kernel(__name__, digest="34453993")
+copied_by_kernel(__name__, digest="7e2cfb25")

@@ -1,14 +1,16 @@
 """`at.export_detector`, which `afbm export` calls too."""
 
+import copy
 import os
 from pathlib import Path
+from typing import TypeVar
 
 from torch import nn
 
 from afbm_torch.detectors.antennas import with_antennas
 from afbm_torch.detectors.calling import evaluating, uncompiled
 from afbm_torch.errors import require
-from afbm_torch.export.onnx_graph import write_onnx
+from afbm_torch.export.onnx.writer import write_onnx
 from afbm_torch.export.program import write_program
 from afbm_torch.export.schedule import write_json, write_matlab
 from afbm_torch.io.locks import claimed_file
@@ -18,6 +20,7 @@ from afbm_torch.storage.detector_file import trained_antennas
 
 _WRITERS = {".onnx": write_onnx, ".mat": write_matlab, ".json": write_json}
 _SUFFIXES = (".pt2", *_WRITERS)
+Part = TypeVar("Part", bound=nn.Module)
 
 
 def export_detector(
@@ -57,7 +60,8 @@ def export_detector(
     require(isinstance(link, Link | None), "link must be an at.Link.")
     link = link or (own.link if isinstance(own, Receiver) else None)
     antennas = link.antennas.rx if link else trained_antennas(own)
-    with claimed_file(path, overwrite), evaluating([detector]), with_antennas(own, antennas):
+    own, link = _on_cpu(own), link and _on_cpu(link)
+    with claimed_file(path, overwrite), evaluating([own]), with_antennas(own, antennas):
         if suffix == ".pt2":
             report = write_program(own, path, link, estimate_noise)
         else:
@@ -65,3 +69,8 @@ def export_detector(
     if antennas == 1 or isinstance(own, Receiver):
         return report
     return f"{report}\nIt takes the rows of {antennas} antennas, one antenna after another."
+
+
+def _on_cpu(part: Part) -> Part:
+    is_there = all(one.device.type == "cpu" for one in (*part.parameters(), *part.buffers()))
+    return part if is_there else copy.deepcopy(part).cpu()

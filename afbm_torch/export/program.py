@@ -1,12 +1,11 @@
 """A detector or a receiver as a `torch.export` program, which runs without afbm_torch."""
 
-import copy
 import io
 import json
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -32,7 +31,6 @@ _QUICK_ROUNDS = 2
 _ONE_SIZE = " If it fits only one size of H, pass link= to at.export_detector."
 
 Inputs = tuple[Tensor, ...]
-Part = TypeVar("Part", bound=nn.Module)
 
 
 class _Job(NamedTuple):
@@ -75,7 +73,6 @@ class _ReceiverGraph(nn.Module):
 @torch.no_grad()
 def write_program(module: nn.Module, path: Path, link: Link | None, estimate_noise: bool) -> str:
     """Export, check what loads on other frames and batch sizes, and only then write it."""
-    module, link = _on_cpu(module), link and _on_cpu(link)
     if isinstance(module, Receiver):
         jobs = [_receiver_job(module, link, estimate_noise)]
     else:
@@ -97,11 +94,6 @@ def write_program(module: nn.Module, path: Path, link: Link | None, estimate_noi
         "for len(x), use torch.where in place of an `if` or `.item()` on a tensor, and draw no "
         f"random numbers.{'' if link else _ONE_SIZE}"
     )
-
-
-def _on_cpu(part: Part) -> Part:
-    is_there = all(one.device.type == "cpu" for one in (*part.parameters(), *part.buffers()))
-    return part if is_there else copy.deepcopy(part).cpu()
 
 
 def _any_size_job(detector: nn.Module) -> _Job:

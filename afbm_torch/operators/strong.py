@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from afbm_torch.copies import copied_by_kernel
 from afbm_torch.kernels.band_peaks import TIE_BREAK
-from afbm_torch.tensors import power
+from afbm_torch.tensors import is_fixed, power
 
 
 class StrongEdges(NamedTuple):
@@ -27,7 +27,7 @@ def strongest(rows: Tensor, values: Tensor, count: int, group: int = 1) -> tuple
 
     `values` is [B·group, any, m], and the matrices of a group choose by their summed powers.
     """
-    if torch.compiler.is_exporting() or values.shape[1] < count:
+    if not is_fixed(values.shape[1]) or values.shape[1] < count:
         rows, values = (pad(x, (0, 0, 0, count)) for x in (rows, values))
     chosen = (by_group(power(values.detach()), group) * (1 - TIE_BREAK * rows)).topk(count, 1)
     return rows.gather(1, chosen.indices), values.gather(1, for_each(chosen.indices, group))
@@ -43,4 +43,4 @@ def for_each(values: Tensor, group: int) -> Tensor:
     return values if group == 1 else torch.stack([values] * group, 1).flatten(0, 1)
 
 
-copied_by_kernel(__name__, digest="dfe3adc9")
+copied_by_kernel(__name__, digest="f65c631f")

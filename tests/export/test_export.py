@@ -29,7 +29,6 @@ def octave(code):
     ],
     ids=["qpsk-strong", "64qam"],
 )
-@pytest.mark.slow
 def test_onnx_takes_any_size(afbm, detector):
     at.save_detector(perturbed(detector), "d.safetensors")
     afbm("export", "d.safetensors", "--out", "d.onnx")
@@ -64,7 +63,6 @@ class Branching(at.GaBP):
     [Limited(2), at.UnfoldedEP(2, 1, group_size=2, safeguards=True, exact_up_to=3)],
     ids=["stage", "ep"],
 )
-@pytest.mark.slow
 def test_onnx_holds_what_the_stages_do(afbm, detector):
     at.export_detector(perturbed(detector), "d.onnx")
     import onnx
@@ -80,7 +78,7 @@ def test_onnx_holds_what_the_stages_do(afbm, detector):
     [
         (Limited(2), "d.mat", "may have changed"),
         (Branching(2), "d.onnx", "cannot be exported"),
-        (at.GaBP(201), "d.onnx", "limit is 200"),
+        (at.GaBP(301), "d.onnx", "limit is 300"),
         (at.UnfoldedEP(2, exact_up_to=200), "d.onnx", "Lower its exact_up_to"),
     ],
 )
@@ -189,7 +187,6 @@ class Grouped(at.Detector):
         return [at.Belief(matched, level[:, torch.arange(energies.shape[1]) // 64])]
 
 
-@pytest.mark.slow
 def test_onnx_of_a_stage_with_groups_of_symbols_takes_any_size(afbm):
     at.export_detector(Grouped(), "d.onnx")
     for symbols in (5, 200):

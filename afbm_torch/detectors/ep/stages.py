@@ -24,7 +24,7 @@ from afbm_torch.operators.conjugate_gradients import conjugate_gradients
 from afbm_torch.operators.probes import probes
 from afbm_torch.operators.scaled import ScaledOperator
 from afbm_torch.operators.whitening import whitener
-from afbm_torch.tensors import power
+from afbm_torch.tensors import is_fixed, power
 
 
 @dataclass(frozen=True)
@@ -283,7 +283,7 @@ class EPStages(Detector):
 
     def _group_means(self, values: Tensor) -> Tensor:
         """A remainder of symbols joins the last group."""
-        if isinstance(values.shape[1], int):
+        if is_fixed(values.shape[1]):
             size = min(self.group_size, values.shape[1])
             if values.shape[1] % size == 0:
                 groups = values.unflatten(1, (-1, size))

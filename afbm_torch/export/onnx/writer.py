@@ -1,5 +1,6 @@
-"""A detector as an ONNX graph, traced from its torch stages."""
+"""Writing the graph: by our recorder where that can follow the stages, or else by torch's."""
 
+import copy
 import logging
 import os
 import warnings
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from afbm_torch.detectors.antennas import stated_antennas
 from afbm_torch.detectors.base import Detector, overrides
 from afbm_torch.detectors.calling import example_frames
 from afbm_torch.detectors.ep.safeguards import SafeguardedStages
@@ -17,7 +19,8 @@ from afbm_torch.detectors.linear import ExactDetector
 from afbm_torch.detectors.problem import normalised
 from afbm_torch.errors import InputError, require
 from afbm_torch.export.exact_step import MOST_EXACT, can_go_either_way, llrs_either_way
-from afbm_torch.export.real_pairs import RealPairs
+from afbm_torch.export.onnx.real_pairs import RealPairs
+from afbm_torch.export.onnx.recorder import Input, recorded
 from afbm_torch.export.refusals import quiet_tracer, root_cause
 from afbm_torch.export.sizes import Size, trial_sizes
 from afbm_torch.io.atomic import write_bytes
@@ -26,10 +29,13 @@ from afbm_torch.resources import optional_module
 
 FORMAT_VERSION = 1
 OPSET = 20
-MAX_EXPORTED_LAYERS = 200
+MAX_EXPORTED_LAYERS = 300
 _SLOW_DEPTH = 24
 _INPUTS = ("y", "H", "noise_var")
 _TOLERANCE = 1e-3
+# Primes, so that no two lengths in the graph agree at both by chance. No data has these sizes.
+_RECORDED_SIZES = Size(13, 1013, 541), Size(29, 2027, 1543)
+_ONLY_FATAL = 4
 
 
 class _RealGraph(nn.Module):
@@ -59,13 +65,43 @@ def write_onnx(module: nn.Module, path: Path) -> str:
     """Export, check the graph in onnxruntime at other sizes, and only then write it."""
     detector = _traceable(module)
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-    runtime = optional_module("onnxruntime", "onnx", "ONNX export")
-    optional_module("onnxscript", "onnx", "ONNX export")
-    traced, *checked = trial_sizes(detector)
+    for name in ("onnxruntime", "onnx", "onnxscript"):
+        optional_module(name, "onnx", "ONNX export")
     try:
-        content = _traced(detector, traced).SerializeToString()
-        session = runtime.InferenceSession(content, providers=["CPUExecutionProvider"])
-        deviation = np.max([_deviation(detector, session, size) for size in checked])
+        content, deviation = _checked(detector, _recorded(detector))
+    except Exception:  # A user's stage may do what only torch's exporter follows.
+        deviation = np.inf
+    if not deviation < _TOLERANCE:
+        content, deviation = _by_torch(detector)
+    write_bytes(path, content)
+    return (
+        f"Wrote {path}. In onnxruntime it agrees with torch to {deviation:.0e} of the largest LLR."
+    )
+
+
+def _recorded(detector: Detector) -> Any:
+    antennas = stated_antennas(detector) or 1
+    (B, n, m), (other_B, other_n, other_m) = (
+        (size.frames, size.rows * antennas, size.columns * antennas) for size in _RECORDED_SIZES
+    )
+    inputs = {
+        "y": Input(("B", "n", 2), ((B, n, 2), (other_B, other_n, 2))),
+        "H": Input(("B", "n", "m", 2), ((B, n, m, 2), (other_B, other_n, other_m, 2))),
+        "noise_var": Input(("B",), ((B,), (other_B,))),
+    }
+    # Any state that a stage keeps then lands on the twin.
+    return recorded(_RealGraph(copy.copy(detector)), inputs, OPSET)
+
+
+def _by_torch(detector: Detector) -> tuple[bytes, float]:
+    if (depth := _depth(detector)) > _SLOW_DEPTH:
+        warnings.warn(
+            f"{detector.label} needs torch's own exporter, which will take minutes for its {depth} "
+            "layers or solver steps.",
+            stacklevel=1,
+        )
+    try:
+        content, deviation = _checked(detector, _traced(detector, trial_sizes(detector)[0]))
     except Exception as error:  # The tracer and the runtime raise many kinds.
         reason = root_cause(error)
         raise InputError(
@@ -77,10 +113,20 @@ def write_onnx(module: nn.Module, path: Path) -> str:
         f"The ONNX graph differs from the detector by {deviation:.1e}, so it was not written. "
         "Use the versions in constraints.txt, and no random numbers in a stage.",
     )
-    write_bytes(path, content)
-    return (
-        f"Wrote {path}. In onnxruntime it agrees with torch to {deviation:.0e} of the largest LLR."
-    )
+    return content, deviation
+
+
+def _checked(detector: Detector, model: Any) -> tuple[bytes, float]:
+    """The file's content, and its largest deviation from the detector."""
+    import onnxruntime
+
+    for key, value in (("format_version", FORMAT_VERSION), ("modulation", detector.modulation)):
+        model.metadata_props.add(key=key, value=str(value))
+    content, options = model.SerializeToString(), onnxruntime.SessionOptions()
+    options.log_severity_level = _ONLY_FATAL
+    session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    deviations = [_deviation(detector, session, size) for size in trial_sizes(detector)[1:]]
+    return content, float(np.max(deviations))
 
 
 def _traceable(detector: nn.Module) -> Detector:
@@ -108,8 +154,6 @@ def _traceable(detector: nn.Module) -> Detector:
         f"{refusal}: it unrolls to {depth} layers or solver steps, and the limit is "
         f"{MAX_EXPORTED_LAYERS}. Use fewer, or export it as .mat or .json.",
     )
-    if depth > _SLOW_DEPTH:
-        warnings.warn(f"Tracing {depth} layers or solver steps will take minutes.", stacklevel=1)
     return detector
 
 
@@ -162,6 +206,4 @@ def _traced(detector: Detector, size: Size) -> Any:
         *graph.initializer,
     ):
         del part.metadata_props[:]
-    for key, value in (("format_version", FORMAT_VERSION), ("modulation", detector.modulation)):
-        model.metadata_props.add(key=key, value=str(value))
     return model
