@@ -1,5 +1,8 @@
 """The best constants of the receivers among the baselines, found on validation frames."""
 
+import copy
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
@@ -10,6 +13,7 @@ from afbm_torch.link.link import Link
 from afbm_torch.receivers.joint import JointReceiver
 
 _BATCH, _FIRST_RATE, _LAST_RATE, _CLIP = 8, 0.15, 0.03, 0.02
+_JUDGED_BATCH = 16
 
 
 def best_constants(
@@ -21,26 +25,34 @@ def best_constants(
     fewer errors on those frames.
     """
     frames = range(settings.tuning_frames)
-    batches = [frames[first : first + _BATCH] for first in frames[::_BATCH]]
 
-    def scores(indices: range) -> tuple[Tensor, Tensor]:
+    def in_batches(size: int) -> list[range]:
+        return [frames[first : first + size] for first in frames[::size]]
+
+    def scores(trial: JointReceiver, indices: range) -> tuple[Tensor, Tensor]:
         """The weighted errors, and the loss."""
         drawn = link.frames(indices, seed=seed, stream="validation", importance_sampling=sampling)
-        (estimate,) = receiver.on_frames(
-            link, drawn, snr_db, estimate_noise=settings.estimate_noise
-        )
+        (estimate,) = trial.on_frames(link, drawn, snr_db, estimate_noise=settings.estimate_noise)
         wrongness, error = estimate.llr * (1 - 2.0 * drawn.bits), nmse(estimate.channel, drawn)
         loss = (softplus(wrongness).mean((1, 2)) + 1e-4).sqrt() + 0.01 * (error + 1e-4).log()
         errors = ((estimate.llr > 0) != drawn.bits).double().sum((1, 2))
         return errors @ drawn.weight, (loss * drawn.weight).mean()
 
     @torch.no_grad()
-    def judged() -> tuple[float, dict[str, float]]:
-        constants = {name: values[0].item() for name, values in receiver.schedule().items()}
-        return sum(scores(indices)[0].item() for indices in batches), constants
+    def errors_of(trial: JointReceiver, most: float = math.inf) -> float:
+        """It stops counting once the trial has lost."""
+        total = 0.0
+        for indices in in_batches(_JUDGED_BATCH):
+            if (total := total + scores(trial, indices)[0].item()) >= most:
+                break
+        return total
 
     sampling, weights = settings.importance_sampling, list(receiver.weights.parameters())
-    start, optimizer = judged(), torch.optim.Adam(weights)
+    start, optimizer = (
+        copy.deepcopy(receiver, {id(receiver.link): receiver.link}),
+        torch.optim.Adam(weights),
+    )
+    batches = in_batches(_BATCH)
     receiver.detectors.requires_grad_(False)
     for step, indices in enumerate(batches):
         optimizer.param_groups[0]["lr"] = _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (
@@ -48,7 +60,12 @@ def best_constants(
         )
         optimizer.zero_grad()
         with torch.enable_grad():
-            scores(indices)[1].backward()
+            scores(receiver, indices)[1].backward()
         if torch.nn.utils.clip_grad_norm_(weights, _CLIP).isfinite():
             optimizer.step()
-    return min(judged(), start, key=lambda found: found[0])[1]
+    errors = errors_of(receiver)
+    return _constants(start if errors_of(start, most=errors) < errors else receiver)
+
+
+def _constants(receiver: JointReceiver) -> dict[str, float]:
+    return {name: values[0].item() for name, values in receiver.schedule().items()}
