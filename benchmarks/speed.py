@@ -26,7 +26,7 @@ from afbm_torch.kernels.simd import LANES
 from afbm_torch.link.effective import link_kernels
 
 FILTERS = ("hermite", "phydyas")
-BATCH, ITERATIONS, TURNS = 16, 10, 4
+BATCH, LARGE_BATCH, ITERATIONS, TURNS = 16, 128, 10, 4
 # Counted in the QPSK kernel's loops, for one edge in one iteration.
 MULTIPLIES, BYTES = 36, 32
 DEVICE = torch.device("cpu")
@@ -161,6 +161,22 @@ def training() -> None:
         report(f"Making frames, {name}, against our whole step", frames, step)
 
 
+@torch.no_grad()
+def strong_against_eager(link: at.Link) -> None:
+    """A larger batch spreads the time that Python takes. Eager runs frame by frame at any size."""
+    few, many = link.frames(range(BATCH)), link.frames(range(LARGE_BATCH))
+    (y, noise_var), H = few.observe(12), few.H.dense()
+    damping, alpha = torch.full((ITERATIONS - 1,), 0.5), torch.ones(ITERATIONS)
+    eager = partial(singly, partial(literal_gabp, damping=damping, alpha=alpha), y, H, noise_var)
+    cases = [(k, frames) for k in (16, 8) for frames in (few, many)]
+    jobs = [from_paths(at.GaBP(ITERATIONS, strong_edges=k), link, own, 12) for k, own in cases]
+    require_agreement(jobs[0](), eager(), tolerance=0.05)
+    *ours, theirs = best_times(*jobs, eager)
+    for (k, frames), seconds in zip(cases, ours, strict=True):
+        what = f"{k} strong edges, {link.waveform.label}, batch {len(frames.bits)}, against eager"
+        report(what, seconds * BATCH / len(frames.bits), theirs)
+
+
 def strong_edges() -> None:
     """Against our exact kernel. The outputs differ by design; studies.py compares the BER."""
     for name in FILTERS:
@@ -171,6 +187,7 @@ def strong_edges() -> None:
         ]
         require_agreement(*(job() for job in jobs), tolerance=0.05)
         report(f"16 strong edges, {name}, against our exact kernel", *best_times(*jobs, turns=8))
+        strong_against_eager(link)
         jobs = [training_jobs(link, 5, k)[0] for k in (16, None)]
         require_agreement(*(job() for job in jobs), tolerance=0.2)
         report(f"Training step, 16 strong edges, {name}, likewise", *best_times(*jobs, turns=8))
@@ -197,7 +214,7 @@ def changed_stage() -> None:
         jobs = job(None, edges), job(stage, edges)
         require_agreement(*(one() for one in jobs))
         what = f"Training step, 5 layers, {edges or 'all'} edges, against a changed {stage}"
-        report(what, *best_times(*jobs, turns=TURNS if edges else 1))
+        report(what, *best_times(*jobs, turns=TURNS if edges else 2))
 
 
 @torch.no_grad()

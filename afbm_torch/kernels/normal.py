@@ -9,8 +9,8 @@ from torch.nn.functional import pad
 
 from afbm_torch.kernels.conjugate_gradients import conjugate_gradients
 from afbm_torch.kernels.factors import Factors
-from afbm_torch.kernels.round_trip import Hardware, Transceiver, half_trip, normal_product
-from afbm_torch.kernels.runtime import Workspace, aligned_copy, for_each_frame
+from afbm_torch.kernels.round_trip import Hardware, Transceiver, half_trips, normal_product
+from afbm_torch.kernels.runtime import Workspace, aligned_copy, for_each_frame, for_each_run
 from afbm_torch.kernels.simd import LANES
 from afbm_torch.tensors import never_compiled
 
@@ -68,11 +68,12 @@ class NormalOperator:
             x, y = self._rows(vectors), vectors.new_empty(frames, antennas * factors.rows)
         floats = y.contiguous().numpy().reshape(frames, antennas, -1).view(np.float32)
 
-        def work(frame: int, workspace: Workspace) -> None:
-            channel = self._channel(frame, rows, workspace)
-            half_trip(x[frame], self._link, channel, floats[frame], adjoint)
+        def work(own: slice, workspace: Workspace) -> None:
+            half_trips(
+                x[own], self._link, self._channel(own, rows, workspace), floats[own], adjoint
+            )
 
-        for_each_frame(frames, work)
+        for_each_run(frames, work)
         if adjoint:
             return torch.from_numpy(x.view(np.complex64))[..., : factors.basis.shape[1]].flatten(1)
         return y.unflatten(1, (-1, period)).roll(-shift, 2).flatten(1)
@@ -113,7 +114,9 @@ class NormalOperator:
         floats = x.detach().resolve_conj().contiguous().numpy().view(np.float32)
         return floats.reshape(len(x), -1, 2 * self._link.synthesis.shape[1])
 
-    def _channel(self, frame: int, rows: int, workspace: Workspace) -> tuple[np.ndarray, ...]:
+    def _channel(
+        self, frame: int | slice, rows: int, workspace: Workspace
+    ) -> tuple[np.ndarray, ...]:
         u = workspace.array("u", rows * len(self._link.synthesis) * LANES).reshape(rows, -1)
         _, _, antennas, _, samples = self._source.shape
         signals = workspace.shaped("signals", 1 + antennas, 2 * samples)

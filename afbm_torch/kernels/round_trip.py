@@ -212,8 +212,8 @@ def round_trip(
     _multiply(u, link.analysis, result)
 
 
-@kernel
-def half_trip(
+@called
+def _half_trip(
     x: np.ndarray, link: Transceiver, channel: tuple[np.ndarray, ...], y: np.ndarray, adjoint: bool
 ) -> None:
     """y = H·x or x = Hᴴ·y for one vector, with y [antennas, 2 · n] in the order of `observe`.
@@ -238,6 +238,16 @@ def half_trip(
         _to_antennas(gains[stream], source[stream], link.one_prefix, sent, received, False)
     for antenna in range(len(y) if link.filtered else 0):
         _fold(received[antenna], link, y[antenna].reshape((link.blocks, -1)))
+
+
+@kernel
+def half_trips(
+    x: np.ndarray, link: Transceiver, channel: tuple[np.ndarray, ...], y: np.ndarray, adjoint: bool
+) -> None:
+    """`_half_trip` for each frame. All but the channel's scratch has the frames first."""
+    gains, source, u, signals = channel
+    for frame in range(len(x)):
+        _half_trip(x[frame], link, (gains[frame], source[frame], u, signals), y[frame], adjoint)
 
 
 @kernel

@@ -152,6 +152,13 @@ def for_each_frame(count: int, work: Callable[[int, Workspace], None]) -> None:
         raise RuntimeError("A kernel's thread was interrupted.")
 
 
+def for_each_run(count: int, work: Callable[[slice, Workspace], None]) -> None:
+    """Each thread takes one run of frames, where a call for each would cost as much as its work."""
+    size = max(-(-count // torch.get_num_threads()), 1)
+    runs = [slice(first, first + size) for first in range(0, count, size)]
+    for_each_frame(len(runs), lambda index, workspace: work(runs[index], workspace))
+
+
 def _idle_workspace() -> Workspace:
     try:
         return _idle_workspaces.get_nowait()

@@ -6,35 +6,35 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from afbm_torch.kernels.runtime import for_each_frame
+from afbm_torch.kernels.runtime import for_each_run
 
-Pair = tuple[Tensor, Tensor]
+Outputs = tuple[Tensor, ...]
 
 
 class Stage(NamedTuple):
-    """Every tensor has the frames first. The inputs come in pairs of a complex and a real one."""
+    """Every tensor has the frames first. The outputs have the types of the first two inputs."""
 
     forward: Callable[..., None]
     adjoint: Callable[..., None]
     constants: tuple[Any, ...]
     shape: Sequence[int]
-    """Of the two outputs."""
-    in_torch: Callable[..., Pair]
+    """Of each output."""
+    in_torch: Callable[..., Outputs]
     """The same function of the inputs, for a second derivative."""
 
-    def __call__(self, *inputs: Tensor) -> Pair:
-        outputs: Pair = _Function.apply(self, *inputs)
+    def __call__(self, *inputs: Tensor) -> Outputs:
+        outputs: Outputs = _Function.apply(self, *inputs)
         return outputs
 
 
 class _Function(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, stage: Stage, *inputs: Tensor) -> Pair:
+    def forward(context: Any, stage: Stage, *inputs: Tensor) -> Outputs:
         context.stage = stage
         context.save_for_backward(*inputs)
-        mean, variance = (like.new_empty(stage.shape) for like in inputs[:2])
-        _run(stage.forward, stage.constants, inputs, (mean, variance))
-        return mean, variance
+        outputs = tuple(like.new_empty(stage.shape) for like in inputs[:2])
+        _run(stage.forward, stage.constants, inputs, outputs)
+        return outputs
 
     @staticmethod
     def backward(context: Any, *d_outputs: Tensor) -> tuple[Tensor | None, ...]:
@@ -49,16 +49,13 @@ class _Function(torch.autograd.Function):
 
 
 def _run(kernel: Callable[..., None], *groups: Sequence[Any]) -> None:
-    """Each thread takes one run of frames, as a call for each frame would cost as much again."""
     frames = len(groups[-1][0])
-    size = -(-frames // torch.get_num_threads())
     plain = [[_plain(value) for value in group] for group in groups]
 
-    def work(part: int, _: object) -> None:
-        own = slice(part * size, (part + 1) * size)
+    def work(own: slice, _: object) -> None:
         kernel(*(tuple(x if isinstance(x, tuple) else x[own] for x in group) for group in plain))
 
-    for_each_frame(-(-frames // size), work)
+    for_each_run(frames, work)
 
 
 def _plain(value: Any) -> Any:

@@ -55,6 +55,27 @@ def row_sums_adjoint(constants: tuple, _: tuple, d_outputs: tuple, d_inputs: tup
 
 
 @kernel
+def from_columns(constants: tuple, inputs: tuple, outputs: tuple) -> None:
+    """Σ of their columns' values over each row's strong edges."""
+    (rows,), (by_column,), (sums,) = constants, inputs, outputs
+    sums[:] = 0
+    for b in range(len(rows)):
+        for k in range(rows.shape[1] - 1):
+            for m in range(rows.shape[2]):
+                sums[b, np.uint64(rows[b, k, m])] += by_column[b, 0, m]
+
+
+@kernel
+def from_columns_adjoint(constants: tuple, _: tuple, d_outputs: tuple, d_inputs: tuple) -> None:
+    (rows,), (d_sums,), (d_by_column,) = constants, d_outputs, d_inputs
+    d_by_column[:] = 0
+    for b in range(len(rows)):
+        for k in range(rows.shape[1] - 1):
+            for m in range(rows.shape[2]):
+                d_by_column[b, 0, m] += d_sums[b, np.uint64(rows[b, k, m])]
+
+
+@kernel
 def column_sums(constants: tuple, inputs: tuple, outputs: tuple) -> None:
     """Σ h*·z and Σ 1/V over each column's strong edges."""
     (rows, H), (z, weight), (matched, weights) = constants, inputs, outputs
@@ -129,6 +150,29 @@ def messages_adjoint(constants: tuple, inputs: tuple, d_outputs: tuple, d_inputs
                 d_cancelled[b, k, m] = pulled = _times(h * d_u[b, k, m], weight)
                 d_weight = _dot(pulled, cancelled[b, k, m]) + d_p[b, k, m] * power[b, k, m] * weight
                 d_rest[b, k, m] = -weight * d_weight
+
+
+@kernel
+def extrinsic(_: tuple, inputs: tuple, outputs: tuple) -> None:
+    (U, P, u, p), (others, precision) = inputs, outputs
+    for b in range(len(u)):
+        for k in range(u.shape[1]):
+            for m in range(u.shape[2]):
+                others[b, k, m] = U[b, 0, m] - u[b, k, m]
+                precision[b, k, m] = max(P[b, 0, m] - p[b, k, m], np.float32(0))
+
+
+@kernel
+def extrinsic_adjoint(_: tuple, inputs: tuple, d_outputs: tuple, d_inputs: tuple) -> None:
+    (_U, P, u, p), (d_others, d_precision), (d_U, d_P, d_u, d_p) = inputs, d_outputs, d_inputs
+    d_U[:], d_P[:] = 0, 0
+    for b in range(len(u)):
+        for k in range(u.shape[1]):
+            for m in range(u.shape[2]):
+                pulled = d_precision[b, k, m] * np.float32(P[b, 0, m] >= p[b, k, m])
+                d_U[b, 0, m] += d_others[b, k, m]
+                d_P[b, 0, m] += pulled
+                d_u[b, k, m], d_p[b, k, m] = -d_others[b, k, m], -pulled
 
 
 @kernel

@@ -18,7 +18,7 @@ from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.kernels import stages as kernels
 from afbm_torch.kernels.simd import LANES
-from afbm_torch.kernels.single_stage import Pair, Stage
+from afbm_torch.kernels.single_stage import Stage
 from afbm_torch.link.on_kernels import on_kernels
 from afbm_torch.modulation import constellation
 from afbm_torch.operators.scaled import ScaledOperator
@@ -64,7 +64,14 @@ def _as_complex(pairs: Tensor) -> Tensor:
 
 
 class _KernelGraph(StrongGraph):
-    def to_rows(self, mean: Tensor, variance: Tensor) -> Pair:
+    def from_columns(self, by_column: Tensor) -> Tensor:
+        original = super().from_columns
+        if (by_column.shape, by_column.dtype) != (self.H[:, :1].shape, torch.float32):
+            return original(by_column)
+        both = kernels.from_columns, kernels.from_columns_adjoint
+        return Stage(*both, (self.rows,), self.y.shape[:2], lambda x: (original(x),))(by_column)[0]
+
+    def to_rows(self, mean: Tensor, variance: Tensor) -> Any:
         if not (_is_constant(self) and _fits(self.H.shape, mean, variance)):
             return super().to_rows(mean, variance)
         both, constants = (
@@ -73,7 +80,7 @@ class _KernelGraph(StrongGraph):
         )
         return Stage(*both, constants, self.y.shape[:2], super().to_rows)(mean, variance)
 
-    def to_columns(self, z: Tensor, weight: Tensor) -> Pair:
+    def to_columns(self, z: Tensor, weight: Tensor) -> Any:
         if not (_is_constant(self) and _fits(self.y.shape[:2], z, weight)):
             return super().to_columns(z, weight)
         both, shape = (kernels.column_sums, kernels.column_sums_adjoint), self.H[:, :1].shape
@@ -108,6 +115,14 @@ class _KernelStages(StrongStages):
             return super().combine(messages)
         total = _scalable(messages.weighted_mean).sum(1, keepdim=True)
         return Belief(_as_complex(total), messages.precision.sum(1, keepdim=True))
+
+    def extrinsic(self, belief: Belief, messages: Belief) -> Belief:
+        original, shape = super().extrinsic, messages.precision.shape
+        if not (_fits(shape, *messages) and _fits(messages.precision[:, :1].shape, *belief)):
+            return original(belief, messages)
+        both = kernels.extrinsic, kernels.extrinsic_adjoint
+        stage = Stage(*both, (), shape, lambda U, P, u, p: original(Belief(U, P), Belief(u, p)))
+        return Belief(*stage(*belief, *messages))
 
     def denoise(self, belief: Belief) -> Gaussian:
         original, shape = super().denoise, belief.precision.shape

@@ -77,6 +77,10 @@ class StrongGraph(Graph):
         rows, values = self.rows[:, :-1].flatten(1), by_edge[:, :-1].flatten(1)
         return values.new_zeros(self.y.shape[:2]).scatter_add(1, rows, values)
 
+    def from_columns(self, by_column: Tensor) -> Tensor:
+        """`row_sums`, where all edges of a column have its value in `by_column` [B, 1, m]."""
+        return self.row_sums(by_column.expand(self.rows.shape))
+
     def to_rows(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Σ h·(x̂ − x̄) and Σ |h|²·v over each row's strong edges, [B, n]."""
         return self.row_sums(self.H * (mean - mean[:, -1:])), self.row_sums(self.power * variance)
@@ -126,7 +130,7 @@ class StrongStages(GaBPStages):
     def weak_variance(self, graph: StrongGraph, estimates: Gaussian) -> Tensor:
         """b(v)_n = Σ_m |w_nm|²·v_m, with the symbols' own variances."""
         variance, weak = estimates.variance[:, -1:], graph.weak
-        near = graph.row_sums((weak.near * variance).expand(graph.rows.shape))
+        near = graph.from_columns(weak.near * variance)
         return near + weak.far_rows * (weak.far * variance).sum(2)
 
     def strong_cancel(self, graph: StrongGraph, replicas: Gaussian, rows: Gaussian) -> Gaussian:
@@ -158,4 +162,4 @@ def strong_beliefs(detector: StrongStages, graph: StrongGraph, plan: Plan) -> li
     return layers
 
 
-copied_by_kernel(__name__, digest="5a08633c")
+copied_by_kernel(__name__, digest="305d55ca")
