@@ -1,5 +1,5 @@
 # Every other config, and every flag, is laid over this one.
-# docs/configuration.md lists all keys with their defaults.
+# docs/reference/configuration.md lists all keys with their defaults.
 link:
   waveform:
     type: afbm

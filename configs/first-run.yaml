@@ -5,7 +5,8 @@ detector:
   frame_adaptive: true
   residual_adaptive: true
 evaluation:
-  snr_db: [12, 14, 16]
-  frames: 128
+  snr_db: [12, 15, 18]
+  frames: 256
+  tuning_frames: 256
   importance_sampling: true
-  baselines: [gabp, lmmse, mf_bound]
+  baselines: [gabp_tuned, gabp, lmmse, mf_bound]

@@ -36,4 +36,5 @@ evaluation:
   snr_db: [18, 22, 26]
   importance_sampling: true
   frames: 512
+  tuning_frames: 512
   baselines: [gabp_tuned, gabp, lmmse, mf_bound]

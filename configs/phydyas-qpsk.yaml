@@ -25,4 +25,5 @@ evaluation:
   snr_db: [8, 12, 16]
   frames: 512
   importance_sampling: false
+  tuning_frames: 512
   baselines: [gabp_tuned, gabp, lmmse, mf_bound]

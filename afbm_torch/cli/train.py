@@ -1,6 +1,8 @@
 """afbm train"""
 
+import shutil
 import sys
+import textwrap
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,12 +12,14 @@ from torch import nn
 from afbm_torch import processes
 from afbm_torch.cli.launch import launched
 from afbm_torch.cli.options import LINK_FLAGS, SWEEP_FLAGS, Parser
+from afbm_torch.detectors.calling import approximation
 from afbm_torch.errors import require, when_interrupted
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.experiments.evaluate import output_folder
 from afbm_torch.experiments.over import with_earlier
 from afbm_torch.io.text import shell_line
 from afbm_torch.link.link import Link
+from afbm_torch.reports.conclusion import conclusion
 from afbm_torch.reports.results import Results
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
@@ -27,6 +31,7 @@ from afbm_torch.training.folder import require_run
 from afbm_torch.training.settings import RunSettings
 from afbm_torch.training.start import configured_run
 
+_WIDTH, _MORE_FRAMES = 100, 4
 _FLAGS = {
     "--from": "training.start_from",
     "--detector": "detector.type",
@@ -68,9 +73,14 @@ def run(arguments: list[str]) -> None:
     trainer = build(Trainer, stacked(layers).get("trainer"), "trainer")
     with launched(trainer, ["train", *arguments]):
         folder = output_folder(options.out, "train")
-        program = ["python", "train.py"] if sys.argv[0].endswith("train.py") else ["afbm", "train"]
         own = dict.fromkeys(name for name in allowed if "." in name)
-        again = [*program, "--out", str(folder), "--resume", *(f"--allow-class={n}" for n in own)]
+        again = [
+            *_program(),
+            "--out",
+            str(folder),
+            "--resume",
+            *(f"--allow-class={n}" for n in own),
+        ]
         with when_interrupted(f"Resume with: {shell_line(again)}"):
             if single:
                 results = _train(*single, allowed, folder, options.resume)
@@ -78,6 +88,23 @@ def run(arguments: list[str]) -> None:
                 results = _train_each(stacked(layers), flags, over, allowed, folder, options.resume)
         what = "runs" if over else "detector"
         processes.say(f"\n{results}\n\nThe {what}, tables and figures are in {folder}")
+        if single:
+            processes.say(_closing(results, single[0], again))
+
+
+def _program() -> list[str]:
+    """The command as it can be typed again. `make train` activates no environment."""
+    if not sys.argv[0].endswith("train.py"):
+        return ["afbm", "train"]
+    is_on_path = Path(shutil.which("python") or "").parent == Path(sys.executable).parent
+    return ["python" if is_on_path else sys.executable, sys.argv[0]]
+
+
+def _closing(results: Results, detector: nn.Module, resume: list[str]) -> str:
+    sentences = textwrap.fill(conclusion(results, approximation(detector)), _WIDTH)
+    frames = _MORE_FRAMES * max(row["frames"] for row in results.rows)
+    longer = shell_line([*resume, "--frames", str(frames)])
+    return f"\n{sentences}\n\nNext, narrow the intervals by testing on more frames:\n  {longer}"
 
 
 def _train(

@@ -14,6 +14,7 @@ from afbm_torch.experiments.interference import sir_table
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.known_channel import as_receiver
 from afbm_torch.reports.figures import metric_figure, save_figure
+from afbm_torch.reports.printing import gain_text
 from afbm_torch.reports.results import Results
 from afbm_torch.reports.waveforms import report_waveforms
 from afbm_torch.storage.detector_file import load_detector
@@ -77,7 +78,7 @@ def claim(folder: Path, full: bool) -> None:
         if gain["waveform"] == "afbm-hermite" != gain["reference_waveform"]:
             processes.say(
                 f"Hermite over {gain['reference_waveform']} with {gain['detector']}: "
-                f"{gain['gain_db']:+.2f} dB at BER 1e-3; gains.csv has the interval."
+                f"{gain_text(gain)} at BER 1e-3."
             )
 
 

@@ -1,7 +1,7 @@
 """Results as the text that the commands print."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from afbm_torch.evaluation import metrics
 from afbm_torch.evaluation.rows import (
@@ -16,38 +16,44 @@ from afbm_torch.evaluation.rows import (
 from afbm_torch.evaluation.settings import Target
 
 _HEADING = "with 95 % intervals over frames"
-_NO_LIMIT = (
-    "?: in over 2.5 % of the resamples a curve does not fall through the target, so that limit is "
-    "unknown. Add frames, or SNRs close to the target."
-)
+_COLUMNS_A_TABLE = 3
+_WIDE = 3.0
+"""An interval whose limits are further apart than this factor gets advice."""
 
 
 def sweep_text(rows: Sequence[Row], summary: Sequence[Row], gains: Sequence[Row]) -> str:
-    keys, metric = ["waveform", *swept_keys(rows)], Target.in_row(summary[0]).metric
-    rows = [row for row in rows if row.get(metric) is not None]
+    keys, target = ["waveform", *swept_keys(rows)], Target.in_row(summary[0])
+    rows = [row for row in rows if row.get(target.metric) is not None]
     if len(keys) > 1 and len(distinct(rows, "snr_db")) == 1:
-        leading = keys[len(distinct(rows, "waveform")) == 1 :]
-        name = "At" if "waveform" in leading else f"{rows[0]['waveform']} at"
-        lines = aligned(_rate_lines(rows, leading, metric)) + _nmse_lines(rows, "row")
-        lines += _failed_lines(rows, "row") + _own_metric_lines(rows, leading, metric)
-        return "\n".join([f"{name} {rows[0]['snr_db']:g} dB: {metric.upper()}, {_HEADING}", *lines])
-    summaries, own_gains = grouped(summary, keys), grouped(gains, keys)
-    text = "\n\n".join(
-        _link_text(keys, some, summaries[name], own_gains.get(name, []))
-        for name, some in grouped(rows, keys).items()
-    )
-    return f"{text}\n{_NO_LIMIT}" if "[?" in text or "?]" in text else text
+        across = keys[len(distinct(rows, "waveform")) == 1 :]
+        name = "At" if "waveform" in across else f"{rows[0]['waveform']} at"
+        heading = f"{name} {rows[0]['snr_db']:g} dB: {target.metric.upper()}, {_HEADING}"
+        blocks, notes = [[heading, *_metric_lines(rows, across, target.metric)]], []
+    else:
+        summaries, own_gains = grouped(summary, keys), grouped(gains, keys)
+        blocks = [
+            _link_lines(keys, some, summaries[name], own_gains.get(name, []))
+            for name, some in grouped(rows, keys).items()
+        ]
+        notes = _crossing_notes(summary, target) if len(distinct(rows, "snr_db")) > 1 else []
+    if any("[?" in line or "?]" in line for lines in blocks for line in lines):
+        notes.append(
+            "A limit shown as ? is unknown, because a curve may not cross the target at all. Add "
+            "frames, or SNRs close to the crossing."
+        )
+    notes += _width_notes(rows, target.metric)
+    return "\n\n".join("\n".join(lines) for lines in (*blocks, notes) if lines)
 
 
 def averages_text(averages: Sequence[Row], target: Target) -> str:
     """One line for each setting of a sweep of trainings, and for each of its detectors."""
     keys = [key for key in swept_keys(averages) if key not in SEEDS] + ["waveform", "detector"]
     snrs = [f"{snr_db:g} dB" for snr_db in distinct(averages, "snr_db")]
-    lines = [[*keys, "runs", *snrs, f"dB at {target.rate:g}"]]
+    lines = [[*keys, "runs", *snrs, f"SNR for {target_text(target)}"]]
     for name, rows in grouped(averages, keys).items():
-        bers = [_mean_text(row, target.metric, ".2e", ".1e") for row in rows]
-        crossing = _mean_text(rows[0], "target_snr", ".2f", ".2f")
-        lines.append([*map(shown, name), str(rows[0]["runs"]), *bers, crossing])
+        rates = [_mean_text(row, target.metric, scientific) for row in rows]
+        crossing = _mean_text(rows[0], "target_snr", "{:.2f}".format)
+        lines.append([*map(shown, name), str(rows[0]["runs"]), *rates, crossing])
     heading = (
         f"{target.metric.upper()}: the mean ± the standard deviation over seeds. "
         "results.csv has the intervals."
@@ -55,98 +61,158 @@ def averages_text(averages: Sequence[Row], target: Target) -> str:
     return "\n".join([heading, *aligned(lines)])
 
 
-def _mean_text(row: Row, name: str, mean_format: str, deviation_format: str) -> str:
-    mean, deviation = row[f"{name}_mean"], row[f"{name}_std"]
-    if mean is None or (name in ("ber", "bler") and mean == 0):
-        return "-" if mean is None else "no errors"
-    return f"{mean:{mean_format}}" + (
-        "" if deviation is None else f" ± {deviation:{deviation_format}}"
-    )
+def scientific(value: float, digits: int = 2) -> str:
+    """Such as 1.5e-3."""
+    mantissa, exponent = f"{value:.{digits - 1}e}".split("e")
+    return f"{mantissa}e{int(exponent)}" if value else "0"
 
 
-def _link_text(keys: list[str], rows: list[Row], summary: list[Row], gains: list[Row]) -> str:
-    target = Target.in_row(summary[0])
-    lines = _rate_lines(rows, ["snr_db"], target.metric)
-    for title, key, style in (
-        (f"dB at {target.rate:g}", "snr_db", ".2f"),
-        ("ms a frame", "ms_per_frame", ".2f"),
-        ("operations", "flops", ".2e"),
-    ):
-        values = (row.get(key) for row in summary)
-        lines.append([title, *("-" if x is None else f"{x:{style}}" for x in values), ""])
-    text = aligned(lines) + _nmse_lines(rows, "SNR") + _failed_lines(rows, "SNR")
-    first = summary[0]["detector"]
-    for gain in gains:
-        if gain["detector"] == first and all(gain[k] == gain[f"reference_{k}"] for k in keys):
-            limits = ", ".join(
-                "?" if gain[k] is None else f"{gain[k]:+.2f}" for k in ("gain_low", "gain_high")
-            )
-            text.append(f"{first} over {gain['reference']}: {gain['gain_db']:+.2f} dB [{limits}]")
-    text += _own_metric_lines(rows, ["snr_db"], target.metric)
-    name = [rows[0]["waveform"], *(f"{key} = {shown(rows[0][key])}" for key in keys[1:])]
-    return "\n".join([f"{', '.join(name)}: {target.metric.upper()}, {_HEADING}", *text])
+def target_text(target: Target) -> str:
+    rate = f"{target.rate:g}" if target.rate >= 0.01 else scientific(target.rate, 3)
+    return f"{target.metric.upper()} {rate.replace('.00e', 'e')}"
 
 
-def _rate_lines(rows: Sequence[Row], leading: list[str], metric: str) -> list[list[str]]:
-    lines = [[*_titles(leading), *distinct(rows, "detector"), "frames"]]
-    for name, point in grouped(rows, leading).items():
-        stop = f"{point[0]['frames']} ({point[0]['stopped_by'].replace('_', ' ')})"
-        lines.append([*map(shown, name), *(_rate_text(row, metric) for row in point), stop])
-    return lines
+def rate_text(row: Row, metric: str) -> str:
+    rate, low, high = (scientific(row[metric + end]) for end in ("", "_low", "_high"))
+    return f"{rate if row[metric] else 'no errors'} [{low}, {high}]"
 
 
-def _nmse_lines(rows: Sequence[Row], by: str) -> list[str]:
-    estimating = grouped((row for row in rows if row.get("nmse")), ["detector"])
-    nmses = {name: [10 * math.log10(r["nmse"]) for r in own] for (name,), own in estimating.items()}
-    return [
-        f"NMSE of {name} by {by}: {', '.join(f'{x:.1f}' for x in values)} dB"
-        for name, values in nmses.items()
-    ]
-
-
-def _failed_lines(rows: Sequence[Row], by: str) -> list[str]:
-    """Only where there are any, as they can make most of a BER."""
-    flagging = grouped((row for row in rows if row.get("failed") is not None), ["detector"])
-    shares = {name: [row["failed"] for row in own] for (name,), own in flagging.items()}
-    return [
-        f"Frames that {name} flagged as failed, by {by}: {', '.join(f'{x:.2%}' for x in values)}"
-        for name, values in shares.items()
-        if any(values)
-    ]
-
-
-def _own_metric_lines(rows: Sequence[Row], leading: list[str], target: str) -> list[str]:
-    """A table for each of your own metrics, and for each user's error rate in the `target`."""
-    text = []
-    for name in (name for name in metric_names(rows) if name not in metrics.METRICS):
-        if metrics.is_error_measure(metrics.metric(name).measure) and not name.startswith(
-            f"{target}_"
-        ):
-            continue
-        having = [row for row in rows if row[name] is not None]
-        curves, keys = distinct(having, "detector"), (name, f"{name}_low", f"{name}_high")
-        lines = [[*_titles(leading), *curves]]
-        for place, point in grouped(having, leading).items():
-            found = {
-                r["detector"]: "{:.3g} [{:.3g}, {:.3g}]".format(*map(r.get, keys)) for r in point
-            }
-            lines.append([*map(shown, place), *(found.get(curve, "-") for curve in curves)])
-        text += ["", f"{metrics.metric(name).title}, {_HEADING}", *aligned(lines)]
-    return text
-
-
-def _titles(keys: list[str]) -> list[str]:
-    return ["SNR dB" if key == "snr_db" else key for key in keys]
-
-
-def _rate_text(row: Row, metric: str) -> str:
-    rate, low, high = (row[metric + suffix] for suffix in ("", "_low", "_high"))
-    if rate == 0:
-        return f"no errors (< {high:.1e})"
-    below, above = (round(100 * abs(limit / rate - 1)) for limit in (low, high))
-    return f"{rate:.2e} -{below}/+{above if above < 1000 else '>999'}%"
+def gain_text(gain: Row) -> str | None:
+    return _bracketed(gain, "gain_db", "gain", "{:+z.2f}".format, " dB")
 
 
 def aligned(lines: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return ["  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+
+
+def depth_text(rows: Sequence[Row]) -> str:
+    """Such as "5 layers", if all `rows` of a detector share that."""
+    depths, kind = distinct(rows, "layers"), rows[0].get("kind") or ""
+    if len(depths) > 1 or not depths[0] or kind.startswith(("pilot_", "true_channel")):
+        return ""
+    is_classic = kind in ("gabp", "gabp_tuned", "ep", "oamp", "mrc")
+    unit = "iterations" if is_classic else "rounds" if kind.startswith("joint") else "layers"
+    return f"{depths[0]} {unit}"
+
+
+def _link_lines(
+    keys: list[str], rows: list[Row], summary: list[Row], gains: list[Row]
+) -> list[str]:
+    target, first = Target.in_row(summary[0]), summary[0]["detector"]
+    over = {
+        gain["reference"]: gain_text(gain)
+        for gain in gains
+        if gain["detector"] == first and all(gain[k] == gain[f"reference_{k}"] for k in keys)
+    }
+    columns: dict[str, Callable[[Row], str | None]] = {
+        f"SNR for {target_text(target)}": lambda row: _bracketed(
+            row, "snr_db", "snr", "{:.1f}".format, " dB"
+        ),
+        f"gain of {first} over it": lambda row: over.get(row["detector"], ""),
+        "ms per frame": lambda row: row.get("ms_per_frame") and f"{row['ms_per_frame']:.1f}",
+        "operations": lambda row: row.get("flops") and scientific(row["flops"]),
+    }
+    filled = {title: cell for title, cell in columns.items() if any(map(cell, summary))}
+    lines = [["", *filled]]
+    lines += [[row["detector"], *(cell(row) or "" for cell in filled.values())] for row in summary]
+    name = [rows[0]["waveform"], *(f"{key} = {shown(rows[0][key])}" for key in keys[1:])]
+    return [
+        f"{', '.join(name)}: {target.metric.upper()}, {_HEADING}",
+        *_metric_lines(rows, ["snr_db"], target.metric),
+        *(["", *aligned(lines)] if filled else []),
+    ]
+
+
+def _metric_lines(rows: Sequence[Row], across: list[str], target: str) -> list[str]:
+    """The table of the `target` metric, and those of any others that a reader needs."""
+    lines = _table(rows, across, lambda row: rate_text(row, target), with_frames=True)
+    tables: dict[str, Callable[[Row], str | None]] = {
+        "NMSE of the channel": lambda row: (
+            row.get("nmse") and f"{10 * math.log10(row['nmse']):z.1f} dB"
+        )
+    }
+    if any(row.get("failed") for row in rows):  # They can make most of a BER.
+        tables["Frames flagged as failed"] = lambda row: (
+            None if row["failed"] is None else f"{row['failed']:.2%}"
+        )
+    for name in metric_names(rows):
+        one = metrics.metric(name)
+        is_of_a_user = metrics.is_error_measure(one.measure)
+        if name not in metrics.METRICS and (not is_of_a_user or name.startswith(f"{target}_")):
+            tables[f"{one.title}, {_HEADING}"] = _cell_of(name)
+    for title, cell in tables.items():
+        if having := [row for row in rows if cell(row)]:
+            lines += ["", title, *_table(having, across, cell)]
+    return lines
+
+
+def _cell_of(name: str) -> Callable[[Row], str | None]:
+    return lambda row: _bracketed(row, name, name, "{:.3g}".format)
+
+
+def _table(
+    rows: Sequence[Row],
+    across: list[str],
+    cell: Callable[[Row], str | None],
+    with_frames: bool = False,
+) -> list[str]:
+    """A line for each detector and a column for each point, in parts that fit a terminal."""
+    points, parts = list(grouped(rows, across).values()), []
+    for first in range(0, len(points), _COLUMNS_A_TABLE):
+        some = points[first : first + _COLUMNS_A_TABLE]
+        lines = [[_title(key), *(_value(point[0], key) for point in some)] for key in across]
+        for (name,), own in grouped(rows, ["detector"]).items():
+            cells = (next((cell(r) for r in point if r["detector"] == name), "") for point in some)
+            depth = depth_text(own) if with_frames else ""
+            lines.append([f"{name}, {depth}" if depth else name, *(one or "" for one in cells)])
+        if with_frames:
+            lines.append(["frames", *(_frames_text(point[0]) for point in some)])
+        parts += ["", *aligned(lines)]
+    return parts[1:]
+
+
+def _title(key: str) -> str:
+    return "SNR" if key == "snr_db" else key
+
+
+def _value(row: Row, key: str) -> str:
+    return shown(row[key]) + " dB" * (key == "snr_db")
+
+
+def _frames_text(row: Row) -> str:
+    return f"{row['frames']}{' (precision reached)' * (row['stopped_by'] == 'precision')}"
+
+
+def _bracketed(
+    row: Row, key: str, prefix: str, text: Callable[[float], str], unit: str = ""
+) -> str | None:
+    """A value with its interval, whose limits are PREFIX_low and PREFIX_high."""
+    if row[key] is None:
+        return None
+    limits = (row[f"{prefix}_{end}"] for end in ("low", "high"))
+    return f"{text(row[key])}{unit} [{', '.join('?' if x is None else text(x) for x in limits)}]"
+
+
+def _mean_text(row: Row, name: str, text: Callable[[float], str]) -> str:
+    mean, deviation = row[f"{name}_mean"], row[f"{name}_std"]
+    if mean is None or (name in ("ber", "bler") and mean == 0):
+        return "-" if mean is None else "no errors"
+    return text(mean) + ("" if deviation is None else f" ± {text(deviation)}")
+
+
+def _crossing_notes(summary: Sequence[Row], target: Target) -> list[str]:
+    if not (lacking := distinct((row for row in summary if row["snr_db"] is None), "detector")):
+        return []
+    return [
+        f"The SNR for {target_text(target)} is not known for {', '.join(lacking)}. It takes a "
+        "point with errors on each side of that rate, so add SNRs or frames."
+    ]
+
+
+def _width_notes(rows: Sequence[Row], metric: str) -> list[str]:
+    if all(row[f"{metric}_high"] <= _WIDE * row[f"{metric}_low"] for row in rows):
+        return []
+    is_plain = not rows[0].get("importance_sampling")
+    fades = " Where deep fades make the errors, --importance-sampling helps too." * is_plain
+    return [f"Some intervals are wide. To narrow them, raise --frames.{fades}"]

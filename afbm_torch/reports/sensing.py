@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from afbm_torch.evaluation.rows import CRAMER_RAO, Row, grouped, shown, swept_keys
-from afbm_torch.reports.printing import aligned
+from afbm_torch.reports.printing import aligned, rate_text
 
 TABLE = "sensing.csv"
 FORMAT_VERSION = 1
@@ -61,7 +61,7 @@ def sensing_text(rows: Sequence[Row]) -> str:
                     bound = bounds[row["snr_db"]].get(column)
                     cells += [_with_interval(row, column, ".3g"), f"{bound:.3g}" if bound else "-"]
                 cells += [_with_interval(row, c, ".3f") for c in ("detected", "false_targets")]
-                lines.append(cells + ([_with_interval(row, "ber", ".1e")] if has_bits else []))
+                lines.append(cells + ([rate_text(row, "ber")] if has_bits else []))
             title = f"{waveform}{swept}: {name}, {curve[0]['frames']} frames"
             blocks.append("\n".join([title, *aligned(lines)]))
     return "\n\n".join([*blocks, f"Brackets hold 95 % intervals over frames. {_MISSES}"])

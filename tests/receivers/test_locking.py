@@ -82,7 +82,7 @@ def test_a_sweeps_table_shows_the_flagged_frames_behind_its_ber():
     plan = {"snr_db": [20], "frames": 8, "baselines": [], "progress": False}
     results = at.evaluate({"mine": at.JointReceiver(2)}, link, **plan)
     share = results.rows[0]["failed"]
-    assert share > 0 and f"mine flagged as failed, by SNR: {share:.2%}" in str(results)
+    assert share > 0 and f"flagged as failed\nSNR   20 dB\nmine  {share:.2%}" in str(results)
 
 
 @pytest.mark.parametrize("flags", [["--snr-db", 20], ["--estimate-noise"]])

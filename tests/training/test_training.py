@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import afbm_torch as at
 from afbm_torch.io.yaml_files import read_yaml
+from afbm_torch.reports.printing import scientific
 from afbm_torch.storage.checkpoint import read_checkpoint
 
 
@@ -26,7 +27,7 @@ def test_a_run_learns_and_leaves_its_files(afbm):
     }
     for wave in ("afbm-hermite", "afbm-phydyas"):
         assert ber[wave, "unfolded_gabp"] < min(ber[wave, "lmmse"], start[wave, "gabp", "3"])
-        assert f"{ber[wave, 'unfolded_gabp']:.2e}" in printed
+        assert scientific(ber[wave, "unfolded_gabp"]) in printed
     for folder, tag, count in [
         ("unfolded_gabp", "loss/train", 40),
         ("unfolded_gabp", "ber/validation, afbm-phydyas at 11 dB", 5),

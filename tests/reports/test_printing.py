@@ -1,0 +1,80 @@
+"""The printed tables, and the sentences that end a training."""
+
+import shlex
+
+import pytest
+from helpers import TINY
+
+import afbm_torch as at
+from afbm_torch.evaluation.results import Tables
+from afbm_torch.reports.conclusion import conclusion
+from afbm_torch.reports.printing import rate_text, scientific
+
+KINDS = {"mine": None, "mine_untrained": None, "gabp": "gabp", "lmmse": "lmmse"}
+
+
+def tables(gains, links=("a", "b")):
+    """`gains` has each rival's (gain, low, high) on each link."""
+    rows = [
+        {"waveform": link, "detector": name, "kind": kind, "layers": 20 if kind == "gabp" else None}
+        for link in links
+        for name, kind in KINDS.items()
+    ]
+    costs = {"mine": (15, 2e7), "mine_untrained": (14, 2e7), "gabp": (15, 4e8), "lmmse": (16, 1e8)}
+    summary = [
+        row | dict(zip(("snr_db", "flops"), costs[row["detector"]], strict=True)) for row in rows
+    ]
+    found = [
+        {"waveform": link, "detector": "mine", "reference": rival}
+        | dict(zip(("gain_db", "gain_low", "gain_high"), one, strict=True))
+        for rival, by_link in gains.items()
+        for link, one in zip(links, by_link, strict=True)
+    ]
+    return Tables(rows=rows, summary=summary, gains=found)
+
+
+def test_the_conclusion_claims_only_what_the_intervals_show():
+    gains = {
+        "mine_untrained": [(0.3, 0.1, 0.5), (0.4, 0.2, 0.6)],
+        "gabp": [(0.9, -0.1, 1.5), (0.8, None, 2.0)],
+        "lmmse": [(1.0, 0.5, 1.5), (-0.05, -0.09, -0.01)],
+    }
+    assert conclusion(tables(gains), " on few edges") == (
+        "At BER 1e-3, the trained detector gains 0.3 to 0.4 dB over its untrained start and 1.0 dB "
+        "over LMMSE (on a), but loses 0.05 dB to LMMSE (on b); this test shows no clear difference "
+        "from classic GaBP with 20 iterations. It takes 2.0e7 operations per frame, which is 5 % "
+        "of what classic GaBP with 20 iterations takes, partly because it runs on few edges."
+    )
+
+
+def test_without_crossings_the_conclusion_claims_no_gain():
+    assert conclusion(tables({})).startswith("This test gives no gain in dB")
+
+
+@pytest.mark.parametrize(
+    ("value", "text"), [(0.00153, "1.5e-3"), (0.0996, "1.0e-1"), (5.3e8, "5.3e8"), (0, "0")]
+)
+def test_numbers_are_short(value, text):
+    assert scientific(value) == text
+
+
+def test_a_rate_stands_beside_its_limits():
+    row = {"ber": 1.53e-3, "ber_low": 3.8e-4, "ber_high": 2.1e-2}
+    assert rate_text(row, "ber") == "1.5e-3 [3.8e-4, 2.1e-2]"
+    assert rate_text(row | {"ber": 0, "ber_low": 0}, "ber") == "no errors [0, 2.1e-2]"
+
+
+def test_a_long_sweep_fits_a_terminal_and_says_what_is_missing():
+    link = at.MatrixLink(8, 8)
+    results = at.evaluate(at.GaBP(3), link, snr_db="0:1:7", frames=4, baselines=["lmmse"])
+    text = str(results)
+    assert all(rate_text(row, "ber") in text for row in results.rows)
+    assert max(len(line) for line in text.splitlines() if "[" in line) <= 100
+    assert "gabp_2, 3 iterations" in text and "not known for gabp_2, lmmse" in text
+    assert "raise --frames" in text
+
+
+def test_a_training_ends_with_a_command_that_tests_it_on_more_frames(afbm):
+    said = afbm("train", *TINY, "--steps", 2, "--out", "my run")
+    afbm(*shlex.split(said.splitlines()[-1])[1:])
+    assert {row["frames"] for row in at.load_results("my run").rows} == {64}
