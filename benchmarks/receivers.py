@@ -1,4 +1,4 @@
-"""The studies behind docs/receiver-results.md: `python benchmarks/receivers.py STUDY... --out DIR`.
+"""The studies behind docs/results/receivers.md: `python benchmarks/receivers.py STUDY...`.
 
 Each has a folder of its own under DIR, and resumes if it is run again. `figure` draws the others.
 """
@@ -126,7 +126,7 @@ def figure(out: Path) -> None:
     folders = [out / study / case for case in DRAWN for study in ("loss", "floor")]
     rows = [row for one in folders if one.exists() for row in at.load_results(one).rows]
     write_csv(out / "receivers.csv", rows, digits=4)
-    shown = [row | {"waveform": DRAWN[row["waveform"]]} for row in rows]
+    shown = [row | {"waveform": DRAWN[row["waveform"]], "detector": row["kind"]} for row in rows]
     save_figure(draw(chart(shown, "snr_db", ["waveform"])), out / "receivers")
 
 

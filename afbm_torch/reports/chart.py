@@ -44,6 +44,8 @@ class Axis:
     """Names for the positions 0, 1, 2 and so on."""
     whole: bool = False
     """Whether its ticks are whole numbers."""
+    marks_zero: bool = False
+    """For a y axis of gains: a line at 0 parts them from the losses."""
 
 
 @dataclass

@@ -151,10 +151,10 @@ def chart(
     y_axis = _y_axis(Label(y_title), rows, y, intervals)
     varying = [k for k in ("detector", *keys) if k not in panels and len(distinct(rows, k)) > 1]
     naming = varying or ["detector"]
-    shared = [key for key in ("detector", *keys) if key not in naming and key != "run"]
+    shared = [key for key in (*keys, "detector") if key not in naming and key != "run"]
     drawn = []
     for own in grouped(rows, panels).values():
-        panel = Panel(joined_title([*["run"] * ("run" in panels), *shared], own), x_axis, y_axis)
+        panel = Panel(joined_title([*shared, *["run"] * ("run" in panels)], own), x_axis, y_axis)
         for points in grouped(own, ["detector", *keys]).values():
             name = joined_title(naming, points)
             look = found[tuple(points[0].get(key) for key in ("detector", *styled))]
@@ -205,6 +205,8 @@ def _y_axis(label: Label, rows: Sequence[Row], y: str, intervals: bool) -> Axis:
         return Axis(label, limits=(0, 1.02))
     if y == "false_targets":
         return Axis(label, limits=(0, 1.05 * max(row["false_targets_high"] for row in rows)))
+    if y.endswith("_excess_db"):
+        return Axis(label, marks_zero=True)
     is_ours = y in METRICS or is_error_measure(metric(y).measure)
     if not is_ours and not 0 <= 10 * min(values) < max(values):
         return Axis(label)

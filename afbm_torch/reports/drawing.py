@@ -85,6 +85,8 @@ def _draw_panel(axes: Axes, panel: Panel, width: float) -> list[Line2D]:
     axes.set_xscale("log" if panel.x.log else "linear")
     axes.set_yscale("log" if panel.y.log else "linear")
     handles = [_draw_curve(axes, panel, curve) for curve in panel.curves]
+    if panel.y.marks_zero:
+        axes.axhline(0, color="black", linewidth=0.8, zorder=1)
     axes.set(xlim=panel.x.limits, ylim=panel.y.limits)
     axes.set_title(_text(panel.title, int(width / 0.08)), fontsize=9)
     axes.set_xlabel(_text(panel.x.label), fontsize=9)

@@ -87,6 +87,11 @@ def _axis(name: str, axis: Axis) -> list[str]:
         places = ",".join(f"{digit}e{power}" for digit, power in ticks)
         names = ",".join("$" + rf"{d}\cdot " * (d > 1) + f"10^{{{p}}}$" for d, p in ticks)
         options.append(f"{name}tick={{{places}}}, {name}ticklabels={{{names}}}")
+    if axis.marks_zero:
+        line = "grid=major, major grid style={black}"
+        options.append(
+            f"extra {name} ticks=0, extra {name} tick labels=, extra {name} tick style={{{line}}}"
+        )
     if axis.ticks:
         places = ",".join(map(str, range(len(axis.ticks))))
         names = ",".join(f"{{{_text(tick)}}}" for tick in axis.ticks)

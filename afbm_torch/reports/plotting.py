@@ -58,32 +58,55 @@ def plot(
     overwrite: bool = False,
     classes: Allowed = (),
 ) -> Figure:
-    """Draw stored results without any simulation, and return matplotlib's figure.
+    """Draw stored results, without any simulation. `afbm plot` takes the same options.
+
+    A curve keeps its style in all figures of a run, and differs from the others in marker or dashes
+    too, so a figure survives grey print. A baseline that a swept setting does not change is drawn
+    once. A point without errors lies on the lower axis, under an arrow.
 
     Args:
-        sources: Results, or the folders of sweeps, runs or waveform reports. A stored detector
-            serves for `schedule` and `filter`.
-        out: A .pdf, .png, .svg or .tex (pgfplots) file. Only `overwrite` replaces one.
+        *sources: Results, or the folders of sweeps, runs or waveform reports. A stored detector
+            serves for the figures "schedule" and "filter".
+        out: A .pdf, .png, .svg or .tex (pgfplots) file to write.
         figure: "ber", "bler", "throughput", "nmse", "unlocked" or a metric of your own; "layers",
             "operations" or "schedule"; "spectrum", "delay", "doppler", "filter", "papr",
-            "papr-oversampled", "aclr" or "evm". For sensing, a column of its table or "trade-off".
-            By default the sweep's target metric, the RMSE of the range, or a report's spectrum.
-        detectors, waveforms, snr_db: Draw only these, in this order.
-        where: Likewise the values of swept keys.
-        x: "snr_db" or a swept key; by default the one with most values.
+            "papr-oversampled", "aclr" or "evm". For sensing, it is a column of its table or
+            "trade-off". By default it is the sweep's target metric, the RMSE of the range, or a
+            report's spectrum.
+        detectors: Draw only these, in this order, by their names in results.csv.
+        waveforms: Likewise the links.
+        snr_db: Likewise the SNRs, in dB.
+        where: Likewise the values of swept keys, as in `{"paths": [2, 4]}`.
+        x: "snr_db", "waveform" or a swept key; by default the one with most values.
         panels: The keys, such as "waveform", "detector" or "run", whose values get a panel each.
-        ebn0: Put E_b/N_0 in place of E_s/N_0 on the x axis.
+        ebn0: Put E_b/N_0 in place of E_s/N_0 on the x axis. Both include a pilot's energy.
         labels: One for each curve of a panel, in the order of the legend.
-        math: Set `$...$` in `labels` and `title` as formulas.
-        xlim, ylim: An axis's lowest and highest value.
-        width: "column" (3.5 inches), "page" (7.16) or inches. By default a column for each panel.
+        title: In place of the link's name.
+        math: Set `$...$` in `labels` and `title` as formulas. Otherwise they stay text.
+        intervals: Draw error bars. For runs of several seeds, the bars are their range.
+        xlim: The lowest and the highest value of the x axis.
+        ylim: Those of the y axis.
+        width: "column" (3.5 inches), "page" (7.16) or inches. By default each panel is a column
+            wide.
+        overwrite: Replace `out` if it exists.
+        classes: Your own classes that a stored detector may name.
+
+    Returns:
+        Matplotlib's figure.
+
+    Examples:
+        >>> at.plot("hermite-qpsk", figure="schedule").axes[0].get_xlabel()
+        'Layer'
     """
     given: list[Any] = [
         one for some in sources for one in (some if isinstance(some, list | tuple) else [some])
     ]
     require(given, "There is nothing to draw. Name a folder of results.")
     for one in given:
-        require(isinstance(one, Tables | str | os.PathLike), f"{one!r:.40} is not a folder.")
+        require(
+            isinstance(one, Tables | str | os.PathLike),
+            f"{one!r:.40} is not a folder. Pass results, or the path of their folder.",
+        )
     figure = str(figure or _usual_figure(given[0])).strip().lower()
     if figure not in FIGURES:
         choose("figure", figure, dict.fromkeys([*FIGURES, *_metrics_in(given)]))
@@ -261,7 +284,10 @@ def _rename(chart: Chart, labels: list[str], title: str | None, math: bool) -> N
         for curve, text in zip(panel.curves, labels, strict=False):
             curve.label = Label(str(text), math)
         if title is not None:
-            require(not title or len(chart.panels) == 1, "A title needs a figure of one panel.")
+            require(
+                not title or len(chart.panels) == 1,
+                "A title needs a figure of one panel. Remove the title, or choose one panel.",
+            )
             panel.title = Label(title, math)
 
 

@@ -12,16 +12,17 @@ from afbm_torch.reports.stored import read_tables
 
 
 class Results(Tables):
-    """What `evaluate`, `train` and `sense` return. `print` gives their table.
+    """What `evaluate`, `train` and `sense` return. Printing it gives their table.
 
-    `rows`, `layers`, `summary`, `gains`, `ratios` and `averages` are lists of rows, as in the CSV
-    files. A missing figure is None.
+    Each table is a list of dicts, one for each row of the CSV file of its name. A missing figure is
+    None. `folder` is where the files were written, if they were.
 
-    >>> link = at.Link(at.AFDM(64), at.ChannelModel("awgn"))
-    >>> results = at.evaluate(link=link, snr_db=[4], frames=99, baselines=["lmmse"], progress=False)
-    >>> row = results.rows[0]
-    >>> row["detector"], row["frames"], row["ber_low"] < 0.0565 < row["ber_high"]
-    ('lmmse', 99, True)
+    Examples:
+        >>> link = at.Link(at.AFDM(64), at.ChannelModel("awgn"))
+        >>> test = {"snr_db": [4], "frames": 99, "baselines": ["lmmse"]}
+        >>> row = at.evaluate(link=link, progress=False, **test).rows[0]
+        >>> row["detector"], row["frames"], row["ber_low"] < 0.0565 < row["ber_high"]
+        ('lmmse', 99, True)
     """
 
     @classmethod
@@ -45,6 +46,19 @@ class Results(Tables):
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """The tables that a sweep or a training has written to `folder`, of any release."""
+    """Read the tables that a sweep or a training of any release has written.
+
+    Args:
+        folder: The `out` of that sweep or training.
+
+    Returns:
+        The results, as `evaluate` or `train` returned them.
+
+    Examples:
+        >>> link, test = at.MatrixLink(8, 4), {"snr_db": [4], "frames": 8, "baselines": ["lmmse"]}
+        >>> _ = at.evaluate(link=link, out="runs/stored", progress=False, **test)
+        >>> at.load_results("runs/stored").rows[0]["frames"]
+        8
+    """
     tables = read_tables(Path(folder))
     return Results.of(tables, tables.folder)

@@ -38,7 +38,7 @@ _AXES = {
     "snr_db": Label("$E_s/N_0$ (dB)", math=True),
     "ebn0_db": Label("$E_b/N_0$ (dB)", math=True),
     "layer": Label("Layers or iterations"),
-    "flops": Label("Real operations a frame"),
+    "flops": Label("Real operations per frame"),
     "waveform": Label("Waveform"),
     "link.channel.max_doppler": Label("Maximum Doppler"),
     "link.channel.speed_kmh": Label("Speed (km/h)"),
@@ -67,6 +67,9 @@ def axis_title(key: str) -> Label:
 def detector_title(rows: Sequence[Row]) -> str:
     """With the depth and the damping, where all `rows` share them."""
     name, kind = rows[0]["detector"], rows[0].get("kind")
+    if kind in _KINDS and name in (f"{kind}_untrained", f"{kind}_start"):
+        trained = detector_title([row | {"detector": kind} for row in rows])
+        return f"{trained}, {'untrained' if name.endswith('untrained') else 'before fine-tuning'}"
     is_beside_baseline = kind in ("gabp", "oamp", "mrc") and name == f"{kind}_2"
     if kind not in _KINDS or not (kind in (name, "gabp_tuned") or is_beside_baseline):
         return str(name)

@@ -106,14 +106,14 @@ def test_a_point_without_errors_lies_below_all_others(sweep):
     at_60 = [y for line in axes.lines for x, y in line.get_xydata() if x == 60 and y > 0]
     assert at_60[0] > at_60[1] == axes.get_ylim()[0]
     assert "On the lower axis: no errors" in legend(axes)
-    assert "no errors (< " in str(sweep)
+    assert "no errors [0, " in str(sweep)
 
 
 def test_an_unknown_limit_is_explained(sweep):
     first = {"waveform": "afbm-hermite", "detector": HOSTILE, "reference": "lmmse"}
     gain = first | {"reference_waveform": "afbm-hermite", "gain_db": 1, "gain_high": None}
     text = sweep_text(sweep.rows, sweep.summary, [gain | {"gain_low": None}])
-    assert "[?, ?]" in text and "that limit is unknown" in text
+    assert "[?, ?]" in text and "A limit shown as ? is unknown" in text
 
 
 def test_a_name_decides_nothing(sweep, tmp_path):
@@ -261,3 +261,24 @@ def test_a_formula_cannot_break_the_latex_source():
     assert r"{$a\%b\% \#\&\beta $ at 5\$}" in legend(r"$a%b\% #&β$ at 5$")
     with pytest.raises(at.InputError, match="braces"):
         legend("$a}{b$")
+
+
+def test_a_title_starts_with_the_link_whatever_the_detectors_are_called():
+    settings = QUICK | {
+        "snr_db": [4, 8, 12],
+        "baselines": [],
+        "over": {"link.channel.paths": [1, 2]},
+    }
+    detectors = {"checkpoint-7": at.LMMSE(), "unfolded_gabp_untrained": at.UnfoldedGaBP(2)}
+    figure = at.evaluate(detectors, small_link(), **settings).plot(panels=["detector"])
+    assert [axes.get_title().replace("\n", " ") for axes in figure.axes] == [
+        "AFBM, Hermite, checkpoint-7",
+        "AFBM, Hermite, Unfolded GaBP, 2 layers, untrained",
+    ]
+
+
+def test_a_figure_of_gains_has_a_line_at_zero(tmp_path):
+    results = at.sense(snr_db=[0, 10], frames=4, methods=["cfar"], progress=False)
+    (axes,) = results.plot(tmp_path / "gain.tex", figure="range_excess_db").axes
+    assert any(list(line.get_ydata()) == [0, 0] for line in axes.lines)
+    assert "extra y ticks=0" in (tmp_path / "gain.tex").read_text("utf-8")

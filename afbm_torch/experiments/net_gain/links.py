@@ -73,7 +73,7 @@ class Entry(NamedTuple):
     """One line of the comparison."""
 
     rate: float
-    """In information bits a second and hertz."""
+    """In information bits per second and hertz."""
     speed_kmh: float
     waveform: str
 

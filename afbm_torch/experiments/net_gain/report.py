@@ -119,7 +119,7 @@ def _chart(rows: Sequence[Row]) -> Chart:
     speeds, panels = distinct(rows, "speed_kmh"), []
     for (rate,), some in grouped(rows, ["rate"]).items():
         x_axis = Axis(Label("Waveform, or AFBM's filter, P and framing"), ticks=ticks)
-        y_axis = Axis(Label(f"Net gain over {reference} (dB)"))
+        y_axis = Axis(Label(f"Net gain over {reference} (dB)"), marks_zero=True)
         panel = Panel(Label(f"{rate:g} bit/s/Hz"), x_axis, y_axis)
         for index, speed_kmh in enumerate(speeds):
             own = [r for r in some if r["speed_kmh"] == speed_kmh and r["waveform"] in names]
