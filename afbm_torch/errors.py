@@ -8,7 +8,13 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """The `ValueError` that bad input raises. Its message names the cause and the remedy.
+
+    Examples:
+        >>> at.constellation("qpks")
+        Traceback (most recent call last):
+        afbm_torch.errors.InputError: Unknown modulation 'qpks'. Did you mean 'qpsk'?
+    """
 
 
 class Interrupted(BaseException):

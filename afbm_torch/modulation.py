@@ -27,9 +27,10 @@ class Constellation:
 
     Links and detectors have theirs as `.constellation`, and `at.constellation(name)` makes one.
 
-    >>> points = at.constellation("16qam")
-    >>> points.bits, len(points.levels)
-    (4, 4)
+    Examples:
+        >>> points = at.constellation("16qam")
+        >>> points.bits, len(points.levels)
+        (4, 4)
     """
 
     name: str
@@ -41,10 +42,11 @@ class Constellation:
         return BITS_PER_SYMBOL[self.name]
 
     def map(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """Bits [..., bits a symbol] to symbols [...].
+        """Bits [..., bits per symbol] to symbols [...].
 
-        >>> at.constellation("qpsk").map(torch.tensor([[0, 0], [1, 0]]))
-        tensor([ 0.7071+0.7071j, -0.7071+0.7071j])
+        Examples:
+            >>> at.constellation("qpsk").map(torch.tensor([[0, 0], [1, 0]]))
+            tensor([ 0.7071+0.7071j, -0.7071+0.7071j])
         """
         require(
             bits.shape[-1:] == (self.bits,),
@@ -58,8 +60,9 @@ class Constellation:
     def nearest(self, values: Tensor) -> Tensor:
         """The point that is closest to each complex value.
 
-        >>> at.constellation("qpsk").nearest(torch.tensor([0.1 - 3j]))
-        tensor([0.7071-0.7071j])
+        Examples:
+            >>> at.constellation("qpsk").nearest(torch.tensor([0.1 - 3j]))
+            tensor([0.7071-0.7071j])
         """
         top = max(self.levels)
         step = 2 * top / (len(self.levels) - 1)
@@ -72,13 +75,14 @@ class Constellation:
         return None
 
     def given(self, prior_llr: Tensor | None) -> "Constellation":
-        """The same points under the bits' priors log Pr(1)/Pr(0), [..., bits a symbol].
+        """The same points under the bits' priors log Pr(1)/Pr(0), [..., bits per symbol].
 
         Its `prior`, `denoise` and `posterior` weigh the points by them, and its `llr` is extrinsic.
 
-        >>> points = at.constellation("qpsk").given(torch.tensor([[-30.0, 0.0]]))
-        >>> points.prior(torch.zeros(1, dtype=torch.complex64))
-        (tensor([0.7071+0.j]), tensor([0.5000]))
+        Examples:
+            >>> points = at.constellation("qpsk").given(torch.tensor([[-30.0, 0.0]]))
+            >>> points.prior(torch.zeros(1, dtype=torch.complex64))
+            (tensor([0.7071+0.j]), tensor([0.5000]))
         """
         return self if prior_llr is None else _Informed(self.name, self.levels, prior_llr)
 
@@ -99,8 +103,10 @@ class Constellation:
         With real pairs, P may be [..., 2] too, for a precision on each axis. Then v′ is [..., 2]
         and twice the variance of its axis, which puts it on the scale of a whole symbol's.
 
-        >>> at.constellation("qpsk").denoise(torch.tensor([0j, 9 - 9j]), torch.tensor([0.0, 12.0]))
-        (tensor([0.0000+0.0000j, 0.7071-0.7071j]), tensor([1., 0.]))
+        Examples:
+            >>> points = at.constellation("qpsk")
+            >>> points.denoise(torch.tensor([0j, 9 - 9j]), torch.tensor([0.0, 12.0]))
+            (tensor([0.0000+0.0000j, 0.7071-0.7071j]), tensor([1., 0.]))
         """
         if weighted_mean.is_complex():
             real, real_variance = self._axis_moments(weighted_mean.real, precision)
@@ -124,13 +130,14 @@ class Constellation:
         return torch.complex(*mean), variance, (peak + total.log()).sum(0)
 
     def llr(self, weighted_mean: Tensor, precision: Tensor) -> Tensor:
-        """log Pr(1)/Pr(0) for each bit, [..., bits a symbol], under a belief as in `denoise`.
+        """log Pr(1)/Pr(0) for each bit, [..., bits per symbol], under a belief as in `denoise`.
 
         For y = x + w with w ~ CN(0, σ²), the belief is U = y/σ² and P = 1/σ².
 
-        >>> y, noise_var = torch.tensor([0.7 - 0.1j]), torch.tensor([0.5])
-        >>> at.constellation("qpsk").llr(y / noise_var, 1 / noise_var)
-        tensor([[-3.9598,  0.5657]])
+        Examples:
+            >>> y, noise_var = torch.tensor([0.7 - 0.1j]), torch.tensor([0.5])
+            >>> at.constellation("qpsk").llr(y / noise_var, 1 / noise_var)
+            tensor([[-3.9598,  0.5657]])
         """
         is_by_axis = not weighted_mean.is_complex() and precision.shape == weighted_mean.shape
         if weighted_mean.is_complex():
@@ -236,7 +243,18 @@ def _log_sum_exp(terms: list[Tensor]) -> Tensor:
 
 @cache
 def constellation(name: str) -> Constellation:
-    """The constellation "qpsk", "16qam" or "64qam"."""
+    """A square QAM constellation of unit energy, with the bit order of 3GPP TS 38.211.
+
+    Args:
+        name: "qpsk", "16qam" or "64qam".
+
+    Returns:
+        The constellation, which maps bits and denoises beliefs.
+
+    Examples:
+        >>> at.constellation("64qam").bits
+        6
+    """
     name = choose("modulation", str(name).replace("-", ""), BITS_PER_SYMBOL)
     amplitudes = []
     for label in itertools.product((0, 1), repeat=BITS_PER_SYMBOL[name] // 2):
@@ -248,4 +266,4 @@ def constellation(name: str) -> Constellation:
     return Constellation(name, tuple(a / scale for a in amplitudes))
 
 
-copied_by_kernel(__name__, digest="1e17c2ca")
+copied_by_kernel(__name__, digest="e6035687")

@@ -1,4 +1,4 @@
-"""The count of real operations that is being taken, if one is. docs/complexity.md has the rules.
+"""The count of real operations that is being taken, if one is.
 
 A CPU kernel is invisible to the count. So while it runs, each kernel either stands aside for the
 torch code that it copies, or states its cost with `charge`.

@@ -1,4 +1,4 @@
-"""The studies behind docs/antenna-results.md: `python benchmarks/antennas.py STUDY... --out DIR`.
+"""The studies behind docs/results/antennas.md: `python benchmarks/antennas.py STUDY... --out DIR`.
 
 Each has a folder of its own under DIR, and resumes if it is run again.
 """

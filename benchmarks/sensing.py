@@ -1,4 +1,4 @@
-"""The studies behind docs/sensing-results.md: `python benchmarks/sensing.py STUDY... --out DIR`.
+"""The studies behind docs/results/sensing.md: `python benchmarks/sensing.py STUDY... --out DIR`.
 
 Each has a folder of its own under DIR, and resumes if it is run again.
 """

@@ -1,4 +1,4 @@
-"""Every speed figure in docs/performance.md: `python benchmarks/speed.py`, on an idle machine.
+"""Every speed figure in docs/results/speed.md: `python benchmarks/speed.py`, on an idle machine.
 
 Both sides of a ratio run on the same frames and threads, in turns, and their outputs are compared
 first. A time is the best of the turns. Our side starts from the paths or from a plain tensor and
@@ -214,7 +214,9 @@ def changed_stage() -> None:
         jobs = job(None, edges), job(stage, edges)
         require_agreement(*(one() for one in jobs))
         what = f"Training step, 5 layers, {edges or 'all'} edges, against a changed {stage}"
-        report(what, *best_times(*jobs, turns=TURNS if edges else 2))
+        # In turns, the kernel would pay for the pages that the dense stages have just freed.
+        times = best_times(*jobs) if edges else [best_times(one, turns=3)[0] for one in jobs]
+        report(what, *times)
 
 
 @torch.no_grad()
@@ -232,7 +234,7 @@ def peers() -> None:
     ours = from_paths(at.load_detector("hermite-16qam-ep"), link, frames, 17)
     # Frame by frame, as a batched LU fails in MKL once the thread count has been set.
     theirs = partial(singly, EPDetector("bit", 4), *inputs)
-    # These are different algorithms: 99 % of the decisions agree. docs/results.md has the BER.
+    # These are different algorithms: 99 % of the decisions agree.
     require_agreement(ours().sign(), theirs().sign(), 0.2)
     report("Unfolded EP, time domain, against Sionna's EP", *best_times(ours, theirs, turns=1))
 
@@ -372,13 +374,13 @@ def receivers() -> None:
 
     detector, link = at.load_detector("hermite-16qam-ep"), placed(at.load_link("hermite-16qam-ep"))
     known = from_paths(detector, link, link.frames(range(BATCH)), 22)
-    print("\n| Receiver | ms a frame | Over hermite-16qam-ep | K = 32 over 8, a symbol |")
+    print("\n| Receiver | ms per frame | Over hermite-16qam-ep | K = 32 over 8, per symbol |")
     for name in ("general-qpsk-joint", "general-16qam-joint"):
         short, long, theirs = best_times(job(name), job(name, 32), known, turns=3)
         ratios = f"{short / theirs:.2f}× | {long / short / 4:.2f}×"
         print(f"| {name} | {1e3 * short / BATCH:.1f} | {ratios} |")
 
-    print("\n| ms a frame on 23 sinc taps | 3 paths | 24 paths | 480 sinusoids |")
+    print("\n| ms per frame on 23 sinc taps | 3 paths | 24 paths | 480 sinusoids |")
     models = [{"max_delay": 10}, {"profile": "tdl-c"}, {"profile": "tdl-c", "sinusoids": 20}]
     links = [at.Link(at.AFBM(), at.ChannelModel(**m, fractional_delays=True)) for m in models]
     frames = [placed(one).frames(range(BATCH)) for one in links]
@@ -404,7 +406,7 @@ def antenna_job(kind: str, count: int) -> Callable[[], Tensor]:
 
 
 def antennas() -> None:
-    print("\n| 4 × 4 over a single link | ms a frame | Time | Memory |")
+    print("\n| 4 × 4 over a single link | ms per frame | Time | Memory |")
     for kind in ("GaBP", "strong", "EP"):
         single, grid = best_times(antenna_job(kind, 1), antenna_job(kind, 4), turns=3)
         small, large = (b - a for a, b in (peak_megabytes(f"{kind},antennas,{n}") for n in (1, 4)))
@@ -413,7 +415,7 @@ def antennas() -> None:
 
 
 def sensing() -> None:
-    print("\n| Three targets at 10 dB | ms a frame, in a batch | alone |")
+    print("\n| Three targets at 10 dB | ms per frame, in a batch | alone |")
     link = placed(at.Link(at.AFBM(), at.Scene()))
     frames = link.frames(range(BATCH))
     (r, noise_var), sent = frames.receive(10), link.transmit(frames.bits)
@@ -448,7 +450,7 @@ if __name__ == "__main__":
     if options.memory:
         measure_memory(options.memory)
     else:
-        print(f"| {options.threads} threads | ours, ms a frame | other | ratio |")
+        print(f"| {options.threads} threads | ours, ms per frame | other | ratio |")
         print("|---|---|---|---|")
         for chosen in options.only:
             if DEVICE.type == "cpu" or PARTS[chosen] not in CPU_ONLY:

@@ -1,4 +1,4 @@
-"""The studies behind docs/recordings.md: `python benchmarks/streams.py STUDY...`."""
+"""The studies behind docs/results/receivers.md: `python benchmarks/streams.py STUDY...`."""
 
 import argparse
 import subprocess
@@ -170,7 +170,7 @@ def speed() -> None:
             start = time.perf_counter()
             job()
             times.append(time.perf_counter() - start)
-        print(f"{name}: {1e3 * min(times) / CHUNK:.1f} ms a frame")
+        print(f"{name}: {1e3 * min(times) / CHUNK:.1f} ms per frame")
 
 
 def memory() -> None:

@@ -37,19 +37,30 @@ class Response(NamedTuple):
 
 
 class Amplifier(RemembersArguments, nn.Module):
-    """Rapp's model. With r the input's amplitude over the saturated one, and p the smoothness:
+    """A memoryless power amplifier, by Rapp's model.
+
+    With r the input's amplitude over the saturated one, and p the smoothness:
 
         out = in·(1 + r^2p)^(−1/2p)·exp(j·φ·r²/(1 + r²))
 
+    On a link, the receiver stays linear. It knows two figures, which are measured once on 16,000
+    fixed random symbols. The mean gain is divided out of `link.transmit` and y, and the
+    distortion's power is added to `noise_var`. A prefix repeats the distorted samples.
+
+    A subclass overrides `forward(signal, mean_power)`, and may have any gain. Its output back-off
+    counts from the first peak of its AM/AM curve.
+
     Args:
-        back_off_db: The saturated power over the mean power of the input. As for the PAPR, that
-            mean is over the symbols' own time, without a filter's tails.
+        back_off_db: The saturated power over the mean power of the input, from −30 to 100 dB. As
+            for the PAPR, that mean is over the symbols' own time, without a filter's tails.
         smoothness: p. Solid-state amplifiers have 2 to 3, and 1,000 is an ideal limiter.
         am_pm_degrees: φ. The output is turned by half of it at r = 1.
-        oversampling: Of the signal that it is given on a link.
+        oversampling: A link gives it the signal at this multiple of the sample rate. What then
+            falls beyond the sample rate is filtered out at the receiver.
 
-    >>> at.Amplifier(back_off_db=0, smoothness=1000)(torch.tensor([0.5 + 0j, 3j]))
-    tensor([0.5000+0.0000j, 0.0000+1.0000j])
+    Examples:
+        >>> at.Amplifier(back_off_db=0, smoothness=1000)(torch.tensor([0.5 + 0j, 3j]))
+        tensor([0.5000+0.0000j, 0.0000+1.0000j])
     """
 
     def __init__(

@@ -117,7 +117,7 @@ class ChannelSource(RemembersArguments, ABC):
         )
 
     def doppler_offsets(self, waveform: Waveform) -> tuple[float, float]:
-        """The range of the carrier offset as a Doppler: in cycles a frame, and with its sign."""
+        """The range of the carrier offset as a Doppler: in cycles per frame, and with its sign."""
         lowest, highest = self.carrier_offsets_hz
         cycles = -waveform.samples / self.sample_rate_hz
         return cycles * highest, cycles * lowest
@@ -174,7 +174,10 @@ class ChannelSource(RemembersArguments, ABC):
     ) -> None:
         self._unit = choose("doppler_unit", unit, ("frame", "fft", "hz"))
         if speed_kmh is not None:
-            require(max_doppler is None, "Give speed_kmh or max_doppler; set the other to null.")
+            require(
+                max_doppler is None,
+                "speed_kmh and max_doppler both set the Doppler. Set one to null.",
+            )
             speeds = checked_range("speed_kmh", speed_kmh, partial(require_number, low=0))
             max_doppler = [speed / _LIGHT_SPEED_KMH * carrier_hz for speed in speeds]
             self._unit = "hz"
@@ -206,7 +209,7 @@ class ChannelSource(RemembersArguments, ABC):
         doppler, share = self.max_doppler(waveform), self._least_doppler_share
         least = f"between {share * doppler:.3g} and " if share < 1 else ""
         return (
-            f"Doppler up to {least}{doppler:.3g} cycles a frame "
+            f"Doppler up to {least}{doppler:.3g} cycles per frame "
             f"({doppler * self.sample_rate_hz / waveform.samples:.0f} Hz "
             f"at {self.sample_rate_hz / 1e6:g} MHz)"
         )

@@ -50,34 +50,44 @@ _LINE_OF_SIGHT_COSINE = -0.7
 
 
 class ChannelModel(ChannelSource):
-    """Paths with Rayleigh gains and Dopplers f_max·cos θ, θ uniform.
+    """Draws each frame's paths: Rayleigh gains, and Dopplers f_max·cos θ with θ uniform.
 
-    A Doppler f turns its path by exp(−j2πfi/M), which is the opposite of 3GPP's and Sionna's sign.
-    The mean powers sum to 1; single frames are not normalised. `paths`, `max_doppler`, `speed_kmh`
-    and the offsets may be a range (lowest, highest), from which each frame draws uniformly.
+    The mean powers sum to 1, and single frames are not normalised. A Doppler f turns its path by
+    exp(−j2πfi/M), which is the opposite of 3GPP's and Sionna's sign. `paths`, `max_doppler`,
+    `speed_kmh` and both offsets may be a range (lowest, highest), from which each frame draws
+    uniformly. For other statistics, override `draw` in a subclass.
 
     Args:
-        profile: "random" (equal powers; the first delay 0, the others distinct), "awgn", "tdl-a"
-            to "tdl-e", "epa", "eva", "etu", a CSV file, or a table with `powers_db`, one of
-            `delays_ns`, `delays_samples` and `delays_normalised`, and perhaps `line_of_sight`.
-            An .npz or .mat file holds whole channels instead, and takes other arguments.
-        paths: For "random"; 3 if not given.
-        max_delay: For "random", in samples; 16 if not given.
+        profile: "random" (equal powers; the first delay 0, the others distinct), "awgn", "tdl-a" to
+            "tdl-e" (3GPP TR 38.901), "epa", "eva", "etu" (TS 36.101), or a CSV file. A dict holds
+            `powers_db`, one of `delays_ns`, `delays_samples` and `delays_normalised`, and perhaps
+            `line_of_sight`. An .npz or .mat file holds whole channels instead, and takes the keys
+            that the configuration lists for such a file.
+        paths: The number of paths of "random"; 3 by default.
+        max_delay: The largest delay of "random", in samples; 16 by default.
         max_doppler: f_max in `doppler_unit`; 2 if neither it nor `speed_kmh` is given.
-        doppler_unit: Cycles over the "frame" or over the "fft" (AFBM's N samples; 256 for other
-            waveforms), or "hz".
+        doppler_unit: "frame" is cycles per frame, "fft" is cycles per N samples (256 for other
+            waveforms than AFBM), and "hz" is hertz.
         speed_kmh: Sets f_max together with `carrier_hz`.
-        delay_spread_ns: For the TDL profiles and normalised delays; 300 if not given.
-        gain_error: The variance of the receiver's error in a gain, over that path's mean power.
-        doppler_error: The deviation of its error in a Doppler, over f_max.
-        fractional_delays: Keep the delays as they are, with sinc taps, in place of rounding them to
-            whole samples. Those of "random" are then spread evenly over 0 to `max_delay`.
-        sinusoids: Of each path. With several it fades within the frame, with the Jakes spectrum.
-        integer_dopplers: Round each Doppler to whole cycles a frame, at most f_max.
-        exact_delays: Fractional delays whose sinc is not cut, as real ones are. It is slower.
-        timing_offset: In samples, added to every delay: the frame arrives that much late.
-        carrier_offset_hz: Turns the received samples by exp(+j2πΔf·t).
+        carrier_hz: The carrier for `speed_kmh`; 4 GHz by default.
+        sample_rate_hz: Turns seconds into samples, and hertz into cycles per frame.
+        delay_spread_ns: Scales the TDL profiles and normalised delays; 300 by default.
+        gain_error: The variance of a detector's error in each gain, over that path's mean power.
+        doppler_error: The standard deviation of its error in each Doppler, over f_max.
+        fractional_delays: Use sinc taps in place of rounding the delays to whole samples. The
+            delays of "random" are then spread evenly over 0 to `max_delay`.
+        sinusoids: The tones of each path. With several, such as Sionna's 20, a path fades within
+            the frame, with the Jakes spectrum.
+        integer_dopplers: Round each Doppler to whole cycles per frame, of at most f_max.
+        exact_delays: Fractional delays whose sinc is not cut, as on the air. That is slower.
+        timing_offset: The frame arrives this many samples late.
+        carrier_offset_hz: Δf, which turns the received samples by exp(+j2πΔf·t).
         correlation: Between a link's antennas: 3GPP's "low", "medium", "medium-a" or "high".
+
+    Examples:
+        >>> link = at.Link(at.AFBM(), at.ChannelModel(paths=5, speed_kmh=120))
+        >>> list(link.frames(range(2)).paths.gains.shape)
+        [2, 5]
     """
 
     def __new__(cls, *positional: Any, **named: Any) -> Any:
@@ -185,7 +195,19 @@ class ChannelModel(ChannelSource):
         return self.draw(rng, max_doppler, deepened)
 
     def draw(self, rng: np.random.Generator, max_doppler: float, importance_sampling: bool) -> Draw:
-        """One frame's paths. Every option takes the same random numbers, so frames stay paired."""
+        """Draw one frame's paths. All options take the same random numbers, to keep frames paired.
+
+        In a subclass, draw only from `rng`, and take your settings in the constructor.
+
+        Args:
+            rng: The frame's own generator.
+            max_doppler: f_max, in cycles per frame.
+            importance_sampling: Whether deep fades may be drawn more often, with a lower weight.
+
+        Returns:
+            The `gains`, `delays` and `dopplers`, the `known_gains` and `known_dopplers` that a
+            detector is told, and the frame's `weight`.
+        """
         count = len(self.powers)
         gains, gain_errors = complex_normal(rng, 2 * count).reshape(2, count)
         cosines = np.cos(2 * np.pi * rng.random(count))
@@ -323,7 +345,7 @@ class ChannelModel(ChannelSource):
                 "and Doppler; fractional_delays keeps them apart."
             )
         if self.integer_dopplers and 0 < self.max_doppler(waveform) < 1:
-            found.append("f_max is below one cycle a frame, so every integer Doppler is 0.")
+            found.append("f_max is below one cycle per frame, so every integer Doppler is 0.")
         return found + super().concerns(waveform)
 
 

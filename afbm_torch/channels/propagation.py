@@ -21,12 +21,18 @@ _RUN = 128
 
 
 class Paths(NamedTuple):
-    """The paths of a batch of frames, each field [B, paths].
+    """The paths of a batch of frames. Each field is [B, paths].
 
-    With several antennas they are [B, users, paths], and the gains [B, users, paths, rx, tx].
+    With several antennas the fields are [B, users, paths], and the gains [B, users, paths, rx, tx].
+
+    Examples:
+        >>> paths = at.Paths(torch.tensor([[0.6j]]), torch.tensor([[5]]), torch.tensor([[0.3]]))
+        >>> list(at.Link(at.AFBM()).effective_channel(paths).shape)
+        [1, 2048, 512]
     """
 
     gains: Tensor
+    """Complex."""
     delays: Tensor
     """In samples. An integer tensor gives one tap a delay, and a real one gives sinc taps."""
     dopplers: Tensor
@@ -126,8 +132,9 @@ class _Ends(NamedTuple):
 
 
 class DoublyDispersiveChannel(nn.Module):
-    """r[i] = Σ_ℓ g_ℓ[i]·Φ_ℓ[i]·s[(i − ℓ) mod M], without noise.
+    """Sends samples s [B, M] through given `Paths`, without noise.
 
+        r[i] = Σ_ℓ g_ℓ[i]·Φ_ℓ[i]·s[(i − ℓ) mod M]
         g_ℓ[i] = Σ_p h_p·sinc(ℓ − d_p)·exp(−j2π f_p i/M)
 
     A whole delay d reaches only the lag ℓ = d. Fractional ones reach the lags from −6 to 6 beyond
@@ -140,7 +147,20 @@ class DoublyDispersiveChannel(nn.Module):
     lags reach into the neighbouring symbol, or into another frame, whose part `from_neighbours`
     gives. The Doppler phase runs on through the prefixes.
 
-    With `antennas`, as a link gives them, it takes only paths that are for those.
+    It is differentiable in the samples, the gains, the Dopplers and real delays.
+
+    Args:
+        waveform: Gives the frame's length and its prefix.
+        max_delay: In samples. The sinc taps cover at least this delay.
+        min_delay: In samples. If it is negative, the sinc taps cover that advance too.
+        exact_delays: Do not cut the sinc of a fractional delay.
+        antennas: The `link.antennas` of a link that has several.
+
+    Examples:
+        >>> paths = at.Paths(torch.tensor([[0.5j]]), torch.tensor([[1]]), torch.tensor([[0.0]]))
+        >>> channel = at.DoublyDispersiveChannel(at.OTFS(2, 2))
+        >>> channel(torch.tensor([[1, 2, 3, 4 + 0j]]), paths).imag
+        tensor([[2.0000, 0.5000, 1.0000, 1.5000]])
     """
 
     def __init__(

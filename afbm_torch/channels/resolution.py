@@ -21,7 +21,7 @@ class Cell(NamedTuple):
     delay: float
     """In samples."""
     doppler: float
-    """In cycles a frame."""
+    """In cycles per frame."""
 
 
 @torch.no_grad()

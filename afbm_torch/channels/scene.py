@@ -42,24 +42,27 @@ class Scene(ChannelSource):
     keeps its range during a frame.
 
     Args:
-        powers: Of the echoes. The SNR is that of a power of 1. By default there are three targets
+        powers: The linear power of each echo. The SNR is that of a power of 1. By default there are
+            three targets
             of 0.6, 0.3 and 0.1; or equal ones that sum to 1, if ranges or velocities are given.
         ranges_m: One for each target. Without them, each frame draws them evenly.
         velocities_mps: Likewise. An approaching target is positive.
         max_range_m: The farthest that is drawn and searched; by default 600, or the given ones'.
         max_speed_mps: Likewise in either direction; by default 200, or the given ones'.
         spacing_m: The least distance between drawn ranges; by default that of two samples.
-        carrier_hz, sample_rate_hz: Of the radio.
+        carrier_hz: The radio's carrier.
+        sample_rate_hz: The radio's sample rate.
         round_trip: False is one way: the range is the path's length, and the velocity the rate at
             which it shortens.
 
-    >>> scene = at.Scene(ranges_m=[100, 250], velocities_mps=[30, -60], carrier_hz=5.9e9)
-    >>> link = at.Link(at.AFBM(), scene)
-    >>> paths = link.frames(range(1)).paths
-    >>> scene.velocity_mps(paths.dopplers, link.waveform).round().tolist()
-    [[30.0, -60.0]]
-    >>> round(scene.limits(link.waveform).range_resolution_m)
-    39
+    Examples:
+        >>> scene = at.Scene(ranges_m=[100, 250], velocities_mps=[30, -60], carrier_hz=5.9e9)
+        >>> link = at.Link(at.AFBM(), scene)
+        >>> paths = link.frames(range(1)).paths
+        >>> scene.velocity_mps(paths.dopplers, link.waveform).round().tolist()
+        [[30.0, -60.0]]
+        >>> round(scene.limits(link.waveform).range_resolution_m)
+        39
     """
 
     name = "scene"
@@ -131,7 +134,7 @@ class Scene(ChannelSource):
         return delays * (LIGHT_SPEED / self.sample_rate_hz / (1 + self.round_trip))
 
     def doppler_hz(self, dopplers: T, waveform: Waveform) -> T:
-        """Of `dopplers` in cycles a frame. They have the paper's sign, so this turns it."""
+        """Of `dopplers` in cycles per frame. They have the paper's sign, so this turns it."""
         _require_waveform(waveform)
         return dopplers * (-self.sample_rate_hz / waveform.samples)
 

@@ -234,7 +234,7 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
         metavar="FILE",
         help="frames or a stream in an .npz, .npy, .mat or HDF5 file; or a SigMF or raw recording",
     )
-    parser.add_output_file("llr and bits, each [frames, m, bits a symbol], as .npz or .mat")
+    parser.add_output_file("llr and bits, each [frames, m, bits per symbol], as .npz or .mat")
     parser.add_argument("--frames-axis", choices=AXES, help="where the shapes do not settle it")
     parser.add_argument(
         "--y-name",
@@ -289,7 +289,7 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
     require_positive("--symbol-energy", options.symbol_energy)
     require(
         not options.noise_var_name or (options.snr_db is None and options.snr_name is None),
-        "Give the noise either as a variance or as an SNR.",
+        "The noise is given both as a variance and as an SNR. Remove one.",
     )
     return options, layers
 

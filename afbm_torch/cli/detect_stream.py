@@ -123,7 +123,10 @@ def _error_count(
     arrays: Mapping[str, StoredArray],
 ) -> ErrorCount | None:
     """By the flags, or else by what the file itself says was sent."""
-    require(options.frames is not None or "seed" not in settings, "--seed needs --frames too.")
+    require(
+        options.frames is not None or "seed" not in settings,
+        "--seed does not say how many frames were sent. Add --frames.",
+    )
     own = {key.removeprefix("afbm_torch:"): value for key, value in recording.metadata.items()}
     if options.frames is not None:
         return ErrorCount(Payload.seeded(link, options.frames, seed_of(settings)))

@@ -35,7 +35,7 @@ def add_detector_options(parser: Parser, allow_class: bool = True) -> None:
 
 def add_strong_edges(parser: Parser) -> None:
     parser.add_argument(
-        "--strong-edges", type=int, metavar="K", help="run DETECTOR, a GaBP, on K edges a column"
+        "--strong-edges", type=int, metavar="K", help="run DETECTOR, a GaBP, on K edges per column"
     )
 
 

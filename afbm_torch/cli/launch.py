@@ -37,7 +37,8 @@ def launched(trainer: Trainer, command: Sequence[str]) -> Iterator[None]:
         )
         if place is None:
             require(
-                trainer.num_nodes == 1, "Several nodes need torchrun or SLURM. See docs/scaling.md."
+                trainer.num_nodes == 1,
+                "Several nodes need torchrun or SLURM. See docs/reference/limits.md.",
             )
             if trainer.devices > 1:
                 stack.enter_context(_siblings(trainer.devices, command))

@@ -98,8 +98,8 @@ class Parser(argparse.ArgumentParser):
         )
         self.add_allow_class()
         self.epilog = (
-            f"Every key under {', '.join(sections)} in docs/configuration.md is a flag too, as in "
-            "--link.waveform.symbols 4. A flag wins over a config file."
+            f"Every key under {', '.join(sections)} in docs/reference/configuration.md is a flag "
+            "too, as in --link.waveform.symbols 4. A flag wins over a config file."
         )
         spelled = {argument.partition("=")[0] for argument in arguments}
         dotted = {

@@ -64,7 +64,7 @@ def run(arguments: list[str]) -> None:
         blocks = tqdm(transmission.blocks(), unit="block", delay=2, leave=False)
         write_recording(out, blocks, transmission.metadata(seed))
     print(
-        f"Wrote {out}. Send it at {rate:,.0f} samples a second, as complex 32-bit floats.\n"
+        f"Wrote {out}. Send it at {rate:,.0f} samples per second, as complex 32-bit floats.\n"
         f"Frames: {payload.frames:,}, one every {transmission.period * transmission.step:.10g} "
         f"samples, and {transmission.length} samples in all."
     )
@@ -102,6 +102,12 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
     )
     options, layers = parser.parse_with_settings(arguments, {"--seed": "seed"}, ("link",))
     require_integer("--gap", options.gap, 0, 10**8)
-    require(options.bits or not options.bits_name, "--bits-name needs --bits FILE.")
-    require(not options.bits or "seed" not in layers[-1], "--seed has no effect with --bits.")
+    require(
+        options.bits or not options.bits_name,
+        "--bits-name names a variable in a file. Add --bits FILE.",
+    )
+    require(
+        not options.bits or "seed" not in layers[-1],
+        "--seed has no effect with --bits. Remove one.",
+    )
     return options, layers

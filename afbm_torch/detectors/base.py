@@ -41,18 +41,24 @@ class Workload:
 
 
 class Detector(RemembersArguments, nn.Module):
-    """Soft detection of x in y = H·x + w, for unit-energy QAM and w ~ CN(0, noise_var·I).
+    """The base class of detectors, which find x in y = H·x + w when H is known.
 
-    A subclass defines `beliefs`. It gets the checks of the input, a common scale, any form of `H`
-    and the LLRs from here, and is stored with the arguments that it was built with.
+    The symbols x are QAM of unit energy, and the noise is w ~ CN(0, σ²·I). A subclass defines
+    `beliefs`. It inherits the checks of the input, a common scale, any form of `H` and the LLRs,
+    and it is stored with the arguments that it was built with. Every detector works under
+    `torch.compile`.
 
-    >>> class MatchedFilter(at.Detector):
-    ...     def beliefs(self, problem):
-    ...         noise = problem.floored_noise[:, None]
-    ...         U, P = problem.H.adjoint(problem.y) / noise, problem.H.column_energy / noise
-    ...         return [at.Belief(U, P)]
-    >>> MatchedFilter("qpsk")(torch.tensor([[1 - 1j]]), torch.ones(1, 1, 1), 1.0)
-    tensor([[[-2.8284,  2.8284]]])
+    Args:
+        modulation: "qpsk", "16qam" or "64qam".
+
+    Examples:
+        >>> class MatchedFilter(at.Detector):
+        ...     def beliefs(self, problem):
+        ...         noise = problem.floored_noise[:, None]
+        ...         U, P = problem.H.adjoint(problem.y) / noise, problem.H.column_energy / noise
+        ...         return [at.Belief(U, P)]
+        >>> MatchedFilter("qpsk")(torch.tensor([[1 - 1j]]), torch.ones(1, 1, 1), 1.0)
+        tensor([[[-2.8284,  2.8284]]])
     """
 
     label = "detector"
@@ -84,14 +90,17 @@ class Detector(RemembersArguments, nn.Module):
         *,
         prior_llr: Tensor | None = None,
     ) -> Tensor:
-        """LLRs log P(1)/P(0), [B, m, bits a symbol].
+        """Detect a batch of frames. This is what a call runs.
 
         Args:
-            y: [B, n], complex.
-            H: [B, n, m], or an `Operator` such as a link's effective channel.
-            noise_var: A number, or [B].
-            prior_llr: What is known of each bit beforehand, in the form of the result. That is then
-                extrinsic: add the prior to get the posterior.
+            y: The observations, complex and [B, n].
+            H: The matrices [B, n, m], or an `Operator`. A link's `frames.H` is the fastest.
+            noise_var: σ², a number or [B].
+            prior_llr: What is known of each bit beforehand, in the form of the result; ±∞ is a
+                known bit. The result is then extrinsic: add the prior to get the posterior.
+
+        Returns:
+            The LLRs log P(1)/P(0), [B, m, bits per symbol].
         """
         if prior_llr is not None:
             return Detector.forward(self._informed(prior_llr, y, H, noise_var), y, H, noise_var)
@@ -107,7 +116,7 @@ class Detector(RemembersArguments, nn.Module):
         *,
         prior_llr: Tensor | None = None,
     ) -> Tensor:
-        """The LLRs after each layer, [layers, B, m, bits a symbol]."""
+        """The LLRs after each layer, [layers, B, m, bits per symbol]."""
         if prior_llr is not None:
             return Detector.layer_llrs(self._informed(prior_llr, y, H, noise_var), y, H, noise_var)
         layers = self._detect(y, H, noise_var)

@@ -25,7 +25,7 @@ def detector_name(detector: object) -> str:
 def approximation(detector: object) -> str:
     """Words to follow its name, so that its speed and BER do not pass for exact GaBP's."""
     count = getattr(uncompiled(detector), "strong_edges", None)
-    return "" if count is None else f" on {count} strong edges a column"
+    return "" if count is None else f" on {count} strong edges per column"
 
 
 @torch.no_grad()

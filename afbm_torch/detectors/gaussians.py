@@ -9,10 +9,17 @@ from afbm_torch.copies import copied_by_kernel
 
 
 class Gaussian(NamedTuple):
-    """An estimate: a complex mean and a real variance of the same shape."""
+    """An estimate of symbols or observations: a complex `mean` and a real `variance`.
+
+    Examples:
+        >>> at.Gaussian(mean=torch.tensor([1j]), variance=torch.tensor([0.5])).variance
+        tensor([0.5000])
+    """
 
     mean: Tensor
+    """Complex."""
     variance: Tensor
+    """Real, and of the same shape."""
 
 
 class Belief(NamedTuple):
@@ -21,9 +28,10 @@ class Belief(NamedTuple):
     In this form independent evidence adds up, and no evidence at all is (0, 0). Exact EP keeps
     the real and the imaginary axis apart: both of its fields are real, with a last axis of 2.
 
-    >>> belief = at.Belief(torch.tensor([2 + 4j]), torch.tensor([4.0]))
-    >>> belief.mean, belief.scaled(0.5).precision
-    (tensor([0.5000+1.j]), tensor([2.]))
+    Examples:
+        >>> belief = at.Belief(torch.tensor([2 + 4j]), torch.tensor([4.0]))
+        >>> belief.mean, belief.scaled(0.5).precision
+        (tensor([0.5000+1.j]), tensor([2.]))
     """
 
     weighted_mean: Tensor
@@ -48,4 +56,4 @@ class Belief(NamedTuple):
         return Belief(torch.complex(*self.mean.unbind(-1)) * precision, precision)
 
 
-copied_by_kernel(__name__, digest="2c680829")
+copied_by_kernel(__name__, digest="d2487100")

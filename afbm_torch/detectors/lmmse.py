@@ -5,7 +5,18 @@ from afbm_torch.detectors.linear import ExactDetector, NormalEquations
 
 
 class LMMSE(ExactDetector):
-    """x̂ = (HᴴH + σ²I)⁻¹·Hᴴy, with its bias removed and each symbol's own error variance."""
+    """The linear MMSE detector x̂ = (HᴴH + σ²I)⁻¹·Hᴴy.
+
+    Its LLRs remove the estimate's bias, and use each symbol's own error variance. It has the stages
+    `start` and `extrinsic` of `EP`, on complex tensors [B, m].
+
+    Args:
+        modulation: "qpsk", "16qam" or "64qam".
+
+    Examples:
+        >>> at.LMMSE()(torch.tensor([[1 - 1j]]), torch.ones(1, 1, 1), noise_var=1)
+        tensor([[[-2.8284,  2.8284]]])
+    """
 
     label = "lmmse"
 

@@ -19,7 +19,9 @@ from afbm_torch.tensors import power
 
 
 class MRC(ExactDetector):
-    """Symbol after symbol, combine its echoes with all others cancelled, and feed back a decision.
+    """Iterative maximum-ratio combining with decision feedback.
+
+    Symbol after symbol, it combines the echoes with all other symbols cancelled:
 
         g_m = h_mᴴ·(y − H·x̂) + d_m·x̂_m      x̂_m ← β·nearest(g_m/d_m) + (1 − β)·g_m/(d_m + σ²)
 
@@ -28,6 +30,22 @@ class MRC(ExactDetector):
 
     Under priors of mean r and variance v ≤ 1, the update has
     g + σ²·r/v in place of g, and d + σ²·(1/v − 1) in place of d.
+
+    Thaj and Viterbo wrote MRC for zero-padded OTFS, update a whole row of delay at once, and stop
+    when the residual grows. Ours takes any waveform, and runs all its iterations. On a link it
+    starts from an equaliser with one tap for each time and frequency, which is poor where the
+    channel changes much within 64 samples. MRC can then fall behind LMMSE.
+
+    Args:
+        iterations: The sweeps over all symbols.
+        damping: β, the weight of the hard decision.
+        modulation: "qpsk", "16qam" or "64qam".
+
+    Examples:
+        >>> frames = at.MatrixLink(48, 32).frames(range(2))
+        >>> y, noise_var = frames.observe(snr_db=20)
+        >>> torch.equal(at.MRC()(y, frames.H, noise_var) > 0, frames.bits.bool())
+        True
     """
 
     label = "mrc"

@@ -1,4 +1,4 @@
-"""GaBP that a small network steers, written on the public API alone. docs/neural.md explains it.
+"""GaBP that a small network steers, written on the public API alone.
 
 A recurrent network that watches and corrects the messages follows Satorras and Welling, "Neural
 Enhanced Belief Propagation on Factor Graphs", AISTATS 2021.
@@ -98,18 +98,22 @@ class Memory(NamedTuple):
 class NeuralGaBP(at.GaBP):
     """GaBP on the strong edges, with a network that steers each symbol in each layer.
 
-    One set of weights serves all layers and any size of H.
+    One set of weights serves all layers and any size of H. A GRU follows each group of 32 symbols
+    from layer to layer, and a hidden layer of 16 units serves each symbol. Only the last layer's
+    LLRs are trained.
 
     Args:
-        layers: Iterations of GaBP.
-        strong_edges: For each column. It cannot be None.
+        layers: The iterations of GaBP.
+        modulation: "qpsk", "16qam" or "64qam".
+        strong_edges: The edges that each column keeps. It cannot be None.
         noise_floor: The least σ² that it assumes, with H's columns at a mean energy of 1.
         antennas: It has no vector nodes. On a link with several, 1 runs it with scalar ones.
 
-    >>> frames = at.Link(at.AFBM(), modulation="16qam").frames(range(2))
-    >>> y, noise_var = frames.observe(snr_db=24)
-    >>> list(at.NeuralGaBP(4, "16qam")(y, frames.H, noise_var).shape)
-    [2, 512, 4]
+    Examples:
+        >>> frames = at.Link(at.AFBM(), modulation="16qam").frames(range(2))
+        >>> y, noise_var = frames.observe(snr_db=24)
+        >>> list(at.NeuralGaBP(4, "16qam")(y, frames.H, noise_var).shape)
+        [2, 512, 4]
     """
 
     label = "neural_gabp"

@@ -1,4 +1,4 @@
-"""OAMP-Net2, written on the public API alone. docs/algorithms.md shows it as an example.
+"""OAMP-Net2, written on the public API alone.
 
 After He, Wen, Jin and Li, "Model-Driven Deep Learning for MIMO Detection", IEEE Trans. Signal
 Process. 68, 2020.
@@ -11,9 +11,20 @@ import afbm_torch as at
 
 
 class OAMPNet(at.Detector):
-    """OAMP with four learned numbers a layer: γ, θ, φ and ξ. Untrained, it is the authors' OAMP.
+    """OAMP-Net2: OAMP with four learned numbers per layer, γ, θ, φ and ξ.
 
-    With HᴴH = V·diag(λ)·Vᴴ, their matrix W is V·diag(w)·Vᴴ·Hᴴ, and every trace is a sum over λ.
+    Untrained, it is its authors' OAMP. With HᴴH = V·diag(λ)·Vᴴ, their matrix W is V·diag(w)·Vᴴ·Hᴴ,
+    and every trace is a sum over λ. It differs from their paper in one point: v² leaves out the
+    part of y that H cannot reach. That part holds only noise, and in the `filtered` domain less of
+    it than n·σ² says.
+
+    Args:
+        layers: The iterations, each with its own weights.
+        modulation: "qpsk", "16qam" or "64qam".
+
+    Examples:
+        >>> sum(weights.numel() for weights in at.OAMPNet(layers=4).parameters())
+        14
     """
 
     label = "oamp_net"

@@ -30,7 +30,18 @@ _REMEDIES = {
 
 @dataclass(frozen=True)
 class Problem:
-    """y = H·x + w with w ~ CN(0, noise·I), scaled so that H's columns have a mean energy of 1."""
+    """What `Detector.beliefs` is given: y = H·x + w with w ~ CN(0, noise·I).
+
+    It is checked, and scaled so that the columns of H have a mean energy of 1.
+
+    Examples:
+        >>> class Inspecting(at.LMMSE):
+        ...     def beliefs(self, problem):
+        ...         print(problem.H.column_energy, problem.noise)
+        ...         return super().beliefs(problem)
+        >>> llr = Inspecting()(torch.tensor([[2 + 2j]]), torch.tensor([[[2.0]]]), noise_var=1)
+        tensor([[1.]]) tensor([0.2500])
+    """
 
     y: Tensor
     """[B, n]"""

@@ -10,7 +10,7 @@ LABELS = ("3gpp", "matlab")
 
 
 def relabelled(llr: np.ndarray, labels: str) -> np.ndarray:
-    """Our LLRs [..., bits a symbol] as those of the same points under `labels`.
+    """Our LLRs [..., bits per symbol] as those of the same points under `labels`.
 
     MATLAB's `qammod` has the real axis's bits first, in Gray code from the left, then the
     imaginary axis's from the top. Each is the inverse of one of 3GPP's, but for the latter's sign.

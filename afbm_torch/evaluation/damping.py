@@ -106,12 +106,14 @@ class DampingSearch:
             yield from filter(None, processes.gather(found))
 
     def _run(self, rivals: list[Trial], frames: Frames) -> list[Estimate]:
-        """An estimate for each of these trials of one SNR. Only OAMP has several at once."""
-        receiver, together = self._receiver(rivals[0].twentieths), len(rivals) > 1
-        if together:
-            dampings = [trial.twentieths / _TWENTIETHS for trial in rivals]
-            receiver = as_receiver(OAMPTrials(unwrapped(receiver), dampings))
-        return receiver.on_frames(self._link, frames, rivals[0].snr_db, every_round=together)
+        """An estimate for each of these trials of one SNR."""
+        receivers = [self._receiver(trial.twentieths) for trial in rivals]
+        inputs = self._link, frames, rivals[0].snr_db
+        if not shares_work(receivers[0], self._link):
+            return [receiver.on_frames(*inputs)[0] for receiver in receivers]
+        dampings = [trial.twentieths / _TWENTIETHS for trial in rivals]
+        together = as_receiver(OAMPTrials(unwrapped(receivers[0]), dampings))
+        return together.on_frames(*inputs, every_round=True)
 
 
 def _scores(llr: Tensor, frames: Frames) -> Tensor:

@@ -66,14 +66,23 @@ def is_error_measure(name: str) -> bool:
 
 
 def nmse(channel: Operator | Tensor, frames: Frames) -> Tensor:
-    """Each frame's ‖Ĥ − H‖²/‖H‖², [B], for the matrices from the symbols to the samples.
+    """The normalised squared error ‖Ĥ − H‖²/‖H‖² of an estimated channel.
 
-    So a tap counts where and as far as the waveform uses it. With exact delays, both norms are
-    estimated from 8 fixed frames of symbols, as the matrices would be slow to build.
+    H is the matrix from the symbols to the samples, so a tap counts as far as the waveform uses it.
+    With exact delays, both norms are estimated from 8 fixed frames of symbols, as the matrices
+    would be slow to build.
 
-    >>> frames = at.Link(at.AFBM()).frames(range(2))
-    >>> at.nmse(frames.H.times(torch.tensor([1.1, 0.5])), frames)
-    tensor([0.0100, 0.2500])
+    Args:
+        channel: Ĥ: an estimate's `channel`, or a matrix [B, M, m].
+        frames: The frames that it was estimated from. Their true channel is `frames.air.channel`.
+
+    Returns:
+        Each frame's error as a ratio, [B].
+
+    Examples:
+        >>> frames = at.Link(at.AFBM()).frames(range(2))
+        >>> at.nmse(frames.H.times(torch.tensor([1.1, 0.5])), frames)
+        tensor([0.0100, 0.2500])
     """
     if frames.air is None:
         raise InputError("The NMSE needs the frames of a link with a waveform.")

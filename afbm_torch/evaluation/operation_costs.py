@@ -1,4 +1,4 @@
-"""What each of torch's operators costs in real operations. docs/complexity.md has the rules."""
+"""What each of torch's operators costs, by the rules in docs/reference/complexity.md."""
 
 import math
 from collections.abc import Callable, Sequence

@@ -73,7 +73,7 @@ class Findings:
             return [
                 "Most frames did not lock. Check that the waveform, the modulation and the pilot "
                 "are those of the receiver's link. If frames are over 2 samples out of place, or "
-                "the carrier is off by over one cycle a frame, give those ranges with "
+                "the carrier is off by over one cycle per frame, give those ranges with "
                 "--link.channel.timing_offset and --link.channel.carrier_offset_hz, or give the "
                 "uncut recording."
             ]

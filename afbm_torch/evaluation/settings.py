@@ -1,4 +1,4 @@
-"""A config's `evaluation` section. docs/configuration.md explains each key."""
+"""A config's `evaluation` section. docs/reference/configuration.md explains each key."""
 
 import re
 from collections.abc import Iterable, Mapping

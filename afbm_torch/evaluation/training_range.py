@@ -28,12 +28,23 @@ from afbm_torch.tensors import seeded
 _OFFSETS = ("timing_offset", "carrier_offset_hz")
 _RANGES = ("paths", "max_doppler", "speed_kmh", *_OFFSETS)
 _DOPPLER_KEYS = tuple(f"channel.{key}" for key in ("max_doppler", "speed_kmh", "doppler_unit"))
-_MOST_SHOWN = 3
-_ADVICE = "It can fail there without a sign: compare it with a baseline, or fine-tune it."
+_ADVICE = "It may fail there while its LLRs look sure. Compare it with a baseline, or fine-tune it."
 
 
 class TrainingRangeWarning(UserWarning):
-    """A stored detector is used outside the links or SNRs that it was trained on."""
+    """Warns that a stored detector is evaluated outside the links or SNRs of its training.
+
+    A value within a trained range of paths or Doppler counts as trained. `afbm detect` knows only
+    the size and the mean SNR of your frames, and warns of those. Calling a detector yourself checks
+    nothing. A detector that was saved without `snr_db` has no range of SNRs.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=at.TrainingRangeWarning):
+        ...     at.evaluate("hermite-qpsk", snr_db=[40], progress=False)
+        Traceback (most recent call last):
+        afbm_torch.evaluation.training_range.TrainingRangeWarning: unfolded_gabp is used ...
+    """
 
 
 def warn_outside_training(cases: Sequence[Case]) -> None:
@@ -43,12 +54,10 @@ def warn_outside_training(cases: Sequence[Case]) -> None:
             mixture = lookup(stored.run_config(), "training", "other_links")
             is_general = receiver.off_grid and mixture
             found = [
-                f"on {case.key}, where {change}"
+                f"The link {case.key} {change}."
                 for case in cases
                 if stored.links and not is_general and (change := _change(stored, case.link))
             ]
-            if len(found) > _MOST_SHOWN:
-                found[_MOST_SHOWN:] = [f"on {len(found) - _MOST_SHOWN} more links"]
             _warn(name, found + _other_snrs(stored, cases[0].settings.snr_db, margin=0))
 
 
@@ -59,8 +68,8 @@ def warn_reference_outside_training(cases: Sequence[Case]) -> None:
         link = case.link.without_pilot() if case.link.pilot else case.link
         if stored and stored.links and (change := _change(stored, link)):
             warnings.warn(
-                f"The baseline true_channel runs {case.settings.true_channel_detector} on "
-                f"{case.key}, where {change}. Set evaluation.true_channel_detector to null for "
+                f"The baseline true_channel runs {case.settings.true_channel_detector}, and the "
+                f"link {case.key} {change}. Set evaluation.true_channel_detector to null for "
                 "exact EP.",
                 TrainingRangeWarning,
                 stacklevel=2,
@@ -84,7 +93,7 @@ def warn_frames_outside_training(
     found = _other_snrs(stored, [round(snr_db, 1)], margin=1 + 6 / frames**0.5)
     if links and all(links) and shape not in shapes:
         sizes = ", ".join(f"{rows} x {columns}" for rows, columns in sorted(shapes))
-        found.insert(0, f"on matrices of {shape[0]} x {shape[1]} (trained on {sizes})")
+        found.insert(0, f"It was trained on matrices of {sizes}, not {shape[0]} x {shape[1]}.")
     _warn(name, found)
 
 
@@ -95,7 +104,7 @@ def _trained(receiver: Receiver) -> DetectorFile | None:
 
 def _warn(name: str, found: list[str]) -> None:
     if found:
-        message = f"{name} is used outside its training: {'; '.join(found)}. {_ADVICE}"
+        message = "\n  ".join([f"{name} is used outside its training.", *found, _ADVICE])
         warnings.warn(message, TrainingRangeWarning, stacklevel=2)
 
 
@@ -105,7 +114,7 @@ def _other_snrs(stored: DetectorFile, snrs: Sequence[float], margin: float) -> l
     low, high = stored.snr_db[0], stored.snr_db[-1]
     below, above = [x for x in snrs if x < low - margin], [x for x in snrs if x > high + margin]
     spans = " and ".join(_span(side) for side in (below, above) if side)
-    return [f"at {spans} dB (trained at {_span(stored.snr_db)} dB)"] if spans else []
+    return [f"It was trained at {_span(stored.snr_db)} dB, not at {spans} dB."] if spans else []
 
 
 def _span(values: Sequence[float]) -> str:
@@ -129,7 +138,7 @@ def _change(stored: DetectorFile, link: Link) -> str | None:
     try:
         used = describe_link(link)
     except InputError:
-        return "the link has settings that a detector file cannot hold"
+        return "has settings that a detector file cannot hold"
     changes = []
     for section in _sections(stored):
         # Building it again fills in the keys that an older release did not have.
@@ -147,13 +156,11 @@ def _change(stored: DetectorFile, link: Link) -> str | None:
         if built and ({"channel.speed_kmh", "channel.doppler_unit"} & changed.keys()):
             was, now = (f"{one.channel.max_doppler(one.waveform):.3g}" for one in (built, link))
             changed = {k: v for k, v in changed.items() if not k.startswith(_DOPPLER_KEYS)}
-            changed |= differences(was, now, "the Doppler in cycles a frame")
+            changed |= differences(was, now, "the Doppler in cycles per frame")
         changes.append(changed)
     nearest = min(changes, key=lambda changed: ("waveform.type" in changed, len(changed)))
     shown = [nearest["waveform.type"]] if "waveform.type" in nearest else list(nearest.values())
-    more = f" and {len(shown) - _MOST_SHOWN} more" if len(shown) > _MOST_SHOWN else ""
-    listed = ", ".join(shown[:_MOST_SHOWN]) + more
-    return f"it differs from the nearest training link in {listed}" if shown else None
+    return f"differs from the nearest training link in {', '.join(shown)}" if shown else None
 
 
 def _within(used: Any, trained: Any) -> bool:

@@ -141,7 +141,10 @@ def _stated_noise(file: FrameFile, conventions: Conventions) -> np.ndarray | Non
 
 
 def _require_usable(estimate: Estimate, given: Observation) -> None:
-    require(not estimate.llr.isnan().any(), "The detector gave NaN LLRs.")
+    require(
+        not estimate.llr.isnan().any(),
+        "The detector gave NaN LLRs. Check the scale of the noise, and any stage that you changed.",
+    )
     require(estimate.llr.shape[2] in _BY_BITS, "The detector must give 2, 4 or 6 LLRs a symbol.")
     require(
         given.H is not None or isinstance(estimate.channel, LinkOperator),

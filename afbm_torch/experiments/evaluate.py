@@ -59,29 +59,39 @@ def evaluate(
     evaluation: Mapping[str, Any] | Evaluation | None = None,
     **settings: Any,
 ) -> Results:
-    """Compare detectors with the baselines on the same test frames.
+    """Compare detectors or receivers with the baselines, on the same test frames.
 
     Args:
-        detector: A detector or receiver, any function `(y, H, noise_var) -> LLRs`, a detector
-            file, a run's folder or a shipped name; or several, in a list or by name. None runs
-            the baselines.
-        link: One link or several. By default the first stored detector's own, or else the paper's.
+        detector: A detector or a receiver, a file, a run's folder or a shipped name; or several, in
+            a list or by name in a dict. None runs the baselines alone. Any module or function `(y,
+            H, noise_var) -> LLRs` works too, and gets `H` as a tensor unless it sets
+            `accepts_operator = True`. Its `layer_llrs` and `schedule` are used if it has them.
+        link: One link or several. By default it is the first stored detector's own, or else the
+            paper's.
         out: A folder for the tables and figures. A sweep in it is resumed, or added to.
+        seed: The seed of the frames.
+        progress: Print what runs, and progress bars.
         classes: Your own classes that a detector file may name.
         over: One or two settings to sweep, as in `{"link.channel.max_doppler": [0, 1, 2]}`.
-        metrics: Your own, by name. Each is a function `(estimate, frames)` of an `Estimate` and its
-            `Frames`, which returns one value for each frame, [B]. The mean over the frames gets
-            a column with its interval, and a figure.
-        settings: The keys of a config's `evaluation` section, such as `snr_db` and `frames`.
-        evaluation: The same keys as a dict, as `train` takes them.
+        metrics: Your own metrics by name, in lower case. Each is a function `(estimate, frames)` of
+            an `Estimate` and its `Frames`. It returns one value for each frame, [B], or None where
+            it does not apply. It is called for every layer of every curve but `mf_bound`. A
+            detector's estimate has no `channel`, and on a coded link the LLRs and bits are the
+            codeword's. The mean gets a column with its interval, and a figure.
+        evaluation: The same keys as `settings` in a dict, as `train` takes them.
+        **settings: The keys of a config's `evaluation` section, such as `snr_db` and `frames`.
 
-    >>> def ser(estimate, frames):
-    ...     return ((estimate.llr > 0) != frames.bits).any(2).float().mean(1)
-    >>> link = at.Link(at.AFDM(64), at.ChannelModel("awgn"))
-    >>> settings = {"snr_db": [4], "frames": 99, "baselines": ["lmmse"], "progress": False}
-    >>> row = at.evaluate(link=link, metrics={"ser": ser}, **settings).rows[0]
-    >>> row["ser_low"] < 0.11 < row["ser_high"]
-    True
+    Returns:
+        The tables, which print and plot themselves.
+
+    Examples:
+        >>> def ser(estimate, frames):
+        ...     return ((estimate.llr > 0) != frames.bits).any(2).float().mean(1)
+        >>> link = at.Link(at.AFDM(64), at.ChannelModel("awgn"))
+        >>> settings = {"snr_db": [4], "frames": 99, "baselines": ["lmmse"], "progress": False}
+        >>> row = at.evaluate(link=link, metrics={"ser": ser}, **settings).rows[0]
+        >>> row["ser_low"] < 0.11 < row["ser_high"]
+        True
     """
     require_integer("seed", seed, 0)
     receivers, stored_links = load_receivers(detector, classes)

@@ -2,7 +2,7 @@ function llr = afbm_detect(d, y, H, noise_var)
 % AFBM_DETECT  Run a detector that afbm_torch exported, on one frame y = H*x + w.
 %   d = load('detector.mat');
 %   llr = afbm_detect(d, d.test_y, d.test_H, d.test_noise_var);   % equals d.test_llr
-% y is n-by-1 and H n-by-m. llr is m-by-(bits a symbol): log P(1)/P(0), in 3GPP's bit order.
+% y is n-by-1 and H n-by-m. llr is m-by-(bits per symbol): log P(1)/P(0), in 3GPP's bit order.
 % MATLAB's decoders, such as ldpcDecode and nrLDPCDecode, want log P(0)/P(1): pass them -llr.
 % Symbols have unit energy, and qammod labels its points in another order.
 % If d has the field antennas, the rows are those of one antenna after another.

@@ -31,17 +31,25 @@ def export_detector(
     estimate_noise: bool = False,
     overwrite: bool = False,
 ) -> str:
-    """Write a detector or a receiver as .pt2, .onnx, .mat or .json, by the extension of `path`.
+    """Write a detector or a receiver for use outside afbm_torch.
 
-    The export is for the `antennas` that a detector states, or else for those of its stored link.
+    A .pt2 or .onnx file is compared with the original on other frames before it is written. The
+    export is for the `antennas` that a detector states, or else for those of its stored link.
 
     Args:
+        detector: A detector or a receiver, as `load_detector` and `load_receiver` give them.
+        path: Its extension chooses the format: .pt2, .onnx, .mat or .json.
         link: For .pt2. It takes the place of a receiver's own. A detector needs it only if it fits
             one size of H alone.
         estimate_noise: For a receiver's .pt2, which then takes the samples without σ².
+        overwrite: Replace the file if it exists.
 
     Returns:
         A sentence or two on what was written.
+
+    Examples:
+        >>> at.export_detector(at.load_detector("hermite-qpsk"), "detector.json")
+        'Wrote detector.json...'
     """
     path = Path(path)
     suffix = path.suffix.lower()

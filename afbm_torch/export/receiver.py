@@ -1,4 +1,4 @@
-"""The parameters of a joint receiver, as docs/receivers.md lists them."""
+"""The parameters of a joint receiver, for a port or a plot."""
 
 from collections.abc import Callable
 from typing import Any

@@ -22,7 +22,7 @@ class Feedback(NamedTuple):
     """What the decoder hands back to a detector."""
 
     extrinsic: Tensor
-    """[B, m, bits a symbol]: what the other bits say of each bit."""
+    """[B, m, bits per symbol]: what the other bits say of each bit."""
     messages: Tensor
     """The decoder's state, from which it can go on."""
 
@@ -35,7 +35,7 @@ class Decoded(NamedTuple):
 
 
 class Code:
-    """One codeword of n = m·(bits a symbol) bits, which carries k = round(rate·n).
+    """One codeword of n = m·(bits per symbol) bits, which carries k = round(rate·n).
 
     The standard's bit interleaver gives the information bits the safest places in the symbols. Then
     the frame's symbol i is the codeword's symbol a·i mod m, with a the first number from m/φ on
@@ -73,7 +73,7 @@ class Code:
         self._order = torch.arange(symbols) * stride % symbols
 
     def encode(self, information: Tensor) -> Tensor:
-        """[B, k] to the bits of the frames' symbols, [B, m, bits a symbol]."""
+        """[B, k] to the bits of the frames' symbols, [B, m, bits per symbol]."""
         information, shape = torch.as_tensor(information), (*self.user_axis, self.information_bits)
         require(
             information.shape[1:] == shape,
@@ -85,7 +85,7 @@ class Code:
         return self._interleaved(word).to(torch.uint8)
 
     def decode(self, llr: Tensor, spent: int = 0) -> Tensor:
-        """A detector's LLRs [B, m, bits a symbol] to those of the information bits, [B, k].
+        """A detector's LLRs [B, m, bits per symbol] to those of the information bits, [B, k].
 
         It is flooding belief propagation, for the link's `decoder_iterations` less those that a
         receiver has `spent` on feedback. A frame stops early once all parity checks hold.

@@ -43,19 +43,23 @@ class Impairment(NamedTuple):
 
 @dataclass(frozen=True)
 class Frames:
-    """A batch of frames from `Link.frames`, which can be observed at any SNR.
+    """A batch of B frames from `Link.frames`, which can be observed at any SNR.
 
     With several antennas, m counts the symbols of all streams and n the observations of all
     antennas, one after another. The samples are then [B, rx, M].
 
-    >>> frames = at.Link(at.AFBM()).frames(range(4))
-    >>> y, noise_var = frames.observe(snr_db=10)
-    >>> list(frames.bits.shape), list(frames.H.shape), list(y.shape), noise_var
-    ([4, 512, 2], [4, 2048, 512], [4, 2048], tensor([0.1000, 0.1000, 0.1000, 0.1000]))
+    Frames keep the waveform as it was when they were made. They pass gradients to it if they were
+    made with gradients enabled.
+
+    Examples:
+        >>> frames = at.Link(at.AFBM()).frames(range(4))
+        >>> y, noise_var = frames.observe(snr_db=10)
+        >>> list(frames.bits.shape), list(frames.H.shape), list(y.shape), noise_var
+        ([4, 512, 2], [4, 2048, 512], [4, 2048], tensor([0.1000, 0.1000, 0.1000, 0.1000]))
     """
 
     bits: Tensor
-    """[B, m, bits a symbol]: what was sent; under a code, the codeword."""
+    """[B, m, bits per symbol]: what was sent; under a code, the codeword."""
     H: LinkOperator
     """The channel as a detector is told it, which may differ from the true one. Under a pilot it
     includes the data's amplitude √(1 − ρ)."""
@@ -78,9 +82,14 @@ class Frames:
     impairment: Impairment | None = None
 
     def observe(self, snr_db: float | Tensor) -> tuple[Tensor, Tensor]:
-        """y [B, n] and noise_var [B] at the E_s/N_0 `snr_db`, a number or [B].
+        """What a detector gets: the observations, with any pilot subtracted.
 
-        Behind an amplifier, noise_var includes the distortion's power through the channel.
+        Args:
+            snr_db: E_s/N_0 in dB, a number or [B].
+
+        Returns:
+            y [B, n] and the noise variance [B]. Behind an amplifier, that variance includes the
+            distortion's power through the frame's channel.
         """
         y, noise_var = self._noisy(self.signal, self.noise, snr_db)
         if self.impairment:
@@ -88,9 +97,14 @@ class Frames:
         return y, noise_var
 
     def receive(self, snr_db: float | Tensor) -> tuple[Tensor, Tensor]:
-        """The received samples r [B, M] and noise_var [B], with the same noise as `observe`.
+        """What a receiver gets: the received samples, with the same noise as in `observe`.
 
-        Behind an amplifier, noise_var includes the distortion's power for the mean channel.
+        Args:
+            snr_db: E_s/N_0 in dB, a number or [B].
+
+        Returns:
+            r [B, M] and the noise variance [B]. Behind an amplifier, that variance includes the
+            distortion's power for the mean channel.
         """
         if self.air is None:
             raise InputError("These frames have no samples. Use a link with a waveform.")

@@ -13,19 +13,22 @@ DOMAINS = ("filtered", "time", "affine")
 
 @dataclass(init=False, eq=False)
 class FrontEnd:
-    """Adds the noise, and turns the samples r into the observations y of a domain.
+    """Adds the noise, and turns the samples r [B, M] into a detector's observations y [B, n].
 
         y = Gᴴ·r (filtered)      y = r (time)      y = Sᴴ·r (affine)
 
-    G is the waveform's filter bank, and S its whole modulator. A link has one as `.front_end`.
+    A link has its own as `link.front_end`. Used alone, a front end does not subtract a pilot, and
+    does not count an amplifier's distortion as noise. `Frames.observe` does both.
 
     Args:
-        domain: By default the waveform's own.
+        waveform: Gives the modulator S and its filter bank G.
+        domain: "filtered", "time" or "affine"; by default the waveform's own.
 
-    >>> front_end = at.FrontEnd(at.AFBM(), "filtered")
-    >>> r, noise_var = front_end.add_noise(torch.zeros(4, 1280, dtype=torch.complex64), snr_db=10)
-    >>> list(front_end(r).shape), noise_var
-    ([4, 2048], tensor([0.1000, 0.1000, 0.1000, 0.1000]))
+    Examples:
+        >>> front_end = at.FrontEnd(at.AFBM(), "filtered")
+        >>> r, noise_var = front_end.add_noise(torch.zeros(4, 1280) + 0j, snr_db=10)
+        >>> list(front_end(r).shape), noise_var
+        ([4, 2048], tensor([0.1000, 0.1000, 0.1000, 0.1000]))
     """
 
     waveform: Waveform

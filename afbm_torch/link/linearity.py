@@ -42,17 +42,28 @@ class Linearity(NamedTuple):
 def linearity(
     link: Link, back_off_db: float | None = None, *, edge_window: int | None = None, seed: int = 0
 ) -> Linearity:
-    """Measure a link's transmitter on about 16,000 random symbols. Gradients reach its waveform.
+    """Measure the ACLR and the EVM of a link's transmitter, on about 16,000 random symbols.
+
+    The ACLR's adjacent bands are as wide as the occupied one, with their centres 1/0.9 bandwidths
+    away, as for NR at 5 MHz. Frames follow each other with their prefixes or tails. Gradients reach
+    the waveform.
 
     Args:
-        link: Without an amplifier of its own, it is measured behind `Amplifier()`.
-        back_off_db: In place of the amplifier's own.
+        link: A link without an amplifier is measured behind `at.Amplifier()`.
+        back_off_db: An input back-off in place of the amplifier's own.
         edge_window: The samples over which the symbols of a waveform without a filter fade into
-            each other: 8 by default. They are part of OFDM's prefix, and add to AFDM's and OTFS's.
+            each other; 8 by default. They are part of OFDM's prefix, and add to AFDM's and OTFS's.
+            Without them, OFDM of 64 subcarriers misses 3GPP's ACLR at any back-off.
+        seed: The seed of the symbols.
 
-    >>> found = at.linearity(at.Link(at.OFDM(256, 7, 18)), back_off_db=6)
-    >>> round(found.aclr_db.item()), round(100 * found.evm.item())
-    (33, 5)
+    Returns:
+        The scalars `input_back_off_db`, `output_back_off_db`, `aclr_db` and `evm`. The EVM is a
+        share, and leaves out the interference that the waveform has without an amplifier.
+
+    Examples:
+        >>> found = at.linearity(at.Link(at.OFDM(256, 7, 18)), back_off_db=6)
+        >>> round(found.aclr_db.item()), round(100 * found.evm.item())
+        (33, 5)
     """
     _require_link(link)
     waveform, amplifier = link.waveform, copy.copy(link.amplifier or Amplifier())
@@ -78,10 +89,24 @@ def least_back_off(
     edge_window: int | None = None,
     seed: int = 0,
 ) -> Linearity | None:
-    """`linearity` where the stricter limit is just met; None if no back-off meets both.
+    """Find the least back-off at which a link's transmitter meets both of 3GPP's limits.
 
-    `evm` is by default 3GPP's limit for the link's modulation. The search ends at an input
-    back-off of −10 dB, where the amplifier is saturated.
+    The search ends at an input back-off of −10 dB, where the amplifier is saturated.
+
+    Args:
+        link: A link without an amplifier is measured behind `at.Amplifier()`.
+        aclr_db: The least adjacent-channel leakage ratio.
+        evm: The largest error vector magnitude, as a share. By default it is 17.5, 12.5 or 8 % for
+            QPSK, 16-QAM or 64-QAM.
+        edge_window: As for `linearity`.
+        seed: The seed of the symbols.
+
+    Returns:
+        What `linearity` gives at that back-off, or None if no back-off meets both limits.
+
+    Examples:
+        >>> round(at.least_back_off(at.Link(at.OFDM(256, 7, 18))).output_back_off_db.item())
+        6
     """
     _require_link(link)
     limit = EVM_LIMITS[link.constellation.name] if evm is None else evm
@@ -123,7 +148,7 @@ def _require_link(link: object) -> None:
 
 
 def _aclr_db(signal: Tensor, bandwidth: float) -> Tensor:
-    """`signal` is cyclic, so its periodogram does not leak. `bandwidth` is in cycles a sample."""
+    """`signal` is cyclic, so its periodogram does not leak. `bandwidth` is in cycles per sample."""
     density = power(torch.fft.fft(signal))
     channels = torch.fft.fftfreq(len(signal), bandwidth, device=signal.device)
     lower, own, upper = (

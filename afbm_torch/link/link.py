@@ -30,33 +30,49 @@ from afbm_torch.waveforms.oversampling import is_filtered
 
 
 class LinkWarning(UserWarning):
-    """A link that works, but probably not as meant. Filter it like any warning.
+    """Warns of a link that works, but probably not as you meant. Filter it like any warning.
 
-    >>> import warnings
-    >>> with warnings.catch_warnings(action="error", category=at.LinkWarning):
-    ...     at.Link(at.AFBM(), at.ChannelModel(max_doppler=8))
-    Traceback (most recent call last):
-    afbm_torch.link.link.LinkWarning: The chirp condition fails: ...
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=at.LinkWarning):
+        ...     at.Link(at.AFBM(), at.ChannelModel(max_doppler=8))
+        Traceback (most recent call last):
+        afbm_torch.link.link.LinkWarning: The chirp condition fails: ...
     """
 
 
 class Link(nn.Module):
-    """Makes frames from three parts, each of which works alone.
+    """A simulated link, which makes frames: a transmitter, a channel and a receiver's front end.
+
+    Each of those parts also works alone:
 
         s = link.transmitter(bits)      r = link.propagation(s, paths)      y = link.front_end(r)
 
-    `channel` draws the paths, and `domain` is the front end's. The arguments up to `amplifier` are
-    those of `Transmitter`. With an amplifier, the SNR is that of its output.
+    Args:
+        waveform: Such as `at.AFBM()`.
+        channel: What draws the paths: an `at.ChannelModel` or an `at.Scene`. By default it is the
+            paper's model, with three paths.
+        modulation: "qpsk", "16qam" or "64qam".
+        domain: What a detector observes: "filtered", "time" or "affine". By default it is the
+            waveform's own.
+        pilot_share: ρ, the share of the energy that goes to a superimposed pilot.
+        pilot_sequence: The pilot's symbols, m complex numbers for each stream, at any scale. By
+            default they are QPSK from the Gold sequence of 3GPP TS 38.211 §5.2.1, with c_init = 1.
+        code_rate: Makes each user's frame one word of the 5G LDPC code. That needs the extra
+            `coding`.
+        decoder_iterations: The decoder's iterations per frame, a receiver's feedback included.
+        amplifier: An `at.Amplifier` for each stream. The SNR is then that of its output.
+        users: The number of users; by default 1, or what a file of channels holds.
+        tx_antennas: The antennas of each user, each of which sends a stream of its own.
+        rx_antennas: The receive antennas. The SNR is one stream's at one antenna.
+        user_powers_db: An offset to the SNR for each user, in dB.
 
-    Each of the `users` sends a stream from each of its `tx_antennas`, and `rx_antennas` hear them
-    all. Each is 1 by default, or else what a file of channels holds. The SNR is then one stream's
-    at one antenna, and `user_powers_db` adds an offset to it for each user.
-
-    >>> link = at.Link(at.AFBM(), at.ChannelModel(paths=3), "16qam")
-    >>> frames = link.frames(range(2))
-    >>> y = link.front_end(link.propagation(link.transmitter(frames.bits), frames.paths))
-    >>> torch.equal(y, frames.signal)
-    True
+    Examples:
+        >>> link = at.Link(at.AFBM(), at.ChannelModel(paths=3), "16qam")
+        >>> frames = link.frames(range(2))
+        >>> y = link.front_end(link.propagation(link.transmitter(frames.bits), frames.paths))
+        >>> torch.equal(y, frames.signal)
+        True
     """
 
     def __init__(
@@ -180,14 +196,14 @@ class Link(nn.Module):
         return self.information_bits / ((waveform.samples + guards) * waveform.bandwidth)
 
     def transmit(self, bits: Tensor, dtype: torch.dtype = torch.complex64) -> Tensor:
-        """Bits [B, m, bits a symbol] to the samples that are sent, [B, M]: its `transmitter`.
+        """Bits [B, m, bits per symbol] to the samples that are sent, [B, M]: its `transmitter`.
 
-        With several antennas, bits [B, streams·m, bits a symbol] give [B, streams, M].
+        With several antennas, bits [B, streams·m, bits per symbol] give [B, streams, M].
         """
         return self.transmitter(bits, dtype)
 
     def effective_channel(self, paths: Paths, domain: str | None = None) -> LinkOperator:
-        """The operator for given paths, in the precision of their gains."""
+        """The operator H [B, n, m] of these `paths`, in the precision of their gains."""
         self.propagation.require_antennas(paths)
         dtype = torch.promote_types(paths.gains.dtype, torch.complex64)
         taps = self.propagation.taps(paths.by_pair(), dtype)
@@ -203,11 +219,21 @@ class Link(nn.Module):
         dtype: torch.dtype = torch.complex64,
         bits: Tensor | None = None,
     ) -> Frames:
-        """The frames with these indices. A frame depends on (seed, stream, index) and no more.
+        """Simulate frames. A frame depends only on the seed, the stream and its index.
 
         The paths are drawn first, so links that differ only in waveform get the same ones.
-        With `bits` [B, m, bits a symbol], those are sent in place of random ones, through the same
-        paths and noise. On a coded link they are the information bits, [B, k].
+
+        Args:
+            indices: The numbers of the B frames, such as `range(16)`.
+            seed: Another seed gives other frames.
+            stream: "train", "validation" or "test". They share no frame.
+            importance_sampling: Draw deep fades more often. Weight each frame by its `weight`.
+            dtype: torch.complex64 or torch.complex128.
+            bits: Your own bits to send through the same paths and noise, [B, m, bits per symbol].
+                On a coded link they are the information bits, [B, k].
+
+        Returns:
+            The frames, which can be observed at any SNR.
         """
         draws = Draws(self.transmitter, indices, seed, stream, dtype)
         paths, known_paths, weight = draws.paths(

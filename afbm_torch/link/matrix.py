@@ -48,14 +48,23 @@ class MatrixEnsemble(Waveform):
 
 
 class MatrixLink(Link):
-    """y = H·x + w with a new Gaussian matrix in each frame, whose columns have a mean energy of 1.
+    """A link y = H·x + w with a new Gaussian matrix in each frame, as in many MIMO papers.
 
-    It trains and evaluates like any link. Entries i rows or i columns apart have the correlation
-    `correlation`^i (the Kronecker model). The frames' `paths.gains` hold the entries, row by row.
-    Importance sampling changes nothing.
+    The columns of H have a mean energy of 1. The link trains and evaluates like any other, but it
+    sends no samples, and importance sampling changes nothing. The frames' `paths.gains` hold the
+    entries of H, row by row.
 
-    >>> list(at.MatrixLink(48, 32, "16qam").frames(range(4)).H.dense().shape)
-    [4, 48, 32]
+    Args:
+        rows: n, the observations.
+        columns: m, the symbols.
+        modulation: "qpsk", "16qam" or "64qam".
+        correlation: Entries i rows or i columns apart have this correlation to the power i.
+        code_rate: Makes each frame one word of the 5G LDPC code.
+        decoder_iterations: The most iterations of that code's decoder.
+
+    Examples:
+        >>> list(at.MatrixLink(48, 32, "16qam").frames(range(4)).H.dense().shape)
+        [4, 48, 32]
     """
 
     def __init__(

@@ -17,22 +17,23 @@ class Transmitter(nn.Module):
 
         s = S·(√(1 − ρ)·x + √ρ·p) + the amplifier's distortion
 
-    A link has one as `.transmitter`. With a code, send `transmitter.code.encode(information)`.
+    A call maps bits [B, m, bits per symbol] to samples [B, M]. With a code, pass it
+    `transmitter.code.encode(information)`. A link has its own as `link.transmitter`.
 
     Args:
         waveform: S.
         modulation: "qpsk", "16qam" or "64qam".
         pilot_share: ρ, the share of the energy that goes to the pilot.
         pilot_sequence: p, as m complex numbers. By default it is a fixed QPSK sequence.
-        code_rate: Makes each frame one word of a 5G LDPC code. That needs the extra `coding`.
-        decoder_iterations: Of that code, for a whole frame, with a receiver's feedback.
-        amplifier: Its output is divided by its mean gain.
-        antennas: A link's, if it has several. Each stream has m symbols, its own m of the pilot
-            and its own amplifier. Each user has a codeword.
+        code_rate: Makes each frame one word of the 5G LDPC code. That needs the extra `coding`.
+        decoder_iterations: The decoder's iterations per frame, a receiver's feedback included.
+        amplifier: An `at.Amplifier`, whose output is divided by its mean gain.
+        antennas: The `link.antennas` of a link that has several.
 
-    >>> transmitter = at.Transmitter(at.AFBM(), "16qam", pilot_share=0.1)
-    >>> list(transmitter(torch.zeros(3, 512, 4)).shape)
-    [3, 1280]
+    Examples:
+        >>> transmitter = at.Transmitter(at.AFBM(), "16qam", pilot_share=0.1)
+        >>> list(transmitter(torch.zeros(3, 512, 4)).shape)
+        [3, 1280]
     """
 
     def __init__(
@@ -52,11 +53,12 @@ class Transmitter(nn.Module):
         require(isinstance(amplifier, Amplifier | None), "amplifier must be an at.Amplifier.")
         require_number("pilot_share", pilot_share, 0, 1)
         require(
-            pilot_share or pilot_sequence is None, "pilot_sequence needs a pilot_share above 0."
+            pilot_share or pilot_sequence is None,
+            "pilot_sequence has no effect without a pilot. Set a pilot_share above 0.",
         )
         require(
             code_rate is not None or decoder_iterations == ITERATIONS,
-            "decoder_iterations needs a code_rate.",
+            "decoder_iterations has no effect without a code. Set a code_rate.",
         )
         self.waveform, self.constellation = waveform, constellation(modulation)
         self.antennas = antennas = antennas or Antennas()
@@ -81,9 +83,9 @@ class Transmitter(nn.Module):
     def forward(
         self, bits: Tensor, dtype: torch.dtype = torch.complex64, response: Response | None = None
     ) -> Tensor:
-        """Bits [B, m, bits a symbol] to samples [B, M]. A given `response` is not measured anew.
+        """Bits [B, m, bits per symbol] to samples [B, M]. A given `response` is not measured anew.
 
-        With several antennas, bits [B, streams·m, bits a symbol] give [B, streams, M].
+        With several antennas, bits [B, streams·m, bits per symbol] give [B, streams, M].
         """
         x, response = self.mapped(bits, dtype), response or self.response()
         if self.amplifier is None or response is None:

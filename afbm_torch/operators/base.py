@@ -44,20 +44,21 @@ class Operator(ABC):
     """B complex matrices of n rows and m columns, known by what they do to vectors.
 
     Every detector takes one as `H`. Define `apply` and `adjoint`; a detector finds the sizes from
-    `y`, and checks that the two are adjoint. The other members have defaults that cost m calls of
-    `apply`. Override `column_energy` where you know it, and unfolded EP never builds a column.
+    `y`, and checks that the two are adjoint. `dense` and `column_energy` have defaults that call
+    `apply` m times, and need a `shape` (B, n, m) if you call them yourself. GaBP, LMMSE and EP
+    build the dense matrix. Unfolded EP does not if you define `column_energy`.
 
-    >>> class Circulant(at.Operator):
-    ...     def __init__(self, spectrum):
-    ...         self.spectrum = spectrum
-    ...     def apply(self, x):
-    ...         return torch.fft.ifft(self.spectrum * torch.fft.fft(x))
-    ...     def adjoint(self, y):
-    ...         return torch.fft.ifft(self.spectrum.conj() * torch.fft.fft(y))
-    >>> H = Circulant(torch.fft.fft(torch.tensor([[1, 0.5j, 0, 0]])))
-    >>> y = H.apply(at.constellation("qpsk").map(torch.tensor([[[0, 1], [1, 1], [0, 0], [1, 0]]])))
-    >>> (at.LMMSE()(y, H, 0.01) > 0).int().tolist()
-    [[[0, 1], [1, 1], [0, 0], [1, 0]]]
+    Examples:
+        >>> class Fading(at.Operator):
+        ...     def __init__(self, gains):
+        ...         self.gains = gains
+        ...     def apply(self, x):
+        ...         return self.gains * x
+        ...     def adjoint(self, y):
+        ...         return self.gains.conj() * y
+        >>> H, bits = Fading(torch.tensor([[0.5j, -2]])), torch.tensor([[[0, 1], [1, 1]]])
+        >>> (at.LMMSE()(H.apply(at.constellation("qpsk").map(bits)), H, 0.01) > 0).int().tolist()
+        [[[0, 1], [1, 1]]]
     """
 
     shape: torch.Size

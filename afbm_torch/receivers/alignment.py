@@ -30,7 +30,7 @@ class Slip(NamedTuple):
 
     phase: Tensor
     offset: Tensor
-    """f, in cycles a frame."""
+    """f, in cycles per frame."""
 
     def at(self, times: Tensor) -> Tensor:
         """exp(jθ), [B, times]."""

@@ -21,20 +21,29 @@ from afbm_torch.tensors import checked_noise, never_compiled
 
 
 class Estimate(NamedTuple):
-    """What a receiver makes of a batch of frames."""
+    """What a receiver makes of a batch of frames.
+
+    Examples:
+        >>> frames = at.load_link("general-qpsk-joint").frames(range(1))
+        >>> estimate = at.load_receiver("general-qpsk-joint")(*frames.receive(snr_db=20))
+        >>> list(estimate.llr.shape), list(estimate.paths.delays.shape), estimate.failed.tolist()
+        ([1, 512, 2], [1, 6], [False])
+    """
 
     llr: Tensor
-    """[B, m, bits a symbol]: log P(1)/P(0)."""
+    """[B, m, bits per symbol]: log P(1)/P(0)."""
     channel: Any
     """The `Operator` from the sent symbols to the samples. `dense()` is its matrix [B, M, m], and
-    `taps.gains` [B, lags, M] at `taps.lags` [B, lags] are the channel alone. A receiver of your own
-    may give any `Operator`, that matrix, or None."""
+    `taps.gains` [B, lags, M] at `taps.lags` [B, lags] are the channel alone, with the prefix's
+    phase: r[i] = Σ_ℓ gains[ℓ, i]·s[(i − lag_ℓ) mod M]. With several antennas the gains are
+    [B, rx, streams, lags, M]. Your own receiver may give any `Operator`, that matrix, or None."""
     noise_var: Tensor
     """[B]: as it was given, or else estimated."""
     paths: Paths | None = None
     """Each field [B, slots], the strongest first, with the offsets of timing and carrier included.
     An unused slot has the gain 0. With several antennas they are [B, users, slots], and the gains
-    [B, users, slots, rx, tx]."""
+    [B, users, slots, rx, tx]. Under diffuse fading they are only the strongest peaks, and `channel`
+    is the better estimate."""
     failed: Tensor | None = None
     """[B] or [B, users]: whether it did not lock. Those LLRs are 0."""
 
@@ -50,10 +59,28 @@ class Observation(NamedTuple):
 
 
 class Receiver(RemembersArguments, nn.Module):
-    """From received samples to LLRs, without the channel.
+    """The base class of receivers, which go from samples to LLRs without being told the channel.
 
-    It reads only the waveform, the pilot, any code and the largest delay and Doppler from its
-    `link`, which `load_receiver` and `train` set. A subclass defines `receive`.
+    A receiver reads only the waveform, the pilot, any code and the largest delay and Doppler from
+    its `link`, which `load_receiver` and `train` set. A subclass defines `receive`.
+
+    Args:
+        modulation: "qpsk", "16qam" or "64qam".
+
+    Examples:
+        This one correlates with the pilot, and then runs LMMSE:
+
+        >>> class Correlator(at.Receiver):
+        ...     def receive(self, known, r, noise_var):
+        ...         pilot = known.pilot(r.new_zeros(len(r), known.waveform.size))  # √ρ·p
+        ...         echoes = known.echoes(known.waveform(pilot))  # [B, K, M], by delay mode
+        ...         matched = known.expansion.projected(echoes.conj() * r[:, None])  # [B, K, Q]
+        ...         H = known.channel(matched / pilot[0].abs().square().sum())
+        ...         llr = at.LMMSE(self.modulation)(r - H.apply(pilot), H, 1.0)
+        ...         return [at.Estimate(llr, H, noise_var)]
+        >>> link = at.Link(at.AFDM(128), at.ChannelModel(max_delay=3), pilot_share=0.5)
+        >>> list(Correlator()(*link.frames(range(2)).receive(snr_db=20), link=link).llr.shape)
+        [2, 128, 2]
     """
 
     label = "receiver"
@@ -101,13 +128,16 @@ class Receiver(RemembersArguments, nn.Module):
     def forward(
         self, r: Tensor, noise_var: float | Tensor | None = None, *, link: Link | None = None
     ) -> Estimate:
-        """The estimate after the last round.
+        """Decode a batch of frames. This is what a call runs.
 
         Args:
-            r: The samples of whole frames without their prefixes, [B, M]. With several antennas
-                at either end, [B, rx, M].
-            noise_var: A number or [B]; None estimates it.
-            link: In place of the receiver's own.
+            r: The samples of whole frames without their prefixes, [B, M], at any scale. With
+                several antennas at either end, they are [B, rx, M].
+            noise_var: σ² of a sample, a number or [B]. None estimates it.
+            link: A link in place of the receiver's own.
+
+        Returns:
+            The estimate after the last round.
         """
         return self.estimates(r, noise_var, link=link)[-1]
 
@@ -123,7 +153,18 @@ class Receiver(RemembersArguments, nn.Module):
         return found
 
     def receive(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> list[Estimate]:
-        """`estimates`, on checked input. `noise_var` is [B] in float64, or None if unknown."""
+        """The algorithm, which a subclass defines.
+
+        Args:
+            known: What the receiver knows of the link. Its `expansion` describes the taps by K
+                delay modes and Q slow functions, and has `shape` (K, Q), `lags`, `delay_modes` and
+                `slow`. Set `off_grid = True` in your class for lags and Dopplers with margins.
+            r: The checked samples, [B, M] or [B, rx, M].
+            noise_var: σ² as [B] in float64, or None if it is unknown.
+
+        Returns:
+            One estimate for each round.
+        """
         raise InputError(f"{type(self).__name__} must define `receive`.")
 
     def schedule(self) -> dict[str, Tensor]:

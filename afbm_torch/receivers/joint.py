@@ -1,4 +1,4 @@
-"""The joint receiver: its rounds, and what it learns. docs/receivers.md has them on one page.
+"""The joint receiver: its rounds, and what it learns. See docs/reference/algorithms.md.
 
 Each stage's equations are in its docstring, in the file that the list of stages below names.
 """
@@ -54,12 +54,17 @@ class JointReceiver(Receiver):
     """Rounds of channel estimation and detection under a superimposed pilot, trained end to end.
 
     It takes the channel as a few paths at any delay and Doppler, plus a diffuse rest. Each round
-    has a short detector of its own, and controls that depend on the frame. Override any stage that
-    docs/receivers.md lists, or `make_detector`.
+    has a short detector of its own, and controls that depend on the frame. A control is
+    exp(offset + slopes·features), with its own weights in each round.
+
+    A subclass may override any stage, or `make_detector`. With several antennas, a stage treats
+    each pair of them as a frame of its own. The first axis of its taps and samples then runs over
+    [B, users, tx, rx], and that of its symbols over [B, streams].
 
     Args:
-        rounds: Each estimates the taps once and detects once.
+        rounds: Each round estimates the taps once and detects once.
         detector: "ep" for `UnfoldedEP`, or "gabp" for `UnfoldedGaBP` on the strong edges.
+        modulation: "qpsk", "16qam" or "64qam".
         layers: The depth of each round's detector; or that of the last, to which the others grow.
             By default 6 for EP and 10 for GaBP.
         detector_options: Further arguments of that class. A list has a value for each round.
@@ -69,16 +74,20 @@ class JointReceiver(Receiver):
             number for all, or a list.
         slots: The most paths that it looks for. It takes any others as diffuse fading.
         off_grid: False estimates taps on a grid of lags, under a learned delay profile. That is
-            faster, but holds only on the link that it was trained on, and gives no `paths` and no
-            `failed`. It is the default only for a subclass that overrides one of its stages.
+            about three times as fast, but it fails with confident LLRs on other links than it was
+            trained on. It takes one antenna, has no margins for offsets, and gives no `paths` and
+            no `failed`. It is the default only for a subclass that overrides `doppler_map`,
+            `tap_posterior`, `find_slip` or `undo_slip`.
 
-    >>> link = at.Link(at.AFBM(), pilot_share=0.1)
-    >>> frames = link.frames(range(2))
-    >>> estimate = at.JointReceiver(rounds=3)(*frames.receive(snr_db=20), link=link)
-    >>> int(((estimate.llr > 0) != frames.bits).sum()), estimate.failed.tolist()
-    (0, [False, False])
-    >>> set(estimate.paths.delays[0, :3].round().tolist()) == set(frames.paths.delays[0].tolist())
-    True
+    Examples:
+        >>> link = at.Link(at.AFBM(), pilot_share=0.1)
+        >>> frames = link.frames(range(2))
+        >>> estimate = at.JointReceiver(rounds=3)(*frames.receive(snr_db=20), link=link)
+        >>> int(((estimate.llr > 0) != frames.bits).sum()), estimate.failed.tolist()
+        (0, [False, False])
+        >>> delays = estimate.paths.delays[0, :3].round()
+        >>> set(delays.tolist()) == set(frames.paths.delays[0].tolist())
+        True
     """
 
     label = "joint"

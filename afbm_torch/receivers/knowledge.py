@@ -45,7 +45,7 @@ class Knowledge:
     pilot: Pilot
     code: Code | None
     max_doppler: float
-    """In cycles a frame."""
+    """In cycles per frame."""
     propagation: DoublyDispersiveChannel
     expansion: Expansion
     responses: Responses | None

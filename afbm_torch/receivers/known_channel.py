@@ -67,7 +67,7 @@ class KnownChannelReceiver(Receiver):
             found = detector.layer_llrs(*inputs)
             require(
                 isinstance(found, Tensor | list | tuple) and len(found),
-                f"{self.label}.layer_llrs must return LLRs of shape [layers, B, m, bits a symbol].",
+                f"{self.label}.layer_llrs must return LLRs as [layers, B, m, bits per symbol].",
             )
             layers.extend(found)
             return layers[-1]

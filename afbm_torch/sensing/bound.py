@@ -19,7 +19,7 @@ class Bound(NamedTuple):
     delays: Tensor
     """In samples."""
     dopplers: Tensor
-    """In cycles a frame."""
+    """In cycles per frame."""
 
 
 def cramer_rao(link: Link, sent: Tensor, paths: Paths, noise_var: float | Tensor) -> Bound:
@@ -36,14 +36,15 @@ def cramer_rao(link: Link, sent: Tensor, paths: Paths, noise_var: float | Tensor
         noise_var: σ² of a received sample, as a number or [B].
 
     Returns:
-        `delays` in samples and `dopplers` in cycles a frame: standard deviations, [B, paths].
+        `delays` in samples and `dopplers` in cycles per frame: standard deviations, [B, paths].
         They are infinite for a path of gain 0, and in a frame where two paths coincide.
 
-    >>> link = at.Link(at.AFBM(), at.Scene(powers=[1]))
-    >>> frames = link.frames(range(1))
-    >>> least = at.cramer_rao(link, link.transmit(frames.bits), frames.paths, noise_var=0.1)
-    >>> round(float(link.channel.range_m(least.delays)), 1)
-    0.2
+    Examples:
+        >>> link = at.Link(at.AFBM(), at.Scene(powers=[1]))
+        >>> frames = link.frames(range(1))
+        >>> least = at.cramer_rao(link, link.transmit(frames.bits), frames.paths, noise_var=0.1)
+        >>> round(float(link.channel.range_m(least.delays)), 1)
+        0.2
     """
     require(
         isinstance(paths, Paths)

@@ -52,7 +52,7 @@ class Echoes:
 
     @property
     def frequencies(self) -> Tensor:
-        """ν, [F], in cycles a sample."""
+        """ν, [F], in cycles per sample."""
         return torch.fft.fftfreq(self.stream.length).to(self.times)
 
     def delayed(self, delays: Tensor, weights: Tensor | None = None) -> Tensor:
@@ -125,7 +125,7 @@ def checked_samples(name: str, samples: object, link: Link, frames: int | None =
         frames is None or len(values) in (1, frames),
         f"{name} holds {len(values)} frames. Give one for each of the {frames}, or one for all.",
     )
-    require(values.isfinite().all(), f"{name} holds NaN or infinity.")
+    require(values.isfinite().all(), f"{name} holds NaN or infinity. Remove those frames.")
     require(
         frames is None or values.ne(0).any(1).all(), f"A frame of {name} is all zeros. Remove it."
     )

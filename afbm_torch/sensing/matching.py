@@ -16,7 +16,7 @@ class Match(NamedTuple):
     delay_errors: np.ndarray
     """[B, targets], in samples; NaN for a target that was missed."""
     doppler_errors: np.ndarray
-    """Likewise, in cycles a frame."""
+    """Likewise, in cycles per frame."""
     false_targets: np.ndarray
     """[B]: the estimates that belong to no target."""
 

@@ -32,10 +32,14 @@ def find_paths(
 
     It adds a path at the peak of the residual's matched filter, and then moves all paths together
     to the least squared error. It stops when a new path explains no more than noise would.
+    That threshold follows from the expected number of noise peaks in the searched area (Worsley,
+    1994). The noise is taken as at most 100 dB below the frame's energy, or 160 dB in double
+    precision.
 
     Args:
-        link: Gives the prefix, the pulse, and the delays and Dopplers to search. They have the
-            margins of a receiver. Real samples need an `at.Scene`, or else `exact_delays`.
+        link: Gives the prefix, the pulse, and the delays and Dopplers to search. The search
+            reaches 2.5 samples and about one cycle per frame beyond those.
+            Real samples need an `at.Scene`, or else `exact_delays`.
         r: The received samples [B, M], without prefixes, at any scale.
         sent: The samples that were sent, [B, M]; or [1, M] if all frames are the same.
         noise_var: σ² of a sample of r, as a number or [B]. None estimates it.
@@ -44,14 +48,15 @@ def find_paths(
 
     Returns:
         `at.Paths` with fields [B, slots], the strongest path first. An unused slot has the gain 0.
-        Delays are in samples, and Dopplers in cycles a frame with the paper's sign.
+        Delays are in samples, and Dopplers in cycles per frame with the paper's sign.
 
-    >>> link = at.Link(at.AFBM(), at.Scene(ranges_m=[120], velocities_mps=[50]))
-    >>> frames = link.frames(range(1))
-    >>> r, noise_var = frames.receive(snr_db=30)
-    >>> found = at.find_paths(link, r, link.transmit(frames.bits), noise_var)
-    >>> int(found.gains.count_nonzero()), round(float(link.channel.range_m(found.delays[0, 0])))
-    (1, 120)
+    Examples:
+        >>> link = at.Link(at.AFBM(), at.Scene(ranges_m=[120], velocities_mps=[50]))
+        >>> frames = link.frames(range(1))
+        >>> r, noise_var = frames.receive(snr_db=30)
+        >>> found = at.find_paths(link, r, link.transmit(frames.bits), noise_var)
+        >>> int(found.gains.count_nonzero()), round(float(link.channel.range_m(found.delays[0, 0])))
+        (1, 120)
     """
     require_integer("slots", slots, 1, MOST_SLOTS)
     whole = look = Look(link, r, sent, noise_var)

@@ -11,13 +11,13 @@ from afbm_torch.link.link import Link
 TIMING_MARGIN = 2.0
 """In samples, for the frame's start."""
 CARRIER_MARGIN = 1.0
-"""In cycles a frame."""
+"""In cycles per frame."""
 # Beyond the margins, so that a path at their very edge is still a peak.
 _SPARE_SAMPLES, _SPARE_CYCLES = 0.5, 0.125
 
 
 class Span(NamedTuple):
-    """Delays in samples, or Dopplers in cycles a frame."""
+    """Delays in samples, or Dopplers in cycles per frame."""
 
     lowest: float
     highest: float

@@ -165,10 +165,22 @@ def save_detector(
     *,
     snr_db: float | Sequence[float] | None = None,
 ) -> None:
-    """Store a detector, with the links and the SNR range that it was trained on if they are given.
+    """Store a detector or a receiver as a .safetensors file.
 
-    A receiver is stored in the same way, by default with its own link.
-    It is first rebuilt from what would be stored, and refused unless that behaves the same.
+    The file holds the constructor's arguments, the weights, and any number, text, list or dict that
+    the module has. The detector and its links are first rebuilt from those, and refused unless they
+    behave the same on a few frames.
+
+    Args:
+        detector: One of ours, or any module of yours whose constructor takes only plain values.
+        path: The file to write.
+        link: The link or links that it was trained on. A receiver's own is stored by default.
+        snr_db: The range of SNRs that it was trained on, in dB.
+
+    Examples:
+        >>> at.save_detector(at.UnfoldedGaBP(3), "mine.safetensors", at.Link(at.AFBM()))
+        >>> at.load_detector("mine.safetensors").layers
+        3
     """
     if link is None and isinstance(uncompiled(detector), Receiver):
         link = uncompiled(detector).link
@@ -182,7 +194,10 @@ def stored_form(detector: nn.Module, link: Links | None, path: Path) -> Detector
     name, settings = type(detector).__name__, describe(detector, DETECTORS)
     state = detector.state_dict().items()
     weights = {key: value.cpu().resolve_conj().contiguous().clone() for key, value in state}
-    require(_finite(weights), f"{name} has weights that are not finite, so it was not stored.")
+    require(
+        _finite(weights),
+        f"{name} has weights that are not finite, so it was not stored. Lower the learning rate.",
+    )
     refusal = f"{name} cannot be stored"
     remedy = "Keep each constructor argument as a number, text or list under its own name."
     try:
@@ -212,10 +227,20 @@ def stored_form(detector: nn.Module, link: Links | None, path: Path) -> Detector
 def load_detector(
     source: Source, *, classes: Allowed = (), antennas: int | None = None
 ) -> nn.Module:
-    """Load a detector file, a run's folder or a shipped detector such as "hermite-qpsk".
+    """Load a trained detector. No code from the file is run.
 
-    A file that holds a class of your own loads only if that class is among `classes`.
-    Give the receive `antennas` if you will pass it a plain `H` with the rows of several.
+    Args:
+        source: A shipped name such as "hermite-qpsk", a run's folder or a .safetensors file.
+        classes: Your own classes that the file may name; any other is refused. If a class's code
+            has changed since it was stored, loading warns.
+        antennas: The receive antennas, if you will pass it a plain `H` with the rows of several.
+
+    Returns:
+        The detector, which maps `(y, H, noise_var)` to LLRs.
+
+    Examples:
+        >>> at.load_detector("hermite-qpsk").layers
+        5
     """
     detector = read_detector_file(source).build(classes)
     require(
@@ -228,7 +253,21 @@ def load_detector(
 
 
 def load_receiver(source: Source, *, link: Link | None = None, classes: Allowed = ()) -> Receiver:
-    """Load a receiver such as "hermite-qpsk-joint", for `link` or else for its own first one."""
+    """Load a trained receiver. Its weights fit a link of any size and waveform.
+
+    Args:
+        source: A shipped name such as "general-qpsk-joint", a run's folder or a .safetensors file.
+        link: The link that it is to decode; by default the first that it was stored with.
+        classes: Your own classes that the file may name.
+
+    Returns:
+        The receiver, which maps `(r, noise_var)` to an `Estimate`.
+
+    Examples:
+        >>> link = at.Link(at.OTFS(), pilot_share=0.1)
+        >>> at.load_receiver("general-qpsk-joint", link=link).link is link
+        True
+    """
     receiver = read_detector_file(source).build(classes)
     if not isinstance(receiver, Receiver):
         raise InputError(f"{source} is a detector, which needs the channel. Use at.load_detector.")
@@ -237,7 +276,20 @@ def load_receiver(source: Source, *, link: Link | None = None, classes: Allowed 
 
 
 def load_link(source: Source, *, index: int = 0, classes: Allowed = ()) -> Link:
-    """The link that a stored detector was trained on; `index` picks among several."""
+    """Load the link that a detector or a receiver was stored with.
+
+    Args:
+        source: A shipped name, a run's folder or a .safetensors file.
+        index: Picks among several links, from 0.
+        classes: Your own waveforms, channel models or amplifiers that the file may name.
+
+    Returns:
+        The link, with any learned filter or pilot.
+
+    Examples:
+        >>> at.load_link("general-qpsk-joint").pilot_share
+        0.08
+    """
     stored = read_detector_file(source)
     require(stored.links, f"{stored.path} was saved without a link. Build one with Link(...).")
     links = list(build_named_links(link_sections(stored.links), classes).values())

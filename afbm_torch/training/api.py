@@ -71,24 +71,43 @@ def train(
     over: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> Results:
-    """Train a detector or receiver in place, store it in a run's folder, and test it.
+    """Train a detector or a receiver in place, store it in a run's folder, and test it.
 
     Args:
-        detector: A module, trained from its present weights; or a detector file, a run's folder or
-            a shipped name, to fine-tune.
-        link: One link, or a list or dict of links. By default the receiver's or the
-            stored detector's own, or else the paper's with both filters.
+        detector: A module, which is trained from its present weights. A file, a run's folder or a
+            shipped name is fine-tuned.
+        link: One link, or a list or dict of links that take turns. By default it is the receiver's
+            or the stored detector's own, or else the paper's with both filters.
         out: The run's folder; by default a new one under runs/.
-        resume: Go on with the run in `out`. Settings that are not given are that run's.
-        seed: Of all frames; 0 by default.
-        training_seed: Of the training frames alone, so that validation and test stay the same.
-        loss, optimizer: As for `DetectorModule`, or as in a config.
-        callbacks, loggers: Lightning's or your own, beside those of the run.
-        training, evaluation, trainer: The keys of those sections of a config.
+        resume: Go on with the run in `out`, whose settings serve where you give none. Pass the
+            detector again, and any function or callback. A loss or an optimizer function that now
+            behaves differently is refused.
+        seed: The seed of all frames; 0 by default.
+        training_seed: The seed of the training frames alone, so that validation and test stay the
+            same.
+        loss: A name or a function, as for `DetectorModule`.
+        optimizer: As for `DetectorModule`, or as in a config.
+        callbacks: Lightning's callbacks or your own, beside those of the run.
+        loggers: Lightning's loggers, beside TensorBoard.
+        training: The same keys as `settings`, in a dict.
+        evaluation: The keys of that section of a config, for the test.
+        trainer: The keys of that section of a config.
         classes: Your own classes that a stored detector or run may name.
+        progress: Print what runs, and progress bars.
         over: Settings to sweep, as in `{"detector.layers": [3, 5], "training.seed": [0, 1]}`. Each
-            point trains a copy of `detector`, in a folder of its own under `out`.
-        settings: The keys of a config's `training` section, such as `steps` and `snr_db`.
+            point trains a copy of `detector` in a folder of its own under `out`. The copies start
+            from its weights, unless a key under `detector` is swept.
+        **settings: The keys of a config's `training` section, such as `steps` and `snr_db`.
+
+    Returns:
+        The results of the test. Their `folder` is the run's.
+
+    Examples:
+        >>> test = {"snr_db": [10], "frames": 16, "baselines": ["lmmse"]}
+        >>> link, detector = at.MatrixLink(8, 4), at.UnfoldedGaBP(layers=2)
+        >>> results = at.train(detector, link, steps=2, evaluation=test, progress=False)
+        >>> at.load_detector(results.folder).layers
+        2
     """
     require(out or not resume, "resume needs the run's folder. Give it as out.")
     require_parts(loss, optimizer)

@@ -74,29 +74,32 @@ class Batch:
 
 
 class FrameData(LightningDataModule):
-    """Training and validation frames of one link or several, for any `lightning.Trainer`.
+    """A LightningDataModule that makes training and validation frames on the fly.
 
-    Batch k holds the training frames k·batch_size and on, so no frame comes twice, whatever the
+    Batch k holds the training frames from k·batch_size on. So no frame comes twice, whatever the
     epochs, accumulation, processes or resuming. Test frames are never among them.
 
     Args:
         link: One link, or a list or dict of links, which take turns.
         batch_size: The frames of a batch, over all processes.
-        snr_db: One E_s/N_0, or (lowest, highest), from which each frame draws its own.
-        seed: Of the training frames.
+        snr_db: One E_s/N_0 in dB, or (lowest, highest), from which each frame draws its own.
+        seed: The seed of the training frames.
         snr_weight: A frame's loss is weighted by its linear SNR to this power.
         importance_sampling: Draw deep fades more often, and weight them back.
-        frames_per_turn: Those in a row that one link sends. A receiver trains faster on several.
+        frames_per_turn: The frames in a row that one link sends. A receiver trains faster on
+            several.
         unknown_noise: The share of the turns in which a receiver must estimate σ² itself.
         batches_per_epoch: Lightning validates, and saves its checkpoints, after each epoch.
-        validation_frames: For each link. They are importance-sampled, and the same each time.
-        validation_snr_db: By default the middle of `snr_db`.
-        validation_seed: Apart from `seed`, so that runs with different seeds can be compared.
+        validation_frames: The frames for each link. They are importance-sampled, and the same each
+            time.
+        validation_snr_db: Their SNR; by default the middle of `snr_db`.
+        validation_seed: Their seed. It is apart from `seed`, so that runs can be compared.
         validation_batch_size: By default `batch_size`.
 
-    >>> data = at.FrameData(at.Link(at.AFBM()), batch_size=4, snr_db=(6, 16))
-    >>> [part.indices for part in next(iter(data.train_dataloader())).parts]
-    [[0, 1, 2, 3]]
+    Examples:
+        >>> data = at.FrameData(at.Link(at.AFBM()), batch_size=4, snr_db=(6, 16))
+        >>> [part.indices for part in next(iter(data.train_dataloader())).parts]
+        [[0, 1, 2, 3]]
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Losses. Each takes LLRs and bits [B, m, bits a symbol], and gives one value a frame."""
+"""Losses. Each takes LLRs and bits [B, m, bits per symbol], and gives one value per frame."""
 
 from collections.abc import Callable
 

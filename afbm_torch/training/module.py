@@ -33,26 +33,43 @@ _RATE, _HALF_LIFE = 0.03, 80.0
 
 
 class DetectorModule(LightningModule):
-    """Trains a detector in place on a `FrameData`, under any `lightning.Trainer`.
+    """A LightningModule that trains a detector in place on a `FrameData`, under your own Trainer.
+
+    It works with stock loggers and callbacks, gradient accumulation and DDP. It leaves storing,
+    testing and the check for a non-finite loss to you, and its defaults differ from those of
+    `train`. Links need double precision, so Apple's GPUs and the precisions "16-true" and
+    "bf16-true" are refused. To load a checkpoint, pass `detector=` to `load_from_checkpoint`.
 
     It logs `train_loss`, `learning_rate` and `gradient_norm` (before clipping) at each step, and
-    `val_loss`, `val_ber` and `val_ber/LINK` after each validation; for a receiver also `val_nmse`,
-    and for a coded link `val_bler/LINK`.
+    `val_loss`, `val_ber` and `val_ber/LINK` after each validation. A receiver adds `val_nmse`, and
+    a coded link `val_bler/LINK`.
 
     Args:
         detector: Any module `(y, H, noise_var) -> LLRs`, or a `Receiver`.
-        loss: "cross_entropy", "squared_error", or a function of the LLRs and the sent bits, both
-            real and [B, m, bits a symbol]. It returns one value a frame, or their mean.
+        loss: "cross_entropy", "squared_error", or a function of the LLRs and the sent bits, which
+            are both real and [B, m, bits per symbol]. It returns one value per frame, or their
+            mean. Frames have weights, so a loss that returns a mean is called frame by frame.
         optimizer: A name such as "adamw" or a class of `torch.optim`, which gets `learning_rate`
-            and its decay. Or a function of the list of parameters, which returns an optimizer or
-            anything else that `configure_optimizers` may, and has the rate in its own hands.
+            and its decay. Or a function of the list of parameters, which returns anything that
+            `configure_optimizers` may, and sets the rate itself.
         optimizer_options: Further keyword arguments for `optimizer`.
-        learning_rate, learning_rate_half_life: The rate halves every so many steps.
+        learning_rate: The rate at the first step.
+        learning_rate_half_life: The rate halves every so many steps.
         loss_layers: "last", or "all" for the mean of the loss over the detector's `layer_llrs`.
         loss_exponent: The power of each frame's loss. Below 1, frames that fail count less.
-        link: Links whose unfrozen parameters are learned too, at `link_learning_rate`.
-        channel_weight: For a receiver, that of the rounds' mean of ln(1 + NMSE/1e-4) in the loss.
-            It teaches in every frame, where most frames have no bit error to learn from.
+        link: Links whose unfrozen parameters are learned too.
+        link_learning_rate: The rate for those parameters.
+        channel_weight: For a receiver, the weight in the loss of the rounds' mean of ln(1 +
+            NMSE/1e-4). That teaches in every frame, while most have no bit error to learn from.
+
+    Examples:
+        >>> import lightning
+        >>> module = at.DetectorModule(at.UnfoldedGaBP(2), optimizer="adamw")
+        >>> quiet = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
+        >>> trainer = lightning.Trainer(accelerator="cpu", max_steps=2, **quiet)
+        >>> trainer.fit(module, at.FrameData(at.MatrixLink(8, 4), snr_db=(6, 16)))
+        >>> trainer.global_step
+        2
     """
 
     def __init__(

@@ -221,12 +221,12 @@ class Run:
             for link in self.links.values():
                 processes.say(link.describe())
             what = self.receiver.label + approximation(self.detector)
-            processes.say(f"Training {what} at {snr_db} dB{origin}")
+            processes.say(f"Training {what}, at SNRs of {snr_db} dB{origin}.")
             is_on_cpu = processes.device(self.settings.trainer.accelerator).type == "cpu"
             if is_on_cpu and (notice := slowness(self.detector, self.links.values(), training)):
                 processes.say(notice)
             watch = shell_line(["tensorboard", "--logdir", str(self.folder)])
-            processes.say(f"Run folder: {self.folder}    Watch it: {watch}")
+            processes.say(f"The run is in {self.folder}. Watch it with: {watch}")
 
     def _fit(
         self,

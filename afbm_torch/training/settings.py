@@ -1,4 +1,4 @@
-"""A run's typed settings, and the defaults under them. docs/configuration.md explains each key."""
+"""A run's typed settings and their defaults. docs/reference/configuration.md explains each key."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
@@ -144,7 +144,7 @@ def training_defaults(settings: Layer, receiver: Receiver | None = None) -> Laye
         return _DEFAULTS_BEFORE_VERSION_4
     if receiver is None or receiver.is_given_channel:
         return config.shipped_config("first-run")
-    # Two more bits a symbol take about 7 dB more.
+    # Two more bits per symbol take about 7 dB more.
     more = 3.5 * (receiver.constellation.bits - 2)
     training = _RECEIVER_TRAINING | {"snr_db": [8 + more, 24 + more]}
     training |= {"unknown_noise": 0.3} if receiver.off_grid else {}

@@ -22,23 +22,33 @@ class _Kept(NamedTuple):
 
 
 class AFBM(Waveform):
-    """The modulator s = G·(I ⊗ Q_P·W_L·diag b̃)·Ξ·x, by FFTs and overlap-add.
+    """Affine Filter Bank Modulation: chirp-spread symbols through a filter bank.
 
-    It maps [..., K·L/2] symbols to [..., O·N + (K − 1)·N/2] samples. `adjoint` demodulates.
-    The parameters `taps`, `spreading.chirps` and `chirping.chirps` are frozen until you call
-    `requires_grad_()`.
+        s = G·(I ⊗ Q_P·W_L·diag b̃)·Ξ·x
+
+    A call maps K·L/2 symbols [..., m] to O·N + (K − 1)·N/2 samples [..., M], where O is the
+    filter's overlap. `adjoint` demodulates. The parameters `taps`, `spreading.chirps` and
+    `chirping.chirps` are frozen until you call `requires_grad_()`. The defaults are the paper's.
 
     Args:
         subcarriers: L, a multiple of 4.
-        fft_size: N, even.
-        chirp_size: P, even, with L < P ≤ N.
+        fft_size: N, an even number.
+        chirp_size: P, an even number with L < P ≤ N.
         symbols: K, the multicarrier symbols in a frame.
-        prototype: "hermite", "phydyas", the taps, or a .csv, .npy or .mat file of them.
-        taper: The share of a Tukey window on the prototype; 0 is none.
-        max_doppler: The f_max that the default chirps are designed for.
-        guard: Their ξ.
-        c1, c2: The chirps of size P, in place of the defaults.
-        spreading_c1, spreading_c2: Those of size L.
+        prototype: The filter: "hermite", "phydyas", its taps, or a .csv, .npy or .mat file of them.
+        taper: The share of the filter that a Tukey window tapers, from 0 to 1.
+        max_doppler: The largest Doppler that the chirps are designed for, in cycles per frame. They
+            do not follow the channel's Doppler by themselves.
+        guard: ξ, the further bins that the chirps leave for a fractional Doppler.
+        c1: The rate of the time-domain chirp of size P; by default (2(f_max + ξ) + 1)/(2P).
+        c2: The rate of the other chirp of size P; by default 1/(πP²).
+        spreading_c1: Like `c1`, for the transform of size L.
+        spreading_c2: Like `c2`, for the transform of size L.
+
+    Examples:
+        >>> wave = at.AFBM(prototype="phydyas")
+        >>> list(wave(torch.ones(3, 512, dtype=torch.complex64)).shape)
+        [3, 1920]
     """
 
     default_domain = "filtered"

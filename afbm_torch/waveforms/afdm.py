@@ -9,7 +9,20 @@ from afbm_torch.waveforms.daft import DAFT
 
 
 class AFDM(Waveform):
-    """s = Wᴴ·x behind one chirp-periodic prefix. The chirps' arguments are those of `AFBM`."""
+    """Affine Frequency Division Multiplexing: s = Wᴴ·x, behind one chirp-periodic prefix.
+
+    Args:
+        size: The symbols in a frame, which has as many samples.
+        max_doppler: The largest Doppler that the chirps are designed for, in cycles per frame.
+        guard: ξ, the further bins that the chirps leave for a fractional Doppler.
+        c1: The rate of the time-domain chirp; by default (2(f_max + ξ) + 1)/(2·size).
+        c2: The rate of the other chirp; by default 1/(π·size²).
+
+    Examples:
+        >>> wave, x = at.AFDM(64), torch.ones(64, dtype=torch.complex64)
+        >>> torch.allclose(wave.adjoint(wave(x)), x, atol=1e-5)
+        True
+    """
 
     default_domain = "affine"
 

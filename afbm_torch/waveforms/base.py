@@ -69,12 +69,25 @@ class Prefix:
 
 
 class Waveform(RemembersArguments, nn.Module):
-    """A linear map S from `size` symbols to `samples` samples.
+    """The base class of waveforms: a linear map S from symbols to samples.
 
-    A subclass calls ``super().__init__(size, samples)`` and defines `forward`, which maps
-    [..., size] to [..., samples] in the precision of its input. The rest has defaults, which take S
-    as one dense block behind a cyclic prefix. Give each column of S unit energy, or the SNR is not
-    E_s/N_0.
+    A subclass defines `forward`, which maps [..., m] to [..., M] in the precision of its input.
+    Give each column of S unit energy, or the SNR is not E_s/N_0. The other methods have defaults,
+    which take S as one dense block behind a cyclic prefix. For speed on long frames, also define
+    `adjoint`, `window` and `basis`; `waveforms/ofdm.py` is a short example.
+
+    Args:
+        size: m, the symbols in a frame.
+        samples: M, the samples of a frame without any prefix.
+
+    Examples:
+        >>> class SingleCarrier(at.Waveform):
+        ...     def __init__(self, size=64):
+        ...         super().__init__(size, samples=size)
+        ...     def forward(self, x):
+        ...         return x
+        >>> list(at.Link(SingleCarrier()).frames(range(2)).H.shape)
+        [2, 64, 64]
     """
 
     default_domain = "time"
@@ -120,6 +133,7 @@ class Waveform(RemembersArguments, nn.Module):
         return self.matrix(dtype)
 
     def prefix(self) -> Prefix:
+        """The kind of prefix that the channel assumes; by default one cyclic prefix per frame."""
         return Prefix(self.samples)
 
     @torch.no_grad()
@@ -131,7 +145,7 @@ class Waveform(RemembersArguments, nn.Module):
         sent = self(first)
         require(
             sent.shape == (len(first), self.samples),
-            f"{name}.forward must give {self.samples} samples a frame, not {sent.shape[-1]}.",
+            f"{name}.forward must give {self.samples} samples per frame, not {sent.shape[-1]}.",
         )
         error = self(first + 3j * second) - sent - 3j * self(second)
         require(

@@ -9,11 +9,18 @@ from afbm_torch.waveforms.base import Prefix, Waveform, Window
 
 
 class DFTsOFDM(Waveform):
-    """OFDM whose symbols first pass a DFT, which keeps the peak power low.
+    """DFT-spread OFDM, whose symbols first pass a DFT. That keeps the peak power low.
 
-    Each of the `symbols` takes the DFT of `subcarriers` QAM symbols, puts it on adjacent bins
-    around the middle of the band, and has a cyclic prefix of `prefix_length` samples. `fft_size` is
-    the number of bins and of samples; by default the band is full, as `OFDM`'s is.
+    Args:
+        subcarriers: The QAM symbols in each OFDM symbol. Their DFT lies in the middle of the band.
+        symbols: The OFDM symbols in a frame.
+        prefix_length: The length of each cyclic prefix, in samples.
+        fft_size: The samples of each OFDM symbol. By default it is `subcarriers`, a full band.
+
+    Examples:
+        >>> wave = at.DFTsOFDM(subcarriers=48, symbols=2, fft_size=64)
+        >>> wave.size, wave.samples
+        (96, 128)
     """
 
     default_domain = "affine"

@@ -17,7 +17,19 @@ _FRAMES_AT_ONCE = 256
 
 
 def sir_db(waveform: Waveform) -> Tensor:
-    """The power on the diagonal of SᴴS over the power off it; infinite if there is none."""
+    """The signal-to-interference ratio of a waveform without any channel.
+
+    Args:
+        waveform: The waveform S to measure.
+
+    Returns:
+        The power on the diagonal of SᴴS over the power off it, in dB. It is infinite for an
+        orthogonal waveform.
+
+    Examples:
+        >>> round(at.sir_db(at.AFBM()).item(), 1)
+        29.5
+    """
     powers = power(waveform.adjoint(waveform.matrix(torch.complex128).T))
     wanted = powers.diagonal().sum()
     return 10 * torch.log10(wanted / (powers.sum() - wanted).clamp(min=0))
@@ -31,11 +43,25 @@ def papr_db(
     pilot: Callable[[Tensor], Tensor] | None = None,
     oversampling: int = 1,
 ) -> Tensor:
-    """Each random frame's peak power over its mean, [frames].
+    """The peak-to-average power ratio of random frames.
 
     The mean spreads the energy over the symbols' own time, so a filter's tails do not dilute it.
-    `pilot` is a link's, which the frames then carry. Without `oversampling`, which is that of
-    `spectrum_db`, the peaks between the samples are missed.
+
+    Args:
+        waveform: The waveform to measure.
+        frames: How many random frames to draw.
+        seed: The seed of their symbols.
+        modulation: "qpsk", "16qam" or "64qam".
+        pilot: A link's `pilot`, which the frames then carry.
+        oversampling: Use 4 to compare waveforms. With 1, the peaks between the samples are missed,
+            and DFT-s-OFDM with QPSK gets 0 dB.
+
+    Returns:
+        Each frame's ratio in dB, [frames].
+
+    Examples:
+        >>> round(at.papr_db(at.AFBM(), frames=100, oversampling=4).median().item())
+        7
     """
     symbols = random_symbols(waveform, frames, seed, modulation, pilot)
     window, ratios = waveform.window(), []
@@ -47,11 +73,20 @@ def papr_db(
 
 
 def spectrum_db(waveform: Waveform, oversampling: int = 1) -> tuple[Tensor, Tensor]:
-    """Frequencies in cycles a sample, and the power spectral density in dB below its peak.
+    """The power spectral density: the sum of |FFT|² over the columns of the waveform's matrix.
 
-    The density is the sum over the columns of S of |zero-padded FFT|². With `oversampling`, each
-    block is interpolated by zero-padding its DFT and the window by a spline, and the emission
-    beyond half the sample rate shows.
+    Args:
+        waveform: The waveform to measure.
+        oversampling: Above 1, the emission beyond half the sample rate shows. Each block is then
+            interpolated by zero-padding its DFT, and the filter by a spline.
+
+    Returns:
+        The frequencies in cycles per sample, and the density in dB relative to its peak.
+
+    Examples:
+        >>> frequencies, density = at.spectrum_db(at.AFBM(chirp_size=192))
+        >>> bool(density[frequencies.abs() > 0.45].max() < -60)
+        True
     """
     window, basis = oversampled(waveform, oversampling)
     taps, pulses = window.taps, basis.T[:, window.rows()] * window.taps
@@ -62,8 +97,22 @@ def spectrum_db(waveform: Waveform, oversampling: int = 1) -> tuple[Tensor, Tens
 
 
 def emission_db(waveform: Waveform, beyond: float) -> Tensor:
-    """The highest spectral density beyond ±`beyond` cycles a sample, in dB below the peak."""
-    require(0 <= beyond < 0.5, f"beyond is in cycles a sample, from 0 to below 0.5, not {beyond}.")
+    """The highest out-of-band emission.
+
+    Args:
+        waveform: The waveform to measure.
+        beyond: Frequencies further than this from the centre count, in cycles per sample.
+
+    Returns:
+        The highest spectral density there, in dB relative to the peak.
+
+    Examples:
+        >>> round(at.emission_db(at.AFBM(chirp_size=192), beyond=112 / 256).item())
+        -62
+    """
+    require(
+        0 <= beyond < 0.5, f"beyond is in cycles per sample, from 0 to below 0.5, not {beyond}."
+    )
     frequency, density = spectrum_db(waveform)
     return density[frequency.abs() > beyond].max()
 
@@ -71,10 +120,24 @@ def emission_db(waveform: Waveform, beyond: float) -> Tensor:
 def ambiguity_db(
     waveform: Waveform, delays: Tensor, dopplers: Tensor, frames: int = 200, seed: int = 0
 ) -> Tensor:
-    """|Σ s[i]·s*[i − ℓ]·exp(−j2πfi/M)|² over its peak, averaged over random QPSK frames.
+    """The ambiguity function |Σ s[i]·s*[i − ℓ]·exp(−j2πfi/M)|², averaged over random QPSK frames.
 
-    `delays` are in samples, and `dopplers` in cycles a frame. s is zero outside the frame, and
-    band-limited between its samples. The result is [delays, dopplers].
+    The signal s is zero outside the frame, and band-limited between its samples.
+
+    Args:
+        waveform: The waveform to measure.
+        delays: The values of ℓ in samples, a vector.
+        dopplers: The values of f in cycles per frame, a vector.
+        frames: How many random frames to average.
+        seed: The seed of their symbols.
+
+    Returns:
+        Its values in dB relative to the peak, [delays, dopplers].
+
+    Examples:
+        >>> delays, dopplers = torch.tensor([0]), torch.tensor([0.0, 0.5])
+        >>> at.ambiguity_db(at.AFDM(64), delays, dopplers).round().tolist()
+        [[0.0, -4.0]]
     """
     delays, dopplers = (torch.as_tensor(values).flatten() for values in (delays, dopplers))
     require(

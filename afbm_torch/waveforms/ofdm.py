@@ -8,7 +8,18 @@ from afbm_torch.waveforms.base import Prefix, Waveform, Window
 
 
 class OFDM(Waveform):
-    """`symbols` inverse DFTs, each behind a cyclic prefix of `prefix_length` samples."""
+    """Orthogonal Frequency Division Multiplexing: inverse DFTs, each behind a cyclic prefix.
+
+    Args:
+        subcarriers: The size of each DFT.
+        symbols: The OFDM symbols in a frame.
+        prefix_length: The length of each prefix, in samples. The returned samples exclude it.
+
+    Examples:
+        >>> wave = at.OFDM(subcarriers=256, symbols=7, prefix_length=18)
+        >>> wave.size, wave.samples
+        (1792, 1792)
+    """
 
     default_domain = "affine"
 

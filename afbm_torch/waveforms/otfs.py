@@ -8,7 +8,16 @@ from afbm_torch.waveforms.base import Waveform
 
 
 class OTFS(Waveform):
-    """Rectangular pulses and one cyclic prefix a frame. In x the delay index runs fastest."""
+    """Orthogonal Time Frequency Space modulation, with rectangular pulses and one cyclic prefix.
+
+    Args:
+        delay_bins: The length of the grid's delay axis. Its index runs fastest in the symbols.
+        doppler_bins: The length of its Doppler axis.
+
+    Examples:
+        >>> at.OTFS(delay_bins=16, doppler_bins=8).size
+        128
+    """
 
     default_domain = "affine"
 

@@ -1,4 +1,4 @@
-"""The formulas of docs/complexity.md against the count of what torch executes."""
+"""The formulas of docs/reference/complexity.md against the count of what torch executes."""
 
 import numpy as np
 import pytest

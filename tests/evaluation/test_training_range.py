@@ -19,7 +19,7 @@ def concerns(detector, link=None, snr_db=(14,)):
 
 def test_evaluate_names_what_lies_outside_the_training():
     assert not concerns("hermite-qpsk", snr_db=(12, 18))
-    assert "at 4 to 8 and 30 dB (trained at 12 to 18 dB)" in concerns(
+    assert "trained at 12 to 18 dB, not at 4 to 8 and 30 dB." in concerns(
         "hermite-qpsk", snr_db=(4, 8, 14, 30)
     )
     loaded = at.load_detector("hermite-qpsk")
@@ -31,8 +31,10 @@ def test_evaluate_names_what_lies_outside_the_training():
     assert not concerns(loaded, at.MatrixLink(8, 8))
 
 
-def test_the_warning_counts_what_it_does_not_name():
-    assert "and 2 more" in concerns("hermite-qpsk", small_link())
+def test_the_warning_names_every_setting_and_every_link():
+    said = concerns("hermite-qpsk", {name: small_link() for name in "abcde"})
+    assert all(f"The link {name} differs" in said for name in "abcde")
+    assert said.count("(was ") == 5 * 5
 
 
 def test_any_of_the_stored_links_and_ranges_counts(tmp_path):
@@ -49,11 +51,11 @@ def test_a_run_stores_its_snrs_and_an_older_one_has_them_in_its_config(afbm):
     afbm("train", *TINY, "--steps", 1, "--training.snr_db", 5, 7, "--out", "run")
     for name in ("detector", "best"):
         shutil.copy(f"run/{name}.safetensors", "moved.safetensors")
-        assert "(trained at 5 to 7 dB)" in concerns("moved.safetensors")
+        assert "trained at 5 to 7 dB" in concerns("moved.safetensors")
     old = shutil.copytree(ROOT / "tests/data/version_1/run", "old")
     afbm("train", "--out", old, "--resume")
     shutil.copy(ROOT / "tests/data/version_1/gabp.safetensors", "old/detector.safetensors")
-    assert "at 50 dB (trained at" in concerns(
+    assert "not at 50 dB" in concerns(
         "old", at.MatrixLink(8, 8, at.load_detector("old").modulation), (50,)
     )
 
@@ -69,4 +71,4 @@ def test_detect_names_another_size_or_snr(afbm):
 
     assert not said("--snr", 15)
     text = said("--waveform", "matrix", "--snr", 40)
-    assert "32 x 32 (trained on 2048 x 512)" in text and "(trained at 12 to 18 dB)" in text
+    assert "of 2048 x 512, not 32 x 32" in text and "trained at 12 to 18 dB" in text

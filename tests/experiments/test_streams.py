@@ -179,7 +179,7 @@ def test_swapped_i_and_q_and_a_forgotten_rate_are_named(afbm, sent):
         (f"detect {RECEIVER} tx.cf32 --bits x.npz --out x.npz", "is the input"),
         ("detect hermite-qpsk tx.cf32 --out x.npz", "Name a receiver"),
         (f"detect {RECEIVER} tx.cf32 --snr-db 10 --out x.npz", "Remove --snr-db"),
-        (f"detect {RECEIVER} tx.cf32 --seed 1 --out x.npz", "needs --frames"),
+        (f"detect {RECEIVER} tx.cf32 --seed 1 --out x.npz", "Add --frames"),
         (f"detect {RECEIVER} tx.bin --out x.npz", "--sample-type"),
         (f"detect {RECEIVER} tx.bin --sample-type ci8 --out x.npz", "less than a frame"),
     ],

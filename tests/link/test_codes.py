@@ -222,7 +222,7 @@ def test_without_the_extra_the_error_says_how_to_install_it(afbm, monkeypatch):
     ("make", "cause"),
     [
         (lambda: coded_link(rate=1), "code_rate"),
-        (lambda: coded_link(rate=None, decoder_iterations=5), "needs a code_rate"),
+        (lambda: coded_link(rate=None, decoder_iterations=5), "Set a code_rate"),
         (lambda: awgn_link(symbols=4), "12 to"),
         (lambda: coded_link().frames([0], bits=torch.zeros(1, 96, 2)), "information bits"),
         (lambda: coded_link(rate="1/2"), "as a decimal"),

@@ -19,11 +19,29 @@ _PRIOR_LIMIT = {torch.float32: 1e6, torch.float64: 1e9}
 class EP(ExactDetector):
     """Exact expectation propagation, with a Gaussian prior for each axis of each symbol.
 
-    `damping` is the weight of the new prior, as in GaBP. The first iteration is LMMSE. Override
-    any of the stages `start`, `extrinsic`, `denoise`, `next_prior` and `damp`.
+    The first iteration is LMMSE. The stages' tensors are real and [B, m, 2], for the real and the
+    imaginary axis. A variance there is twice that of its axis, so that the equations are those of a
+    whole symbol. QPSK's denoiser, for example, is x′ = c·tanh(2c·U) and v′ = 1 − 2x′².
 
-    Their tensors are real and [B, m, 2], for the real and the imaginary axis. A variance there is
-    twice that of its axis, so that the equations are those of a whole symbol.
+    The stages' `system` has `matched` (Hᴴy), `noise` and `gram`. The last is HᴴH, as a dict of its
+    non-zero blocks (i, j) with i ≥ j, with each symbol's real part just before its imaginary part.
+    The solve runs in double precision, which is slower, above 40 dB on a link and above 20 dB on
+    any other `H`.
+
+    A test holds the LLRs to those of Sionna's `EPDetector`, whose `beta` is 1 − β, with β = 0.1 by
+    default. The test undoes Sionna's two departures from the paper: a larger first variance, and
+    max-log LLRs.
+
+    Args:
+        iterations: The number of linear solves.
+        damping: β, the weight of the new prior. The default is the paper's.
+        modulation: "qpsk", "16qam" or "64qam".
+
+    Examples:
+        >>> frames = at.MatrixLink(8, 8, "16qam").frames(range(2))
+        >>> y, noise_var = frames.observe(snr_db=30)
+        >>> torch.equal(at.EP(modulation="16qam")(y, frames.H, noise_var) > 0, frames.bits.bool())
+        True
     """
 
     label = "ep"

@@ -22,7 +22,18 @@ MOST_FOR_SPECTRUM = 768
 class OAMP(EP):
     """OAMP/VAMP: the stages of `EP`, with one variance for all symbols of a frame.
 
-    `damping` is the weight of the new prior. ⟨·⟩ is the mean over the frame.
+    Its tensors are complex and [B, m], and ⟨·⟩ is the mean over the frame.
+
+    Args:
+        iterations: The number of linear solves.
+        damping: β, the weight of the new prior.
+        modulation: "qpsk", "16qam" or "64qam".
+
+    Examples:
+        >>> frames = at.MatrixLink(48, 32).frames(range(2))
+        >>> y, noise_var = frames.observe(snr_db=20)
+        >>> torch.equal(at.OAMP()(y, frames.H, noise_var) > 0, frames.bits.bool())
+        True
     """
 
     label = "oamp"

@@ -1,4 +1,4 @@
-"""The layers of unfolded EP, stage by stage. docs/algorithms.md has them on one page.
+"""The layers of unfolded EP, stage by stage. docs/reference/algorithms.md has them on one page.
 
 This is EP (see `exact.py`) with its matrix inverse replaced by warm-started conjugate gradients,
 as in CG-VAMP: Skuratovs and Davies, "Compressed Sensing with Upscaled Vector Approximate Message

@@ -18,28 +18,41 @@ _SAFEGUARD_SCALES = {"annealing": 1e-3, "error_weight": 4.0, "spread_weight": 1.
 
 
 class UnfoldedEP(SafeguardedStages):
-    """EP whose linear solve is a few warm-started, Jacobi-preconditioned conjugate-gradient steps.
+    """Expectation propagation whose linear solve is a few conjugate-gradient steps.
 
-    Exact EP needs the diagonal of an inverse. Here one fixed probe goes through the same steps as
-    the data and measures what share of the prior's error they remove, so the belief stays extrinsic
-    even where the solve has not converged. Each layer learns two dampings, scales on the belief and
-    the prior, and how far a symbol's own variance counts against its group's.
+    It only ever applies H and Hᴴ. Exact EP needs the diagonal of an inverse. Here a fixed probe q
+    takes the same steps as the data, and measures what share of the prior's error they remove. So
+    the belief stays extrinsic even where the solve has not converged.
 
-    Override `schedule`, or any stage in `stages.py` and `safeguards.py`.
+    The stages' tensors are [B, m], and ⟨·⟩ is the mean over a symbol's group. Their `system` has
+    `y`, the operator `H`, `matched` (Hᴴy), `energy` (d = diag HᴴH), `noise` and `probe`. Their
+    `control` has `layer` and the learned scalars `last_step` ω, `alpha` α, `residual_weight` w,
+    `own_share` o, `prior_scale` c, `mean_damping` β_x and `variance_damping` β_v. The safeguards
+    add `annealing` a, `error_weight` w_e, `spread_weight` w_s and `doubt` κ.
 
     Args:
-        layers: EP iterations.
-        steps: Conjugate-gradient steps a layer. Each applies HᴴH to the data and the probe.
-        group_size: Neighbouring symbols that pool their variance. L/2 makes a group of each
-            multicarrier symbol.
-        residual_weight: How far an unfinished solve lowers the belief's precision, at the start.
+        layers: The iterations of EP, each with its own weights.
+        steps: The conjugate-gradient steps per layer. Each applies HᴴH to the data and the probe.
+        modulation: "qpsk", "16qam" or "64qam".
+        group_size: The neighbouring symbols that pool their variance. L/2 makes a group of each
+            multicarrier symbol. With a plain `H` of several streams, choose a divisor of a stream's
+            symbols.
+        residual_weight: How far an unfinished solve lowers the belief's precision, before training.
             With enough steps, a high value keeps badly conditioned frames from an error floor.
         safeguards: Add learned checks against over-confidence on small or ill-conditioned matrices.
         exact_up_to: With at most this many symbols, solve exactly in place of the steps.
-        antennas: Those that receive, for a plain `H`. A link's operator knows its own.
+        antennas: The receive antennas, for a plain `H`. A link's operator knows its own.
         antenna_steps: With several, the further steps in each layer that undo their correlation.
         stream_blocks: Treat the streams' symbols at each position as a block, in the preconditioner
-            and in each symbol's precision. That gains the most with correlated antennas.
+            and in each symbol's precision. That gains the most with correlated antennas. With a
+            plain `H` and in an export, it takes as many streams as antennas.
+
+    Examples:
+        >>> frames = at.Link(at.AFBM(), modulation="16qam", domain="time").frames(range(2))
+        >>> y, noise_var = frames.observe(snr_db=30)
+        >>> llr = at.UnfoldedEP(layers=4, modulation="16qam")(y, frames.H, noise_var)
+        >>> torch.equal(llr > 0, frames.bits.bool())
+        True
     """
 
     label = "unfolded_ep"

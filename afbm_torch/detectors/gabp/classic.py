@@ -9,17 +9,31 @@ from afbm_torch.errors import require_integer, require_positive
 
 
 class GaBP(ScheduledGaBP):
-    """Classic GaBP: α = 1, and `damping` is β, the weight of the new estimate.
+    """Classic Gaussian belief propagation, after Ranasinghe, Chang and Abreu, arXiv:2506.17010.
 
-    Override any of the stages `start`, `cancel`, `messages`, `combine`, `extrinsic`, `denoise` and
-    `damp`, or the whole `layer`. `backend` is "fused" (the CPU kernel), "torch", or "auto" for the
-    kernel wherever it gives the same result, which excludes a changed stage.
+    Each edge (n, m) joins an observation and a symbol, and keeps a soft replica x̂ with its
+    variance v. The stages below act on tensors [B, n, m], and a subclass may override any of them.
+    Their `graph` has `y` [B, n, 1], `H`, `power` (|H|²) and `noise` [B, 1, 1]. Their `control` has
+    `layer` (from 0), and `mean_damping` β_x, `variance_damping` β_v and `alpha`, each [B, 1, 1].
 
-    With `strong_edges` k, only the k strongest edges of each column carry these messages, and the
-    rest are approximated. That is several times as fast on AFBM, where 16 lose next to nothing.
+    Args:
+        iterations: How often the messages are passed.
+        damping: β, the weight of the new estimate, above 0 and at most 1.
+        modulation: "qpsk", "16qam" or "64qam".
+        strong_edges: k. Only the k strongest edges of each column then carry messages, and the rest
+            are approximated. On AFBM, 16 are several times as fast and lose next to nothing. None
+            is exact GaBP. You may also set this on a trained detector.
+        backend: "fused" is the CPU kernel, and "torch" runs the stages as they are written. "auto"
+            takes the kernel wherever it gives the same result. Only "torch" has a second
+            derivative.
+        antennas: The receive antennas, if you pass a plain `H` with one antenna's rows after
+            another's. A link's operator knows its own, and 1 gives scalar nodes on any link.
 
-    With several receive `antennas`, each observation at all of them is one vector node. A link's
-    operator knows its antennas. A plain `H` needs the keyword, and its rows antenna by antenna.
+    Examples:
+        >>> frames = at.Link(at.AFBM()).frames(range(2))
+        >>> y, noise_var = frames.observe(snr_db=20)
+        >>> torch.equal(at.GaBP(iterations=10)(y, frames.H, noise_var) > 0, frames.bits.bool())
+        True
     """
 
     label = "gabp"

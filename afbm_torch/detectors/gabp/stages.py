@@ -1,4 +1,4 @@
-"""GaBP, stage by stage. docs/algorithms.md has the stages on one page.
+"""GaBP, stage by stage. docs/reference/algorithms.md has the stages on one page.
 
 After Ranasinghe, Chang and Abreu, "Low-Complexity Receiver Design for Affine Filter Bank
 Modulation", arXiv:2506.17010, whose steps the docstrings name. The edge (n, m) joins observation n
@@ -129,4 +129,4 @@ class GaBPStages(Detector):
         return observed / (observed + predicted)
 
 
-copied_by_kernel(__name__, digest="b57ff09c")
+copied_by_kernel(__name__, digest="c9f0089f")

@@ -43,10 +43,13 @@ class Logit(NamedTuple):
 class UnfoldedGaBP(ScheduledGaBP):
     """GaBP with a learnable damping β and variance scale α in each layer.
 
-    Before training it equals classic GaBP with `layers` iterations and this `damping`. It has the
-    stages of `GaBP`, and its schedule has three more: `frame_features`, `logits` and `plan`.
+    Before training it equals classic GaBP with `layers` iterations. It has all the stages of
+    `GaBP`, and those below make its schedule. `afbm train` turns the three adaptive options on.
 
     Args:
+        layers: The iterations, each with its own weights.
+        damping: β before training, between 0 and 1.
+        modulation: "qpsk", "16qam" or "64qam".
         split_damping: Damp the mean (by up to 2) and the variance separately.
         frame_adaptive: Let the dampings and α depend on the frame's SNR and on how correlated its
             columns are.
@@ -54,7 +57,13 @@ class UnfoldedGaBP(ScheduledGaBP):
             variances predict, which is the sign of a frame that diverges.
         noise_floor: The least σ² that it assumes, with H's columns at a mean energy of 1. GaBP
             locks on to errors at a very high SNR, and 1e-3 makes it treat all beyond 30 dB alike.
-        strong_edges, backend, antennas: As for `GaBP`.
+        strong_edges: As for `GaBP`.
+        backend: As for `GaBP`.
+        antennas: As for `GaBP`.
+
+    Examples:
+        >>> at.UnfoldedGaBP(layers=3, damping=0.7).schedule()["mean_damping"].detach()
+        tensor([0.7000, 0.7000])
     """
 
     label = "unfolded_gabp"

@@ -1,4 +1,4 @@
-"""A config's `sensing` section. docs/sensing.md explains each key."""
+"""A config's `sensing` section. docs/reference/configuration.md explains each key."""
 
 from dataclasses import dataclass, field
 

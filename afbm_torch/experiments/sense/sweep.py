@@ -59,16 +59,19 @@ def sense(
             scene, with the paper's Hermite waveform or that of a stored receiver.
         receiver: Receivers that sense without knowing the data, given as for `evaluate`.
         out: A folder for the table and the figures. A sweep in it is resumed, or added to.
+        seed: The seed of the frames.
+        progress: Print what runs, and progress bars.
         over: One or two settings to sweep, as in `{"link.channel.carrier_hz": [2e9, 4e9]}`.
         classes: Your own classes that a receiver's file may name.
-        settings: The keys of a config's `sensing` section, such as `snr_db` and `frames`.
+        **settings: The keys of a config's `sensing` section, such as `snr_db` and `frames`.
 
     Returns:
         `at.Results`, whose `rows` are those of sensing.csv.
 
-    >>> results = at.sense(snr_db=[10], frames=16, methods=["search"], progress=False)
-    >>> [(row["detector"], row["detected"]) for row in results.rows]
-    [('search', 1.0), ('cramer_rao', None)]
+    Examples:
+        >>> results = at.sense(snr_db=[10], frames=16, methods=["search"], progress=False)
+        >>> [(row["detector"], row["detected"]) for row in results.rows]
+        [('search', 1.0), ('cramer_rao', None)]
     """
     require_integer("seed", seed, 0)
     receivers, stored_links = load_receivers(receiver, classes, taken=(*METHODS, CRAMER_RAO))

@@ -53,7 +53,10 @@ class Decoding:
         link, scale = self.synchroniser.link, 1 / found.r.flatten(1).abs().amax(1).double()
         r = (found.r.flatten(1) * scale[:, None]).to(found.r).reshape(found.r.shape)
         estimate = self.receiver(r, None, link=link)
-        require(not estimate.llr.isnan().any(), "The receiver gave NaN LLRs.")
+        require(
+            not estimate.llr.isnan().any(),
+            "The receiver gave NaN LLRs. Check any stage that you changed.",
+        )
         if not isinstance(H := estimate.channel, LinkOperator):
             raise InputError(
                 "For a recording, a receiver must make its channel with known.channel."

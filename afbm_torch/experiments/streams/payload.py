@@ -22,7 +22,7 @@ MOST_FRAMES = 100_000
 class Payload(NamedTuple):
     frames: int
     bits: Callable[[int, int], Tensor]
-    """From a start and a stop to those frames' bits [B, m, bits a symbol], after any code."""
+    """From a start and a stop to those frames' bits [B, m, bits per symbol], after any code."""
 
     @classmethod
     def seeded(cls, link: Link, frames: int, seed: int) -> "Payload":

@@ -30,7 +30,7 @@ class Peaks(NamedTuple):
     times: np.ndarray
     """In the link's samples."""
     frequencies: np.ndarray
-    """In cycles a sample of the link."""
+    """In cycles per sample of the link."""
     heights: np.ndarray
     users: np.ndarray
     contrasts: np.ndarray
@@ -44,7 +44,7 @@ class Correlator:
     """Works on blocks of `taken` samples of a recording, which last `size` samples of the link."""
 
     def __init__(self, link: Link, layout: Layout, step: float, max_offset: float) -> None:
-        """`step` is the recording's rate over the link's. `max_offset` is in cycles a sample."""
+        """`step` is the recording's rate over the link's. `max_offset` is in cycles per sample."""
         waveform, self.antennas, self.layout = link.waveform, link.antennas, layout
         self.size = 2 ** math.ceil(math.log2(4 * (layout.span + 4 * layout.delay_spread + 16)))
         self.taken, self._times = round(self.size * step), _POINTS * (self.size - layout.span)

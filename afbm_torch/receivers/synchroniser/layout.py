@@ -17,7 +17,7 @@ from afbm_torch.sensing.spans import TIMING_MARGIN
 
 @dataclass(frozen=True)
 class Layout:
-    """Times are in the link's samples, and frequencies in cycles a sample."""
+    """Times are in the link's samples, and frequencies in cycles per sample."""
 
     places: np.ndarray
     """[M]: each sample's time after the frame's first. It skips the prefixes within the frame."""

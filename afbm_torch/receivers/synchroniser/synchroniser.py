@@ -48,26 +48,45 @@ class Found(NamedTuple):
 class Synchroniser:
     """Finds a link's frames in a stream of samples by their pilot, and cuts them out.
 
+    Give a receiver the synchroniser's own `link`, whose delays have a margin for the weak paths
+    that the pilot alone does not show. A stream may hold no frame, and a receiver refuses an empty
+    batch.
+
+    It correlates the stream with the pilot at every time and carrier offset, divides by the local
+    power, and adds up the peaks that could be the paths of one frame. Such a group is a frame in
+    three cases:
+
+    1. Noise would give it more rarely than `false_alarm`, and the pilot also stands out among its
+    demodulated symbols. That second test keeps out AFBM with another pilot.
+    2. Its pilot is weaker, but a frame of the first kind is nearby on the same carrier, and the
+    power rises and falls as a frame's does. That needs a waveform that fades out, as AFBM does.
+    3. It fills an empty slot of a regular train, and noise would give its pilot less than once in
+    100 slots. So a transmitter that skips slots gets a false frame in up to 1 % of them.
+
+    Over a steady channel, a dozen frames also show the clock's offset up to 100 ppm, and the frames
+    are resampled by it. Otherwise 50 ppm leave a distortion about 30 dB below the signal, on the
+    paper's link.
+
     Args:
         link: Gives the waveform, the pilot, the sample rate and the largest delay and Doppler.
-        sample_rate_hz: Of the stream; by default the link's.
+        sample_rate_hz: The rate of the stream; by default the link's.
         max_offset_hz: The largest carrier offset, in either direction.
         false_alarm: The most false frames that noise may give, for each sample at the link's rate.
 
-    Give a receiver the synchroniser's own `link`. Its delays have a margin for the weak paths,
-    which the pilot alone does not show.
 
-    >>> link = at.load_link("general-qpsk-joint")
-    >>> bits = link.frames(range(1)).bits
-    >>> stream = torch.nn.functional.pad(link.transmit(bits)[0], (700, 300))
-    >>> stream = stream * torch.exp(2j * torch.pi * 20e3 / 3.84e6 * torch.arange(len(stream)))
-    >>> synchroniser = at.Synchroniser(link)
-    >>> found = synchroniser(stream)
-    >>> found.start.round().tolist(), (found.carrier_offset_hz / 1e3).round().tolist()
-    ([700.0], [20.0])
-    >>> estimate = at.load_receiver("general-qpsk-joint", link=synchroniser.link)(found.r)
-    >>> torch.equal(estimate.llr > 0, bits.bool())
-    True
+
+    Examples:
+        >>> link = at.load_link("general-qpsk-joint")
+        >>> bits = link.frames(range(1)).bits
+        >>> stream = torch.nn.functional.pad(link.transmit(bits)[0], (700, 300))
+        >>> stream = stream * torch.exp(2j * torch.pi * 20e3 / 3.84e6 * torch.arange(len(stream)))
+        >>> synchroniser = at.Synchroniser(link)
+        >>> found = synchroniser(stream)
+        >>> found.start.round().tolist(), (found.carrier_offset_hz / 1e3).round().tolist()
+        ([700.0], [20.0])
+        >>> estimate = at.load_receiver("general-qpsk-joint", link=synchroniser.link)(found.r)
+        >>> torch.equal(estimate.llr > 0, bits.bool())
+        True
     """
 
     def __init__(
