@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 RECENT := import sys; sys.exit(sys.version_info < (3, 11))
 
-.PHONY: train test test-all lint venv
+.PHONY: train test test-all lint docs venv
 
 train: .venv/installed
 	$(BIN)/python train.py $(ARGS)
@@ -18,6 +18,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 # A .venv without pip, or of an older Python, is what a failed attempt leaves. It is made anew.
 venv:

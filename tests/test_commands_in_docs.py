@@ -9,7 +9,7 @@ from helpers import ROOT
 from afbm_torch.cli import reproduce
 from afbm_torch.evaluation.complexity import Cost
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # These install or watch.
 NOT_OURS = ("make ", "python3 -m venv ", "pip install ", "tensorboard ")
 SWEEP = "--frames 2 --evaluation.tuning_frames 1"
@@ -48,9 +48,6 @@ def test_the_commands_run(page, afbm, monkeypatch):
     for line in commands(page):
         program, *words = shlex.split(line.replace("python train.py", "afbm train"), comments=True)
         assert program == "afbm", line
-        if page.name == "README.md" and words[0] == "export":  # It is slow, and stands twice.
-            assert shlex.join([program, *words]) in commands(ROOT / "docs" / "exchange.md")
-            continue
         added = SHORTER.get(words[0], "") * (words[:2] != ["sense", "echoes.npz"])
         if words[0] in ("evaluate", "train") and not re.search(r"waveform (otfs|afbm)", line):
             added += f" {SMALL_FRAME}"

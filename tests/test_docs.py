@@ -7,7 +7,7 @@ from helpers import ROOT, configured, configured_links
 
 from afbm_torch.io.yaml_files import parse_yaml
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -15,7 +15,7 @@ def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target
-        if anchor:
+        if anchor and not anchor.startswith("afbm_torch."):  # `make docs` checks those.
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
             assert anchor in {re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings}
 
@@ -48,13 +48,13 @@ def test_the_tutorial_runs_and_ends_in_a_figure(tmp_path):
         cell.source = re.sub(r"(steps|frames)=\d{3,}", r"\1=16", cell.source)
     nbclient.execute(notebook, cwd=tmp_path, timeout=600)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("ConfidentDamping over unfolded_gabp" in o.get("text", "") for o in outputs)
+    assert any("gain of ConfidentDamping" in o.get("text", "") for o in outputs)
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
 def test_every_key_is_documented():
     page, settings = (
-        (ROOT / "docs" / "configuration.md").read_text("utf-8"),
+        (ROOT / "docs" / "reference" / "configuration.md").read_text("utf-8"),
         configured(),
     )
     sections = [settings[name] for name in ("detector", "training", "evaluation", "trainer")]

@@ -1,8 +1,10 @@
 """The package's layout, and the examples in its docstrings."""
 
 import ast
+import dataclasses
 import doctest
 import importlib
+import inspect
 import re
 from graphlib import TopologicalSorter
 
@@ -55,7 +57,9 @@ def test_the_tests_lie_in_the_sources_folders():
 @pytest.mark.parametrize(
     "path", [path for path in SOURCES if ">>>" in path.read_text("utf-8")], ids=lambda p: p.stem
 )
-def test_doctests(path):
+@pytest.mark.filterwarnings("ignore:::lightning")
+def test_doctests(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     outcome = doctest.testmod(
         module, globs={"at": at, "torch": torch}, optionflags=doctest.ELLIPSIS, verbose=False
@@ -63,6 +67,19 @@ def test_doctests(path):
     assert outcome.attempted and not outcome.failed
 
 
-def test_every_public_name_is_documented():
-    docs = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
-    assert not [name for name in at.__all__ if not getattr(at, name).__doc__ or name not in docs]
+def test_the_api_reference_lists_the_public_names():
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "api").glob("*.md"))
+    assert sorted(re.findall(r"^::: afbm_torch\.(\w+)$", pages, re.M)) == sorted(at.__all__)
+
+
+@pytest.mark.parametrize("name", at.__all__)
+def test_a_public_name_explains_its_arguments_and_its_result_and_has_an_example(name):
+    public = getattr(at, name)
+    text = inspect.cleandoc(public.__doc__)
+    assert "\nExamples:\n" in text and ">>> " in text
+    if not inspect.isclass(public):
+        assert "\nReturns:\n" in text or inspect.signature(public).return_annotation is None
+    elif issubclass(public, Exception | tuple | at.Operator) or dataclasses.is_dataclass(public):
+        return
+    arguments = inspect.signature(public.__init__ if inspect.isclass(public) else public).parameters
+    assert set(re.findall(r"^    \**(\w+): ", text, re.M)) == arguments.keys() - {"self"}

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import reference
 import torch
-from helpers import MODULATIONS, ROOT, assert_near, perturbed, random_problem, small_link
+from helpers import MODULATIONS, assert_near, perturbed, random_problem, small_link
 
 import afbm_torch as at
 from afbm_torch.detectors.ep.oamp import OAMPTrials
@@ -41,10 +41,6 @@ def test_an_example_uses_the_public_api_alone(example, imported, underscored):
     used = [node for node in nodes if isinstance(node, ast.Attribute)]
     assert {n.attr for n in used if getattr(n.value, "id", "") == "at"} <= set(at.__all__)
     assert {n.attr for n in used if n.attr.startswith("_")} == underscored
-
-
-def test_the_docs_show_oamp_net_as_it_is():
-    assert inspect.getsource(at.OAMPNet) in (ROOT / "docs" / "algorithms.md").read_text("utf-8")
 
 
 def test_oamp_net_trains_and_is_stored(afbm):

@@ -1,13 +1,12 @@
 """Sionna as a peer."""
 
 import json
-import re
 from importlib.resources import files
 
 import numpy as np
 import pytest
 import torch
-from helpers import MODULATIONS, ROOT, assert_near, small_link
+from helpers import MODULATIONS, assert_near, small_link
 
 import afbm_torch as at
 
@@ -67,15 +66,17 @@ def test_tdl_tables(letter):
     assert model.line_of_sight == table["los"]
 
 
-def test_its_ldpc_decoder_decodes_our_llrs_in_the_docs_example():
-    page = (ROOT / "docs" / "exchange.md").read_text(encoding="utf-8")
-    (example,) = (
-        code for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "LDPC" in code
-    )
-    names = {}
-    exec(example, names)
-    assert ((names["llr"].flatten(1) > 0) != names["coded"]).sum() > 20
-    assert torch.equal(names["decoded"], names["message"])
+def test_its_ldpc_decoder_decodes_our_llrs():
+    from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+
+    encoder = LDPC5GEncoder(k=512, n=1024)
+    message = torch.randint(2, (4, 512), generator=torch.Generator().manual_seed(0)).float()
+    coded = encoder(message)
+    frames = at.Link(at.AFBM()).frames(range(4), bits=coded.reshape(4, 512, 2))
+    y, noise_var = frames.observe(snr_db=7)
+    llr = at.load_detector("hermite-qpsk")(y, frames.H, noise_var).flatten(1)
+    assert ((llr > 0) != coded).sum() > 20
+    assert torch.equal(LDPC5GDecoder(encoder)(llr), message)
 
 
 def test_its_time_domain_channel_gives_our_samples():

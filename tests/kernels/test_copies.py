@@ -129,7 +129,7 @@ def test_detectors_are_right_where_only_a_waveforms_forward_is_changed(domain):
     ("change", "raised", "cause"),
     [
         (lambda s: s / s.abs().clamp(min=0.5), at.InputError, "not linear"),
-        (lambda s: s[..., 1:], at.InputError, "samples a frame"),
+        (lambda s: s[..., 1:], at.InputError, "samples per frame"),
         (lambda s: 2 * s, at.LinkWarning, "has the energy 4"),
     ],
 )
