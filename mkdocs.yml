@@ -13,7 +13,7 @@ theme:
   name: material
   font: false
   features: [navigation.sections, navigation.footer, content.code.copy]
-extra_css: [api/formulas.css]
+extra_css: [style.css]
 
 markdown_extensions:
   - pymdownx.superfences
@@ -36,8 +36,8 @@ plugins:
             show_labels: false
             show_attribute_values: false
             separate_signature: true
+            show_signature_annotations: true
             merge_init_into_class: true
-            inherited_members: true
             show_if_no_docstring: true
             members: []
 

@@ -57,7 +57,7 @@ def normalise(known: Knowledge, r: Tensor, noise_var: Tensor | None) -> Normalis
 
 
 def estimate_noise(fit: Fit, belief: Belief, symbols: Gaussian) -> Tensor:
-    """σ², [B, 1], as the residual's energy over its degrees of freedom.
+    """Estimate σ², [B, 1], as the residual's energy over its degrees of freedom.
 
         σ² = ‖e‖²/(M − Σ_m v_m·P_m)
 
@@ -83,7 +83,7 @@ def features(known: Knowledge, fit: Fit, noise: Tensor, symbols: Gaussian, index
 def link_features(
     known: Knowledge, r: Tensor, last: Detected | None, model: ChannelPrior | None
 ) -> Tensor:
-    """Four more off the grid, [B, 4], each within about ±1.
+    """Four more features for the controls, [B, 4], each within about ±1.
 
     They are the last round's mean φ and its probability of paths, the pilot's energy, and whether
     the frame has more samples than symbols.

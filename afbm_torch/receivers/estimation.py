@@ -75,7 +75,10 @@ class Likelihood(NamedTuple):
 
 
 def regression(known: Knowledge, r: Tensor, symbols: Gaussian) -> Regression:
-    """ŝ = S·(√(1 − ρ)·x̂ + √ρ·p), with the variance (1 − ρ)·Σ_m |S[i, m]|²·v_m."""
+    """Send the pilot and the symbols' estimates through the transmitter.
+
+    ŝ = S·(√(1 − ρ)·x̂ + √ρ·p)      var ŝ[i] = (1 − ρ)·Σ_m |S[i, m]|²·v_m
+    """
     variance = known.sent_variance(symbols.variance) * (1 - known.pilot.share)
     sent = known.waveform(known.with_pilot(symbols.mean))
     by_stream = known.echoes(sent), known.at_lags(variance), sent
@@ -107,7 +110,7 @@ def disturbance(known: Knowledge, fit: Fit, noise: Tensor, control: Control) -> 
 def likelihood(
     regression: Regression, fit: Fit, disturbance: Tensor, control: Control
 ) -> Likelihood:
-    """Around the last taps, with W = confidence/N.
+    """The log-likelihood of c as a parabola around the last taps, with W = confidence/N.
 
         slope = Aᴴ·W·e − shrinkage·(Σ_i W·var ŝ·u·uᵀ)·c      J = Aᴴ·W·A/relaxation
 

@@ -40,7 +40,7 @@ def lock_evidence(
     unknowns: Tensor,
     belief: Belief,
 ) -> LockEvidence:
-    """From the last round's taps c [B, K, Q] and belief (U, P). r and σ² [B, 1] are normalised."""
+    """The signs of a lock in the last round's taps and belief. r and σ² [B, 1] are normalised."""
     antennas = known.antennas
     echoes = known.echoes(known.waveform(known.with_pilot(torch.zeros_like(belief.weighted_mean))))
     echo = (known.expansion.in_time(coefficients) * antennas.from_streams(echoes)).sum(1)
@@ -70,7 +70,7 @@ def lock_evidence(
 
 
 def lock_probability(evidence: LockEvidence) -> Tensor:
-    """[B], by which the frame's LLRs are multiplied.
+    """The probability of a lock, [B], by which the frame's LLRs are multiplied.
 
     The numbers are a logistic regression on validation frames, sound and broken, of the links in
     benchmarks/receiver_flags.py. A network on twenty features was hardly better.
@@ -85,7 +85,7 @@ def lock_probability(evidence: LockEvidence) -> Tensor:
 
 
 def has_failed(evidence: LockEvidence, probability: Tensor) -> Tensor:
-    """[B]. A fade explains a doubtful lock, and that frame keeps what is left of its LLRs."""
+    """Whether each frame has failed, [B]. One whose doubtful lock a fade explains has not."""
     return ~((probability > _LEAST_PROBABILITY) | evidence.is_faded)
 
 

@@ -93,7 +93,7 @@ class PathPrior:
 
 
 def path_prior(white: Whitened, paths: Paths, control: Control) -> PathPrior:
-    """With e_p the energy of Z that a path explains beyond those before it:
+    """A prior around the found paths. With e_p the energy of Z that path p adds to those before it:
 
         presence = σ(sharpness·(e_p − path_threshold))
         var g = path_scale·presence·|g|²      var τ = var f = path_spread·presence

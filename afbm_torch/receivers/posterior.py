@@ -65,7 +65,7 @@ def weigh(
 def posterior_mean(
     regression: Regression, likelihood: Likelihood, white: Whitened, prior: ChannelPrior, steps: int
 ) -> Tensor:
-    """c, [B, K, Q]. X = F·Z is exact where the curvature is a Kronecker product.
+    """Estimate c, [B, K, Q]. The smoothed X = F·Z is exact for a curvature in Kronecker form.
 
     With Λ the true curvature in the coordinates of Z, `steps` of conjugate gradients then solve
 

@@ -6,7 +6,7 @@ from typing import Any
 import griffe
 
 # The formatter removes the indent of a formula that is a docstring's only further paragraph.
-_UNINDENTED = re.compile(r"^(?=\S.*(?:\S {3,}\S| ← ))", re.MULTILINE)
+_UNINDENTED = re.compile(r"^(?!.* the )(?=\S.*(?:\S {3,}\S| ← ))", re.MULTILINE)
 _CODE_OR_SIGN = re.compile(
     r"^ {4,}(?:>>>|\.\.\.|\*|.*[=←]).*$|`[^`]*`|(\*|(?<=[^\w]|[^\0-~])_)", re.M
 )
