@@ -43,8 +43,9 @@ def _gained(results: Tables, name: str, rivals: dict[str, str]) -> str:
     """A gain counts only where its interval leaves out 0."""
     links, goal = len(grouped(results.rows, ["waveform"])), target_text(results.target)
     own = (g for g in results.gains if g["detector"] == name and g["reference"] in rivals)
+    by_rival = grouped(own, ["reference"])
     better, worse, unclear = [], [], []
-    for (rival,), gains in grouped(own, ["reference"]).items():
+    for (rival,), gains in by_rival.items():
         wins = [gain for gain in gains if (gain["gain_low"] or 0) > 0]
         losses = [gain for gain in gains if (gain["gain_high"] or 0) < 0]
         better += [_clause(wins, f"over {rivals[rival]}", links)] if wins else []
@@ -55,6 +56,12 @@ def _gained(results: Tables, name: str, rivals: dict[str, str]) -> str:
     findings = [f"the trained detector {changes}"] if changes else []
     if unclear:
         findings.append(f"this test shows no clear difference from {_listed(unclear, 'or')}")
+    # A rival may be left out because it is so good that it starts below the target.
+    lacking = [text for one, text in rivals.items() if len(by_rival.get((one,), [])) < links]
+    if findings and lacking:
+        findings.append(
+            f"the SNRs do not suffice to compare it fully with {_listed(lacking, 'or')}"
+        )
     if findings:
         return f"At {goal}, {'; '.join(findings)}."
     return f"This test gives no gain in dB, as that needs two curves that cross {goal}."

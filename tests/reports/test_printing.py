@@ -47,6 +47,11 @@ def test_the_conclusion_claims_only_what_the_intervals_show():
     )
 
 
+def test_the_conclusion_names_a_rival_that_it_could_not_compare():
+    said = conclusion(tables({name: [(1, 0.5, 1.5)] * 2 for name in ("mine_untrained", "gabp")}))
+    assert "do not suffice to compare it fully with LMMSE." in said
+
+
 def test_without_crossings_the_conclusion_claims_no_gain():
     assert conclusion(tables({})).startswith("This test gives no gain in dB")
 

@@ -31,7 +31,7 @@ class SafeguardedStages(EPStages):
     def linear_step(
         self, system: System, prior: Gaussian, warm: Steps, control: Control
     ) -> tuple[Belief, Solution]:
-        """One layer's belief: `solve`, `efficiency`, `extrinsic` and `trust`, with any safeguards."""
+        """One layer's belief, by the stages from `solve` to `trust` and any safeguards."""
         if self._is_exact(system.H.shape[2]):
             belief = self.exact_extrinsic(system, prior).scaled(control.alpha)
             solution = Solution(warm, torch.zeros_like(warm.data))
