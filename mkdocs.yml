@@ -25,7 +25,7 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [docs/api/formulas.py]
+            extensions: [docs/api/docstrings.py]
             docstring_style: google
             docstring_section_style: list
             docstring_options: {returns_multiple_items: false, returns_named_value: false}

@@ -10,7 +10,7 @@ import numpy as np
 
 from afbm_torch.arguments import RemembersArguments
 from afbm_torch.channels.antennas import Antennas
-from afbm_torch.channels.propagation import SINC_REACH
+from afbm_torch.channels.propagation import SINC_REACH, Paths
 from afbm_torch.errors import choose, require, require_number
 from afbm_torch.waveforms.base import Waveform
 
@@ -99,6 +99,9 @@ class ChannelSource(RemembersArguments, ABC):
 
     def require_waveform(self, waveform: Waveform) -> None:
         """Refuse one that it cannot serve, before the link does so in terms of samples."""
+
+    def require_declared(self, paths: Paths, waveform: Waveform, has_pilot: bool) -> None:
+        """Refuse drawn paths beyond the largest delay and Doppler that it states."""
 
     def arguments(self) -> dict[str, Any]:
         given = super().arguments() | self._resolved

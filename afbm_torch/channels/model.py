@@ -23,6 +23,7 @@ from afbm_torch.channels.base import (
     user_generator,
 )
 from afbm_torch.channels.correlation import CORRELATIONS, correlated, plane_wave
+from afbm_torch.channels.exact_knowledge import exact, told
 from afbm_torch.channels.from_file import ChannelFile
 from afbm_torch.channels.importance import deepen, deepen_one
 from afbm_torch.channels.profiles import (
@@ -33,6 +34,7 @@ from afbm_torch.channels.profiles import (
     profile_name,
     table_in_file,
 )
+from afbm_torch.channels.propagation import Paths
 from afbm_torch.channels.recording import is_recording
 from afbm_torch.channels.sinusoids import spread_cosines, spread_gains
 from afbm_torch.errors import (
@@ -192,22 +194,39 @@ class ChannelModel(ChannelSource):
     def draw_frame(
         self, rng: np.random.Generator, _: str, __: int, max_doppler: float, deepened: bool, /
     ) -> Draw:
-        return self.draw(rng, max_doppler, deepened)
+        drawn = self.draw(rng, max_doppler, deepened)
+        return drawn._replace(
+            known_gains=told(drawn.known_gains, drawn.gains),
+            known_dopplers=told(drawn.known_dopplers, drawn.dopplers),
+        )
 
     def draw(self, rng: np.random.Generator, max_doppler: float, importance_sampling: bool) -> Draw:
-        """Draw one frame's paths. All options take the same random numbers, to keep frames paired.
+        """Draw one frame's paths. Override this for statistics of your own, with one antenna.
 
-        In a subclass, draw only from `rng`, and take your settings in the constructor.
+        Draw only from `rng`, and take your settings in the constructor. Keep the mean powers at a
+        sum of 1, or the SNR is off, and the delays within `max_delay`.
 
         Args:
             rng: The frame's own generator.
             max_doppler: f_max, in cycles per frame.
-            importance_sampling: Whether deep fades may be drawn more often, with a lower weight.
+            importance_sampling: Whether deep fades may be drawn more often, with a lower weight. If
+                you replace the gains, pass False on to this method.
 
         Returns:
-            The `gains`, `delays` and `dopplers`, the `known_gains` and `known_dopplers` that a
-            detector is told, and the frame's `weight`.
+            A named tuple of NumPy arrays [paths], which you change with `_replace`. It has the
+            `gains`, the `delays` in samples, the `dopplers` in cycles per frame, and the frame's
+            `weight`. A detector is told the true values, unless you change `known_gains` or
+            `known_dopplers`.
+
+        Examples:
+            >>> class EqualGains(at.ChannelModel):
+            ...     def draw(self, rng, max_doppler, importance_sampling):
+            ...         paths = super().draw(rng, max_doppler, False)
+            ...         return paths._replace(gains=paths.gains / abs(paths.gains) / 2)
+            >>> at.Link(at.AFBM(), EqualGains(paths=4)).frames([0]).paths.gains.abs()
+            tensor([[0.5000, 0.5000, 0.5000, 0.5000]])
         """
+        # All options take the same random numbers, so that their frames stay paired.
         count = len(self.powers)
         gains, gain_errors = complex_normal(rng, 2 * count).reshape(2, count)
         cosines = np.cos(2 * np.pi * rng.random(count))
@@ -231,13 +250,15 @@ class ChannelModel(ChannelSource):
             )
             powers, delays = powers.repeat(self.sinusoids), delays.repeat(self.sinusoids)
         dopplers = self._dopplers(cosines, max_doppler)
+        known_gains = np.sqrt(powers) * (gains + np.sqrt(self.gain_error) * gain_errors)
+        known_dopplers = dopplers + max_doppler * self.doppler_error * doppler_errors
         return Draw(
-            np.sqrt(powers) * gains,
-            delays,
-            dopplers,
-            np.sqrt(powers) * (gains + np.sqrt(self.gain_error) * gain_errors),
-            dopplers + max_doppler * self.doppler_error * doppler_errors,
-            weight,
+            gains=np.sqrt(powers) * gains,
+            delays=delays,
+            dopplers=dopplers,
+            known_gains=known_gains if self.gain_error else exact(known_gains),
+            known_dopplers=known_dopplers if self.doppler_error else exact(known_dopplers),
+            weight=weight,
         )
 
     def draw_users(
@@ -277,11 +298,33 @@ class ChannelModel(ChannelSource):
 
     def require_link(self, antennas: Antennas, duration: float) -> None:
         own, ours = type(self), ChannelModel
-        is_changed = own.draw is not ours.draw or own.draw_frame is not ours.draw_frame
         require(
-            antennas.is_single or not is_changed or own.draw_users is not ours.draw_users,
-            f"{own.__name__} draws its own gains for one antenna. Override draw_users too.",
+            antennas.is_single or not self._draws_its_own or own.draw_users is not ours.draw_users,
+            f"{own.__name__} draws its own gains for one antenna at each end. For several, save "
+            "your channels as a file with Sionna's axes.",
         )
+
+    def require_declared(self, paths: Paths, waveform: Waveform, has_pilot: bool) -> None:
+        if not self._draws_its_own:
+            return
+        name, delay = type(self).__name__, float(paths.delays.max())
+        require(
+            delay <= self.delay_span[1],
+            f"{name} drew a delay of {delay:g} samples, but the prefix and any receiver go by its "
+            f"max_delay of {self.max_delay}. Pass a larger max_delay to its constructor.",
+        )
+        doppler = float(paths.dopplers.abs().max())
+        most = self.max_doppler(waveform) + max(map(abs, self.doppler_offsets(waveform)))
+        require(
+            not has_pilot or doppler <= most * (1 + 1e-6),
+            f"{name} drew a Doppler of {doppler:.3g} cycles per frame, but a receiver searches "
+            f"only up to {most:.3g}. Pass a larger max_doppler to its constructor.",
+        )
+
+    @property
+    def _draws_its_own(self) -> bool:
+        own = type(self)
+        return own.draw is not ChannelModel.draw or own.draw_frame is not ChannelModel.draw_frame
 
     def _ray_powers(self, layout: Draw) -> np.ndarray:
         """The mean power of each sinusoid, where a frame may use only some of the paths."""
@@ -328,9 +371,10 @@ class ChannelModel(ChannelSource):
         if self.delays is not None and not self.fractional_delays:
             delays = f"delays {sorted(set(self.delays.tolist()))}"
         fewest = f"{self._fewest_paths} to " if self._fewest_paths else ""
+        name = type(self).__name__ if self._draws_its_own else self.name
         fading = f" of {self.sinusoids} sinusoids" if self.sinusoids > 1 else ""
         return (
-            f"{self.name} channel, {fewest}{len(self.powers)} paths{fading}, {delays} samples, "
+            f"{name} channel, {fewest}{len(self.powers)} paths{fading}, {delays} samples, "
             f"{'integer ' * self.integer_dopplers}{self._doppler_text(waveform)}"
             + self._offsets_text()
             + (f", {self.correlation} antenna correlation" if self.correlation else "")

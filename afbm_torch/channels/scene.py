@@ -130,20 +130,30 @@ class Scene(ChannelSource):
         return (1 + self.round_trip) * self.carrier_hz / LIGHT_SPEED
 
     def range_m(self, delays: T) -> T:
-        """Of `delays` in samples."""
+        """The range in metres for `delays` in samples."""
         return delays * (LIGHT_SPEED / self.sample_rate_hz / (1 + self.round_trip))
 
     def doppler_hz(self, dopplers: T, waveform: Waveform) -> T:
-        """Of `dopplers` in cycles per frame. They have the paper's sign, so this turns it."""
+        """The Doppler in Hz for `dopplers` in cycles per frame, positive if a target approaches."""
         _require_waveform(waveform)
         return dopplers * (-self.sample_rate_hz / waveform.samples)
 
     def velocity_mps(self, dopplers: T, waveform: Waveform) -> T:
-        """Likewise, so an approaching target is positive. For a deviation, drop the sign."""
+        """The velocity in m/s for `dopplers` in cycles per frame.
+
+        An approaching target is positive. To convert a standard deviation, take the absolute value.
+        """
         return self.doppler_hz(dopplers, waveform) / self._hertz_a_mps
 
     def limits(self, waveform: Waveform) -> Limits:
-        """The unambiguous speed is that of a Doppler of half the sample rate."""
+        """What a waveform can see in this scene.
+
+        Returns:
+            `range_resolution_m` and `velocity_resolution_mps`, which reach to the first null of the
+            ambiguity function. `unambiguous_range_m` has the delay of OFDM's prefix, or about half
+            the frame of any other waveform. `unambiguous_speed_mps` has a Doppler of half the
+            sample rate.
+        """
         _require_waveform(waveform)
         cell = resolution_cell(waveform)
         return Limits(

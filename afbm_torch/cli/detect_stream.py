@@ -147,7 +147,7 @@ def _report(decoding: Decoding, link: Link) -> None:
     if np.isfinite(snr_db).any():
         print(
             f"The locked ones have a median Es/N0 of {np.nanmedian(snr_db):.1f} dB, and a carrier "
-            f"offset of {np.median(offsets_hz[np.isfinite(snr_db)]) / 1e3:+,.1f} kHz."
+            f"offset of {np.median(offsets_hz[np.isfinite(snr_db)]) / 1e3:+z,.1f} kHz."
         )
     for start in decoding.cut_off:
         print(

@@ -75,7 +75,8 @@ def run(arguments: list[str]) -> None:
     marks |= {"rx_antennas": link.antennas.rx} if link.antennas.rx > 1 else {}
     with claimed_file(options.out, options.overwrite):
         write_batches(options.out, options.frames, batches(), marks)
-    print(f"Wrote {options.frames} frames at {options.snr:g} dB to {options.out}")
+    count = "1 frame" if options.frames == 1 else f"{options.frames} frames"
+    print(f"Wrote {count} at {options.snr:g} dB to {options.out}")
 
 
 def _contents(link: Link, frames: Frames, snr_db: float, off_grid: bool) -> dict[str, Tensor]:

@@ -88,7 +88,7 @@ def _report(capture: Capture, frames: int, folder: Path) -> None:
         print("\n".join(aligned(lines)))
         print("An approaching target is positive, and ± is the least standard deviation.")
         print(f"Targets per frame: {len(capture.targets) / frames:.3g}.", end=" ")
-        print(f"What they leave counts as noise, at {capture.unexplained_db:.1f} dB of r's energy.")
+        print(f"The targets leave {capture.unexplained_db:.1f} dB of r's energy as noise.")
         print(f"All targets and the map are in {folder}")
     else:
         print(

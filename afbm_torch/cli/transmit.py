@@ -91,7 +91,7 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
     sent = parser.add_mutually_exclusive_group(required=True)
     sent.add_argument("--frames", type=int, help="send so many frames of seeded random bits")
     sent.add_argument(
-        "--bits", type=Path, metavar="FILE", help="or the bits in a .npz or .mat file"
+        "--bits", type=Path, metavar="FILE", help="or the bits in a .npz, .npy or .mat file"
     )
     parser.add_argument("--bits-name", metavar="NAME", help="the variable that holds them")
     parser.add_argument(

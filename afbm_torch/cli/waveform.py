@@ -8,10 +8,21 @@ from afbm_torch.experiments.evaluate import output_folder
 from afbm_torch.io.atomic import is_unused
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.link.linearity import EDGE_WINDOW, guard_lengths
+from afbm_torch.reports.printing import aligned
 from afbm_torch.reports.waveforms import report_waveforms
 from afbm_torch.settings.config import links_of, over_defaults
 from afbm_torch.settings.layers import over_stored
 from afbm_torch.storage.detector_file import read_detector_file
+
+_TITLES = {
+    "samples_per_symbol": "Samples per symbol",
+    "sir_db": "Signal over its own interference (dB)",
+    "oversampled_papr_db_at_1e-2": "PAPR that 1 % of the frames exceed (dB)",
+    "papr_db_at_1e-2": "The same without the peaks between the samples (dB)",
+    "psd_db_beyond_0.75_bandwidths": "Emission beyond 0.75 bandwidths from the centre (dB)",
+    "least_input_back_off_db": "Least input back-off for 3GPP's limits (dB)",
+    "least_output_back_off_db": "Least output back-off (dB)",
+}
 
 
 def run(arguments: list[str]) -> None:
@@ -40,8 +51,8 @@ def run(arguments: list[str]) -> None:
     with locked_folder(folder):
         require(is_unused(folder), f"{folder} is not empty. Name a new folder with --out.")
         rows = report_waveforms(links, folder, options.frames, options.edge_window)
-    for row in rows:
-        name = row.pop("waveform")
-        figures = (f"{key} {'none' if x is None else format(x, '.2f')}" for key, x in row.items())
-        print(f"{name}:", ", ".join(figures))
+    lines = [["", *(row["waveform"] for row in rows)]]
+    for key, title in _TITLES.items():
+        lines.append([title, *("none" if r[key] is None else f"{r[key]:z.2f}" for r in rows)])
+    print("\n".join(aligned(lines)))
     print(f"The figure and the table are in {folder}")

@@ -11,7 +11,7 @@ import afbm_torch as at
 
 
 class OAMPNet(at.Detector):
-    """OAMP-Net2: OAMP with four learned numbers per layer, γ, θ, φ and ξ.
+    """OAMP-Net2: OAMP that learns γ and θ in each layer, and φ and ξ between the layers.
 
     Untrained, it is its authors' OAMP. With HᴴH = V·diag(λ)·Vᴴ, their matrix W is V·diag(w)·Vᴴ·Hᴴ,
     and every trace is a sum over λ. It differs from their paper in one point: v² leaves out the

@@ -144,7 +144,7 @@ def _change(stored: DetectorFile, link: Link) -> str | None:
         # Building it again fills in the keys that an older release did not have.
         built = _built(section, link_classes([link]))
         trained = describe_link(built) if built else section | {"name": None}
-        changed = differences(trained, used)
+        changed = differences(_spelled_out(trained), _spelled_out(used))
         changed.pop("decoder_iterations", None)
         if not np.any(stored.settings.get("feedback")):  # Nothing else sees the code.
             changed.pop("code_rate", None)
@@ -160,7 +160,14 @@ def _change(stored: DetectorFile, link: Link) -> str | None:
         changes.append(changed)
     nearest = min(changes, key=lambda changed: ("waveform.type" in changed, len(changed)))
     shown = [nearest["waveform.type"]] if "waveform.type" in nearest else list(nearest.values())
-    return f"differs from the nearest training link in {', '.join(shown)}" if shown else None
+    listed = ", ".join(shown).replace(" None", " not set")
+    return f"differs from the nearest training link in {listed}" if shown else None
+
+
+def _spelled_out(link: dict[str, Any]) -> dict[str, Any]:
+    """With what a stored link leaves out, so that a difference reads plainly."""
+    usual = {"users": 1, "tx_antennas": 1, "rx_antennas": 1, "amplifier": {}}
+    return usual | {key: value for key, value in link.items() if value is not None}
 
 
 def _within(used: Any, trained: Any) -> bool:

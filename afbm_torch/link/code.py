@@ -114,7 +114,12 @@ class Code:
 
     @never_compiled
     def feedback(self, llr: Tensor, iterations: int, earlier: Feedback | None = None) -> Feedback:
-        """Decode for a few iterations, going on from `earlier`. Gradients pass through it."""
+        """Decode for a few `iterations`, going on from `earlier`. Gradients pass through.
+
+        Returns:
+            The decoder's state. Its `extrinsic` [B, m, bits per symbol] is a detector's
+            `prior_llr`.
+        """
         require_integer("iterations", iterations, 1, _MOST_ITERATIONS)
         llr = torch.as_tensor(llr)
         require(

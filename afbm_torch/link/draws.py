@@ -65,7 +65,13 @@ class Draws:
         drawn = dict(zip(Draw._fields, map(self.stacked, zip(*by_frame, strict=True)), strict=True))
         true = Paths(drawn["gains"], drawn["delays"], drawn["dopplers"])
         known = Paths(drawn["known_gains"], drawn["delays"], drawn["known_dopplers"])
-        return true, known if channel.gain_error or channel.doppler_error else None, drawn["weight"]
+        channel.require_declared(true, waveform, self.transmitter.pilot is not None)
+        is_exact = all(
+            np.array_equal(one.known_gains, one.gains)
+            and np.array_equal(one.known_dopplers, one.dopplers)
+            for one in by_frame
+        )
+        return true, None if is_exact else known, drawn["weight"]
 
     def payload(self, bits: Tensor | None) -> Payload:
         """Given `bits` take the place of the drawn ones, and leave the noise as it is."""

@@ -22,6 +22,8 @@ from afbm_torch.waveforms.base import Waveform
 class MatrixEnsemble(Waveform):
     """Takes the waveform's place in a `MatrixLink` and in its settings."""
 
+    bandwidth = 1.0
+
     def __init__(self, rows: int = 32, columns: int = 32, correlation: float = 0.0) -> None:
         require_integer("rows", rows)
         require_integer("columns", columns)

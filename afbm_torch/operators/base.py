@@ -44,9 +44,10 @@ class Operator(ABC):
     """B complex matrices of n rows and m columns, known by what they do to vectors.
 
     Every detector takes one as `H`. Define `apply` and `adjoint`; a detector finds the sizes from
-    `y`, and checks that the two are adjoint. `dense` and `column_energy` have defaults that call
-    `apply` m times, and need a `shape` (B, n, m) if you call them yourself. GaBP, LMMSE and EP
-    build the dense matrix. Unfolded EP does not if you define `column_energy`.
+    `y`, and checks that the two are adjoint. The method `dense` and the property `column_energy`
+    (the diagonal of HᴴH, [B, m]) have defaults that call `apply` m times, and need a `shape` (B, n,
+    m) if you call them yourself. GaBP, LMMSE and EP build the dense matrix. Unfolded EP does not if
+    you define `column_energy`.
 
     Examples:
         >>> class Fading(at.Operator):

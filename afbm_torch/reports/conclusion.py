@@ -55,7 +55,8 @@ def _gained(results: Tables, name: str, rivals: dict[str, str]) -> str:
     changes = ", but ".join(f"{verb} {_listed(some, 'and')}" for verb, some in verbs if some)
     findings = [f"the trained detector {changes}"] if changes else []
     if unclear:
-        findings.append(f"this test shows no clear difference from {_listed(unclear, 'or')}")
+        subject = "it" if changes else "the trained detector"
+        findings.append(f"this test cannot tell {subject} from {_listed(unclear, 'or')}")
     # A rival may be left out because it is so good that it starts below the target.
     lacking = [text for one, text in rivals.items() if len(by_rival.get((one,), [])) < links]
     if findings and lacking:
@@ -64,12 +65,14 @@ def _gained(results: Tables, name: str, rivals: dict[str, str]) -> str:
         )
     if findings:
         return f"At {goal}, {'; '.join(findings)}."
-    return f"This test gives no gain in dB, as that needs two curves that cross {goal}."
+    return f"The trained detector's gain in dB is unknown, as no two curves cross {goal}."
 
 
 def _clause(gains: Sequence[Row], against: str, links: int) -> str:
     sizes = sorted(abs(gain["gain_db"]) for gain in gains)
-    where = f" (on {', '.join(gain['waveform'] for gain in gains)})" * (len(gains) < links)
+    where = f" (shown only on {', '.join(gain['waveform'] for gain in gains)})" * (
+        len(gains) < links
+    )
     digits = 1 if sizes[0] >= 0.1 else 2
     return f"{_span([f'{size:.{digits}f}' for size in sizes])} dB {against}{where}"
 

@@ -27,6 +27,7 @@ from afbm_torch.reports.titles import axis_title, joined_title, metric_title, ti
 
 _WAVEFORM_KEYS = ("link.waveform.type", "link.waveform.prototype")
 _COSTS = ("layer", "flops")
+_MOST_CURVES = 8
 
 
 def dimensions(rows: Sequence[Row]) -> list[str]:
@@ -51,7 +52,7 @@ def usual_x(rows: Sequence[Row]) -> str:
 
 
 def usual_panels(rows: Sequence[Row], x: str) -> list[str]:
-    """A panel for each waveform; and for each detector, where swept values are the curves."""
+    """A panel for each waveform; and for each detector, where swept values make many curves."""
     others = [key for key in dimensions(rows)[2:] if key != x and len(distinct(rows, key)) > 1]
     if is_sensing(rows):  # A method stays beside its bound.
         has_several = len(set(distinct(rows, "detector")) - {CRAMER_RAO}) > 1
@@ -62,7 +63,9 @@ def usual_panels(rows: Sequence[Row], x: str) -> list[str]:
         return ["waveform", *(key for key in others if key.startswith("link."))]
     idle = _idle_keys(rows, x)
     varied = [name for name in distinct(rows, "detector") if set(others) - idle[name]]
-    return ["waveform", *["detector"] * (len(varied) > 1)]
+    first = grouped(_once(rows, idle, x), ["waveform"])[rows[0]["waveform"],]
+    is_crowded = len(grouped(first, ["detector", *others])) > _MOST_CURVES
+    return ["waveform", *["detector"] * (len(varied) > 1 and is_crowded)]
 
 
 def _idle_keys(rows: Sequence[Row], x: str) -> dict[str, set[str]]:
@@ -157,6 +160,7 @@ def chart(
         panel = Panel(joined_title([*shared, *["run"] * ("run" in panels)], own), x_axis, y_axis)
         for points in grouped(own, ["detector", *keys]).values():
             name = joined_title(naming, points)
+            name = name if name.text else joined_title(["detector"], points)
             look = found[tuple(points[0].get(key) for key in ("detector", *styled))]
             curve = _curve(name, look, points, [place(row) for row in points], y, intervals)
             curve.joined = not x_axis.ticks or not look.marker

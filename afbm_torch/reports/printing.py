@@ -15,7 +15,6 @@ from afbm_torch.evaluation.rows import (
 )
 from afbm_torch.evaluation.settings import Target
 
-_HEADING = "with 95 % intervals over frames"
 _COLUMNS_A_TABLE = 3
 _WIDE = 3.0
 """An interval whose limits are further apart than this factor gets advice."""
@@ -27,15 +26,15 @@ def sweep_text(rows: Sequence[Row], summary: Sequence[Row], gains: Sequence[Row]
     if len(keys) > 1 and len(distinct(rows, "snr_db")) == 1:
         across = keys[len(distinct(rows, "waveform")) == 1 :]
         name = "At" if "waveform" in across else f"{rows[0]['waveform']} at"
-        heading = f"{name} {rows[0]['snr_db']:g} dB: {target.metric.upper()}, {_HEADING}"
-        blocks, notes = [[heading, *_metric_lines(rows, across, target.metric)]], []
+        heading = f"{name} {rows[0]['snr_db']:g} dB: {_heading(target.metric.upper(), rows)}"
+        blocks = [[heading, *_metric_lines(rows, across, target.metric)]]
     else:
         summaries, own_gains = grouped(summary, keys), grouped(gains, keys)
         blocks = [
             _link_lines(keys, some, summaries[name], own_gains.get(name, []))
             for name, some in grouped(rows, keys).items()
         ]
-        notes = _crossing_notes(summary, target) if len(distinct(rows, "snr_db")) > 1 else []
+    notes = []
     if any("[?" in line or "?]" in line for lines in blocks for line in lines):
         notes.append(
             "A limit shown as ? is unknown, because a curve may not cross the target at all. Add "
@@ -92,7 +91,7 @@ def depth_text(rows: Sequence[Row]) -> str:
     if len(depths) > 1 or not depths[0] or kind.startswith(("pilot_", "true_channel")):
         return ""
     is_classic = kind in ("gabp", "gabp_tuned", "ep", "oamp", "mrc")
-    unit = "iterations" if is_classic else "rounds" if kind.startswith("joint") else "layers"
+    unit = "iterations" if is_classic else "rounds" if rows[0].get("nmse") else "layers"
     return f"{depths[0]} {unit}"
 
 
@@ -118,9 +117,10 @@ def _link_lines(
     lines += [[row["detector"], *(cell(row) or "" for cell in filled.values())] for row in summary]
     name = [rows[0]["waveform"], *(f"{key} = {shown(rows[0][key])}" for key in keys[1:])]
     return [
-        f"{', '.join(name)}: {target.metric.upper()}, {_HEADING}",
+        f"{', '.join(name)}: {_heading(target.metric.upper(), rows)}",
         *_metric_lines(rows, ["snr_db"], target.metric),
         *(["", *aligned(lines)] if filled else []),
+        *(_crossing_notes(summary, target) if len(distinct(rows, "snr_db")) > 1 else []),
     ]
 
 
@@ -133,21 +133,26 @@ def _metric_lines(rows: Sequence[Row], across: list[str], target: str) -> list[s
         )
     }
     if any(row.get("failed") for row in rows):  # They can make most of a BER.
-        tables["Frames flagged as failed"] = lambda row: (
-            None if row["failed"] is None else f"{row['failed']:.2%}"
-        )
+        tables[_heading("Share of frames flagged as failed", rows)] = _cell_of("failed", True)
     for name in metric_names(rows):
         one = metrics.metric(name)
         is_of_a_user = metrics.is_error_measure(one.measure)
         if name not in metrics.METRICS and (not is_of_a_user or name.startswith(f"{target}_")):
-            tables[f"{one.title}, {_HEADING}"] = _cell_of(name)
+            tables[_heading(one.title, rows)] = _cell_of(name, is_rate=is_of_a_user)
     for title, cell in tables.items():
         if having := [row for row in rows if cell(row)]:
             lines += ["", title, *_table(having, across, cell)]
     return lines
 
 
-def _cell_of(name: str) -> Callable[[Row], str | None]:
+def _heading(title: str, rows: Sequence[Row]) -> str:
+    weighted = "importance-weighted " * bool(rows[0].get("importance_sampling"))
+    return f"{title}, with 95 % intervals over {weighted}frames"
+
+
+def _cell_of(name: str, is_rate: bool) -> Callable[[Row], str | None]:
+    if is_rate:
+        return lambda row: None if row[name] is None else rate_text(row, name)
     return lambda row: _bracketed(row, name, name, "{:.3g}".format)
 
 
@@ -214,5 +219,5 @@ def _width_notes(rows: Sequence[Row], metric: str) -> list[str]:
     if all(row[f"{metric}_high"] <= _WIDE * row[f"{metric}_low"] for row in rows):
         return []
     is_plain = not rows[0].get("importance_sampling")
-    fades = " Where deep fades make the errors, --importance-sampling helps too." * is_plain
-    return [f"Some intervals are wide. To narrow them, raise --frames.{fades}"]
+    fades = " Where deep fades make the errors, importance sampling helps too." * is_plain
+    return [f"Some intervals are wide. To narrow them, run more frames.{fades}"]

@@ -9,6 +9,8 @@ from afbm_torch.waveforms.base import Prefix, Waveform
 class Pulse(Waveform):
     """One symbol, which scales the `samples` [M]. Nothing is sent before or after them."""
 
+    bandwidth = 1.0
+
     def __init__(self, samples: Tensor) -> None:
         super().__init__(1, len(samples))
         self.pairs: Tensor

@@ -25,6 +25,7 @@ class AFDM(Waveform):
     """
 
     default_domain = "affine"
+    bandwidth = 1.0
 
     def __init__(
         self,

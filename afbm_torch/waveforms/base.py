@@ -1,6 +1,7 @@
 """What every waveform offers, with defaults that serve a user's own class."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -10,6 +11,8 @@ from torch.nn.functional import pad
 from afbm_torch.arguments import RemembersArguments
 from afbm_torch.errors import require, require_integer
 from afbm_torch.resources import require_memory
+
+_FULL_BAND = 0.97
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ class Waveform(RemembersArguments, nn.Module):
     A subclass defines `forward`, which maps [..., m] to [..., M] in the precision of its input.
     Give each column of S unit energy, or the SNR is not E_s/N_0. The other methods have defaults,
     which take S as one dense block behind a cyclic prefix. For speed on long frames, also define
-    `adjoint`, `window` and `basis`; `waveforms/ofdm.py` is a short example.
+    `adjoint`, `window` and `basis`.
 
     Args:
         size: m, the symbols in a frame.
@@ -91,8 +94,6 @@ class Waveform(RemembersArguments, nn.Module):
     """
 
     default_domain = "time"
-    bandwidth = 1.0
-    """The occupied share of the sample rate."""
     doppler_span = 256
     """The samples over which the Doppler unit "fft" counts cycles."""
     chirp_size: int | None = None
@@ -115,6 +116,18 @@ class Waveform(RemembersArguments, nn.Module):
     def device(self) -> torch.device:
         return self._anchor.device
 
+    @cached_property
+    def bandwidth(self) -> float:
+        """The occupied share of the sample rate, around 0 Hz. The throughput and the ACLR use it.
+
+        Set it if you know it. Otherwise it is measured from the spectrum p as (mean p)²/mean p².
+        """
+        window, basis = self.window(), self.basis(torch.complex64)
+        pulses = (window.taps[:, None] * basis[window.rows()]).detach()
+        density = torch.fft.fft(pulses, dim=0).abs().square().sum(1)
+        share = float(density.mean() ** 2 / density.square().mean())
+        return 1.0 if share > _FULL_BAND else share
+
     def adjoint(self, signal: Tensor) -> Tensor:
         """Demodulate with Sᴴ: [..., samples] to [..., size]."""
         signal = self._checked("signal", signal, self.samples)
@@ -125,15 +138,28 @@ class Waveform(RemembersArguments, nn.Module):
         return self(torch.eye(self.size, dtype=dtype, device=self.device)).T
 
     def window(self) -> Window:
-        """With `basis`, the structure S = G·(I ⊗ basis), from which the fast paths are built."""
+        """With `basis`, the structure of S, from which the fast paths are built.
+
+        A frame is `count` blocks of symbols. `basis` maps block k to a vector u_k of the length
+        `period`, and the filter bank lays those into the frame:
+
+            s[k·hop + i] += taps[i]·u_k[(i − shift) mod period]
+
+        Return `dataclasses.replace(super().window(), ...)` with those five fields. By default the
+        whole frame is one block.
+        """
         return Window(torch.ones(self.samples, device=self.device), self.samples, self.samples, 1)
 
     def basis(self, dtype: torch.dtype) -> Tensor:
-        """The map from one block's symbols to its u, [period, size / count]."""
+        """The matrix [period, size / count] from one block's symbols to its u; see `window`."""
         return self.matrix(dtype)
 
     def prefix(self) -> Prefix:
-        """The kind of prefix that the channel assumes; by default one cyclic prefix per frame."""
+        """The kind of prefix that the channel assumes; by default one cyclic prefix per frame.
+
+        For a prefix of L samples before every N, return `dataclasses.replace(super().prefix(),
+        period=N, length=L)`.
+        """
         return Prefix(self.samples)
 
     @torch.no_grad()

@@ -22,6 +22,7 @@ class OFDM(Waveform):
     """
 
     default_domain = "affine"
+    bandwidth = 1.0
 
     def __init__(self, subcarriers: int = 64, symbols: int = 8, prefix_length: int = 16) -> None:
         require_integer("subcarriers", subcarriers)

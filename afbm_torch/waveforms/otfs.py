@@ -20,6 +20,7 @@ class OTFS(Waveform):
     """
 
     default_domain = "affine"
+    bandwidth = 1.0
 
     def __init__(self, delay_bins: int = 32, doppler_bins: int = 16) -> None:
         require_integer("delay_bins", delay_bins)

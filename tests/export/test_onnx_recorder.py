@@ -3,6 +3,7 @@ import os
 import pytest
 import torch
 from helpers import assert_near, onnx_llrs, random_problem
+from torch import nn
 from torch.nn import functional
 
 import afbm_torch as at
@@ -10,7 +11,8 @@ from afbm_torch.export.onnx import writer
 from afbm_torch.export.onnx.recorder import Input, recorded
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-CELL = torch.nn.GRUCell(4, 3)
+CELL = nn.GRUCell(4, 3)
+NETWORK = nn.Sequential(nn.LayerNorm(4), nn.GELU(), nn.Linear(4, 5), nn.SiLU(), nn.ReLU())
 
 
 def positions(x):
@@ -38,6 +40,10 @@ FUNCTIONS = {
     "scattering": lambda x: torch.zeros_like(x).scatter_add(2, (x > 0).to(torch.int64), x),
     "whole groups": lambda x: functional.avg_pool1d(functional.pad(x.mT, (0, 3)), 3),
     "groups with a rest": lambda x: functional.avg_pool1d(x.mT, 3, ceil_mode=True),
+    "layers of a network": lambda x: NETWORK(x),
+    "spread": lambda x: x.std(-1, keepdim=True) + x.var() + x.abs().log1p().lerp(x, 0.3),
+    "angles": lambda x: torch.atan2(x, x[..., :1]) + torch.atan2(x, 0 * x.abs()) + x.sign(),
+    "orders": lambda x: x.reciprocal().permute(2, 0, -2).contiguous()[:1].squeeze(0)[..., None],
     "a recurrent cell": lambda x: CELL(x[:, 0], CELL(x[:, -1])),
 }
 
@@ -67,7 +73,7 @@ def test_each_kind_of_shipped_detector_is_exported_without_torchs_exporter(afbm,
 
 
 class Unusual(at.Detector):
-    """The recorder has no rule for erf, and would take the root of m for a constant."""
+    """The recorder has no rule for cosh, and would take the root of m for a constant."""
 
     def __init__(self, kind):
         super().__init__()
@@ -75,7 +81,7 @@ class Unusual(at.Detector):
 
     def beliefs(self, problem):
         energy = self.last = problem.H.column_energy
-        scale = energy.erf() if self.kind == "function" else energy.shape[1] ** 0.5
+        scale = energy.cosh() if self.kind == "function" else energy.shape[1] ** 0.5
         return [at.Belief(problem.H.adjoint(problem.y) * scale, energy)]
 
 
@@ -83,6 +89,7 @@ class Unusual(at.Detector):
 @pytest.mark.slow
 def test_what_the_recorder_cannot_follow_goes_to_torchs_exporter(afbm, kind):
     detector, (y, H, _) = Unusual(kind), random_problem(2, 9, 5)
-    at.export_detector(detector, "d.onnx")
+    with pytest.warns(UserWarning, match="`cosh`" if kind == "function" else "a length"):
+        at.export_detector(detector, "d.onnx")
     assert not detector.last.is_meta
     assert_near(onnx_llrs("d.onnx", y, H, torch.ones(2)), detector(y, H, 1.0), 1e-4)

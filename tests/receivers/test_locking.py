@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import afbm_torch as at
+from afbm_torch.reports.printing import rate_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
 GENERAL = {"general-qpsk-joint": 20, "general-16qam-joint": 27}
@@ -81,8 +82,8 @@ def test_a_sweeps_table_shows_the_flagged_frames_behind_its_ber():
     link = at.Link(at.AFDM(64), at.ChannelModel(max_delay=4), pilot_share=0.01)
     plan = {"snr_db": [20], "frames": 8, "baselines": [], "progress": False}
     results = at.evaluate({"mine": at.JointReceiver(2)}, link, **plan)
-    share = results.rows[0]["failed"]
-    assert share > 0 and f"flagged as failed\nSNR   20 dB\nmine  {share:.2%}" in str(results)
+    (row,), (*_, table) = results.rows, str(results).partition("flagged as failed")
+    assert row["failed"] > 0 and rate_text(row, "failed") in table and "2 rounds" in str(results)
 
 
 @pytest.mark.parametrize("flags", [["--snr-db", 20], ["--estimate-noise"]])

@@ -41,9 +41,10 @@ def test_the_conclusion_claims_only_what_the_intervals_show():
     }
     assert conclusion(tables(gains), " on few edges") == (
         "At BER 1e-3, the trained detector gains 0.3 to 0.4 dB over its untrained start and 1.0 dB "
-        "over LMMSE (on a), but loses 0.05 dB to LMMSE (on b); this test shows no clear difference "
-        "from classic GaBP with 20 iterations. It takes 2.0e7 operations per frame, which is 5 % "
-        "of what classic GaBP with 20 iterations takes, partly because it runs on few edges."
+        "over LMMSE (shown only on a), but loses 0.05 dB to LMMSE (shown only on b); this test "
+        "cannot tell it from classic GaBP with 20 iterations. It takes 2.0e7 operations per frame, "
+        "which is 5 % of what classic GaBP with 20 iterations takes, partly because it runs on "
+        "few edges."
     )
 
 
@@ -53,7 +54,7 @@ def test_the_conclusion_names_a_rival_that_it_could_not_compare():
 
 
 def test_without_crossings_the_conclusion_claims_no_gain():
-    assert conclusion(tables({})).startswith("This test gives no gain in dB")
+    assert conclusion(tables({})).startswith("The trained detector's gain in dB is unknown")
 
 
 @pytest.mark.parametrize(
@@ -76,7 +77,7 @@ def test_a_long_sweep_fits_a_terminal_and_says_what_is_missing():
     assert all(rate_text(row, "ber") in text for row in results.rows)
     assert max(len(line) for line in text.splitlines() if "[" in line) <= 100
     assert "gabp_2, 3 iterations" in text and "not known for gabp_2, lmmse" in text
-    assert "raise --frames" in text
+    assert "run more frames" in text
 
 
 def test_a_training_ends_with_a_command_that_tests_it_on_more_frames(afbm):

@@ -29,12 +29,12 @@ class EP(ExactDetector):
     any other `H`.
 
     A test holds the LLRs to those of Sionna's `EPDetector`, whose `beta` is 1 − β, with β = 0.1 by
-    default. The test undoes Sionna's two departures from the paper: a larger first variance, and
+    default. The test undoes Sionna's two departures from that paper: a larger first variance, and
     max-log LLRs.
 
     Args:
         iterations: The number of linear solves.
-        damping: β, the weight of the new prior. The default is the paper's.
+        damping: β, the weight of the new prior. The default is that of Céspedes et al.
         modulation: "qpsk", "16qam" or "64qam".
 
     Examples:

@@ -53,9 +53,14 @@ class SafeguardedStages(EPStages):
         efficiency: Tensor,
         control: Control,
     ) -> Tensor:
-        """Also doubt each symbol at which the probe's own extrinsic error e exceeds 1/P.
+        """The factor on U and P: α, and less where the solve is unfinished.
 
-        e = q·√v + (1 + 1/(v·P))·δ_probe      1/trust ← 1/trust + w_e·max(|e|²·P − 1, 0)
+            trust = α/(1 + w·η·⟨|ρ|²/d⟩/σ²)
+
+        The safeguards also doubt each symbol at which the probe's own extrinsic error e exceeds
+        1/P:
+
+            e = q·√v + (1 + 1/(v·P))·δ_probe      1/trust ← 1/trust + w_e·max(|e|²·P − 1, 0)
         """
         trust = super().trust(system, prior, solution, efficiency, control)
         if not self.safeguards:

@@ -122,8 +122,9 @@ class ScheduledGaBP(StrongNodeStages):
             )
             require(
                 not lost,
-                f"With several antennas, {self.label} would not call its own {lost}. Override "
-                f"{ours} or node_cancel instead, or pass antennas=1 for scalar nodes.",
+                f"{self.label} is written for one receive antenna: with several, it would not call "
+                f"its own {lost}. Set its antennas to 1 to run it anyway, or override {ours} or "
+                "node_cancel instead.",
             )
         elif is_strong:
             require(

@@ -77,7 +77,7 @@ class _Recorder(TorchFunctionMode):
             with self:
                 return COMPOSED[name](*given, **named)
         if name not in RULES:
-            raise NotImplementedError(name)
+            raise NotImplementedError(f"it has no rule for `{name}`")
         first, second = (self._result_forms(function, values, options, size) for size in (0, 1))
         if function is Tensor.where:
             values = values[1], values[0], values[2]

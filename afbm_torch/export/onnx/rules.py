@@ -86,6 +86,11 @@ def _transposed(call: Call, x: Traced, first: int = -2, second: int = -1) -> str
     return call.nodes.add("Transpose", x.name, perm=tuple(order))
 
 
+def _permuted(call: Call, x: Traced, *axes: Any) -> str:
+    order = axes if isinstance(axes[0], int) else axes[0]
+    return call.nodes.add("Transpose", x.name, perm=tuple(axis % len(x.shape) for axis in order))
+
+
 def _indexed(call: Call, x: Any, index: Any) -> str:
     """By whole numbers, slices, None, an ellipsis, and at most one vector of positions."""
     nodes, name = call.nodes, call.value(x)
@@ -96,7 +101,7 @@ def _indexed(call: Call, x: Any, index: Any) -> str:
     by_axis = [one for one in index if one is not None]
     vectors = [one for one in by_axis if not isinstance(one, int | slice)]
     if len(vectors) > 1 or any((len(one.shape), one.dtype) != (1, torch.int64) for one in vectors):
-        raise NotImplementedError
+        raise NotImplementedError("it takes at most one vector as an index")
     for axis, one in reversed(list(enumerate(by_axis))):
         if not isinstance(one, slice):
             name = nodes.add("Gather", name, nodes.value(one, torch.int64), axis=axis)
@@ -123,7 +128,7 @@ def _scattered(call: Call, x: Any, dim: int, index: Any, values: Any) -> str:
 
 def _padded(call: Call, x: Traced, widths: Sequence[int], mode: str, value: float | None) -> str:
     if mode != "constant":
-        raise NotImplementedError
+        raise NotImplementedError("it pads only with a constant")
     widths = [*widths, *[0] * (2 * len(x.shape) - len(widths))]
     pads = call.nodes.shape([*widths[-2::-2], *widths[::-2]])
     return call.nodes.add("Pad", x.name, pads, call.value(value or 0))
@@ -147,8 +152,9 @@ def _as_it_is(call: Call, x: Any, *_: Any) -> str:
 
 _ELEMENTWISE = {
     **{name: name.title() for name in ("add", "sub", "mul", "div", "neg", "abs", "floor", "pow")},
-    **{name: name.title() for name in ("sqrt", "exp", "log", "cos", "sin", "tanh", "relu")},
+    **{name: name.title() for name in ("sqrt", "exp", "log", "cos", "sin", "tanh")},
     **{"matmul": "MatMul", "minimum": "Min", "maximum": "Max", "sigmoid": "Sigmoid"},
+    **{name: name.title() for name in ("erf", "atan", "sign", "reciprocal")},
     "remainder": "Mod",
 }
 _COMPARISONS = {
@@ -165,14 +171,18 @@ RULES: dict[str, Callable[..., str]] = {
     **{name: partial(_compared, kind) for name, kind in _COMPARISONS.items()},
     **{name: partial(_reduced, f"Reduce{kind}") for name, kind in _REDUCTIONS.items()},
     **dict.fromkeys(("reshape", "view", "flatten", "unflatten", "unsqueeze"), _reshaped),
+    **dict.fromkeys(("squeeze", "reshape_as"), _reshaped),
     **dict.fromkeys(("expand", "expand_as"), _expanded),
     **dict.fromkeys(("to", "float", "double", "detach", "clone", "resolve_conj"), _as_it_is),
     **dict.fromkeys(("zeros", "zeros_like", "new_zeros"), partial(_filled, 0)),
     **dict.fromkeys(("ones", "ones_like", "new_ones"), partial(_filled, 1)),
     **dict.fromkeys(("full_like", "new_full"), lambda call, *given: _expanded(call, given[-1])),
     **dict.fromkeys(("transpose", "mT"), _transposed),
+    "contiguous": _as_it_is,
+    "permute": _permuted,
     "rsub": partial(_swapped, "Sub"),
     "rdiv": partial(_swapped, "Div"),
+    "relu": lambda call, x, inplace=False: _elementwise("Relu", call, x),
     "clamp": _clamp,
     "where": _where,
     "softmax": lambda call, x, dim: call.nodes.add("Softmax", x.name, axis=dim),
@@ -211,9 +221,32 @@ def _group_means(x: Tensor, size: int, *, ceil_mode: bool = False) -> Tensor:
 
 def _parts(x: Tensor, dim: int, index: Callable[[int], Any], step: int = 1) -> tuple[Tensor, ...]:
     if isinstance(x.shape[dim], Length):
-        raise NotImplementedError
+        raise NotImplementedError("it splits only an axis of fixed length")
     before = [slice(None)] * (dim % x.dim())
     return tuple(x[*before, index(first)] for first in range(0, x.shape[dim], step))
+
+
+def _variance(x: Tensor, dim: Any = (), *, keepdim: bool = False, correction: int = 1) -> Tensor:
+    squares = (x - x.mean(dim, keepdim=True)).square().sum(dim, keepdim=keepdim)
+    return squares / (torch.ones_like(x).sum(dim, keepdim=keepdim) - correction)
+
+
+def _layer_norm(x: Tensor, shape: Sequence[int], weight: Any, bias: Any, eps: float) -> Tensor:
+    axes = tuple(range(-len(shape), 0))
+    variance = _variance(x, axes, keepdim=True, correction=0)
+    normal = (x - x.mean(axes, keepdim=True)) / (variance + eps).sqrt()
+    return normal * (1 if weight is None else weight) + (0 if bias is None else bias)
+
+
+def _gelu(x: Tensor, approximate: str = "none") -> Tensor:
+    if approximate != "none":
+        raise NotImplementedError("it has only the exact `gelu`")
+    return x * (1 + (x / math.sqrt(2)).erf()) / 2
+
+
+def _atan2(y: Tensor, x: Tensor) -> Tensor:
+    turn = torch.where(x < 0, torch.where(y < 0, -math.pi, math.pi), 0)
+    return (y / x.where(x.abs() > 0, 1e-30)).atan() + turn
 
 
 def _floor_divide(a: Tensor, b: Any) -> Tensor:
@@ -224,6 +257,14 @@ COMPOSED: dict[str, Callable[..., Any]] = {
     "square": lambda x: x * x,
     "rsqrt": lambda x: 1 / x.sqrt(),
     "log10": lambda x: x.log() / math.log(10),
+    "log1p": lambda x: (1 + x.double()).log().to(x.dtype),
+    "lerp": lambda a, b, weight: a + weight * (b - a),
+    "atan2": _atan2,
+    "var": _variance,
+    "std": lambda *given, **named: _variance(*given, **named).sqrt(),
+    "layer_norm": _layer_norm,
+    "gelu": _gelu,
+    "silu": lambda x, inplace=False: x * x.sigmoid(),
     "floordiv": _floor_divide,
     "stack": lambda tensors, dim=0: torch.cat([one.unsqueeze(dim) for one in tensors], dim),
     "unbind": lambda x, dim=0: _parts(x, dim, lambda i: i),

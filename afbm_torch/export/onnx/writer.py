@@ -69,9 +69,15 @@ def write_onnx(module: nn.Module, path: Path) -> str:
         optional_module(name, "onnx", "ONNX export")
     try:
         content, deviation = _checked(detector, _recorded(detector))
-    except Exception:  # A user's stage may do what only torch's exporter follows.
-        deviation = np.inf
-    if not deviation < _TOLERANCE:
+        obstacle = None if deviation < _TOLERANCE else "it may take a length for a constant"
+    except Exception as error:  # A user's stage may do what only torch's exporter follows.
+        obstacle = root_cause(error)
+    if obstacle is not None:
+        warnings.warn(
+            f"The quick export cannot follow {detector.label} ({obstacle}), so torch's exporter "
+            "takes over. That can take minutes.",
+            stacklevel=1,
+        )
         content, deviation = _by_torch(detector)
     write_bytes(path, content)
     return (
@@ -94,12 +100,6 @@ def _recorded(detector: Detector) -> Any:
 
 
 def _by_torch(detector: Detector) -> tuple[bytes, float]:
-    if (depth := _depth(detector)) > _SLOW_DEPTH:
-        warnings.warn(
-            f"{detector.label} needs torch's own exporter, which will take minutes for its {depth} "
-            "layers or solver steps.",
-            stacklevel=1,
-        )
     try:
         content, deviation = _checked(detector, _traced(detector, trial_sizes(detector)[0]))
     except Exception as error:  # The tracer and the runtime raise many kinds.

@@ -1,5 +1,6 @@
-"""Keeps Markdown from mangling the plain-text formulas of the docstrings."""
+"""Adapts the docstrings to the site: formulas stay as typed, and defaults show their values."""
 
+import inspect
 import re
 from typing import Any
 
@@ -12,7 +13,14 @@ _CODE_OR_SIGN = re.compile(
 )
 
 
-class Formulas(griffe.Extension):
+class Docstrings(griffe.Extension):
+    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
+        for parameter in func.parameters:
+            if isinstance(parameter.default, griffe.ExprName | griffe.ExprAttribute):
+                signature = inspect.signature(griffe.dynamic_import(func.path))
+                if isinstance(value := signature.parameters[parameter.name].default, int | float):
+                    parameter.default = repr(value)
+
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
             summary, newline, rest = obj.docstring.value.partition("\n")
