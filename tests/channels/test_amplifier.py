@@ -122,7 +122,8 @@ def test_the_least_back_off_just_meets_the_stricter_limit():
 def test_the_report_has_aclr_and_evm_against_back_off(afbm, tmp_path):
     flags = ["waveform", "--waveform", "ofdm", "--frames", 20]
     afbm(*flags, "--out", "windowed")
-    assert "least_output_back_off_db none" in afbm(*flags, "--edge-window", 0, "--out", "bare")
+    said = afbm(*flags, "--edge-window", 0, "--out", "bare")
+    assert "Least output back-off (dB) none" in " ".join(said.split())
     assert "room for" in afbm(*flags, "--edge-window", 17, "--out", "long", fails=True)
     assert not (tmp_path / "long").exists()
     (row,), curves = (read_rows(f"windowed/{name}.csv") for name in ("waveforms", "curves"))

@@ -198,7 +198,7 @@ class Weak(at.ChannelModel):
             "rx, tx",
         ),
         (lambda: at.ChannelModel(correlation="mediumish"), "medium"),
-        (lambda: at.Link(at.AFBM(), Weak(), users=2), "draw_users"),
+        (lambda: at.Link(at.AFBM(), Weak(), users=2), "for one antenna at each end"),
         (lambda: antenna_link().effective_channel(small_link().frames([0]).paths), "2 users"),
     ],
 )
