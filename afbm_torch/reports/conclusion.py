@@ -65,7 +65,9 @@ def _gained(results: Tables, name: str, rivals: dict[str, str]) -> str:
         )
     if findings:
         return f"At {goal}, {'; '.join(findings)}."
-    return f"The trained detector's gain in dB is unknown, as no two curves cross {goal}."
+    return (
+        f"The trained detector's gain in dB is unknown: it and a baseline must both cross {goal}."
+    )
 
 
 def _clause(gains: Sequence[Row], against: str, links: int) -> str:

@@ -75,7 +75,7 @@ def test_a_run_survives_kills_and_signals(uninterrupted, tmp_path):
     for number in (signal.SIGINT, signal.SIGTERM):
         message, status = stopped_after_a_save(resume, run / "last.ckpt", number)
         assert status == 128 + number
-        assert f"python train.py --out {run} --resume" in message and "Traceback" not in message
+        assert f"train.py --out {run} --resume" in message and "Traceback" not in message
     assert main(["train", "--out", str(run), "--resume"]) == 0
     assert torch.equal(weights(run), weights(uninterrupted))
     assert read_rows(run / "results.csv") == read_rows(uninterrupted / "results.csv")

@@ -127,4 +127,5 @@ def test_a_learned_prototype_is_stored_and_resumes(afbm):
     assert at.emission_db(learned, 28 / 64) < at.emission_db(start, 28 / 64)
     assert_near(at.AFBM(32, 64, 48, 2, "a/prototype.csv").taps, learned.taps, 1e-12)
     assert read_yaml(Path("a/config.yaml"))["link"]["waveform"]["prototype"] == "hermite"
-    assert f"sir_db {at.sir_db(learned):.2f}" in afbm("waveform", "a", "--frames", 50)
+    said = " ".join(afbm("waveform", "a", "--frames", 50).split())
+    assert f"interference (dB) {at.sir_db(learned):.2f}" in said
