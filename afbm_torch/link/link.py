@@ -46,7 +46,9 @@ class Link(nn.Module):
 
     Each of those parts also works alone:
 
-        s = link.transmitter(bits)      r = link.propagation(s, paths)      y = link.front_end(r)
+        s = link.transmitter(bits)
+        r = link.propagation(s, paths)
+        y = link.front_end(r)
 
     Args:
         waveform: Such as `at.AFBM()`.
