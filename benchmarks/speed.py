@@ -76,6 +76,11 @@ def singly(run: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     return torch.cat([run(*(x[i, None] for x in inputs)) for i in range(BATCH)])
 
 
+def eager_gabp(y: Tensor, H: Tensor, noise_var: Tensor) -> Callable[[], Tensor]:
+    damping, alpha = torch.full((ITERATIONS - 1,), 0.5), torch.ones(ITERATIONS)
+    return partial(singly, partial(literal_gabp, damping=damping, alpha=alpha), y, H, noise_var)
+
+
 def edge_count(frames: at.Frames) -> int:
     return (
         sum(
@@ -93,13 +98,11 @@ def forward() -> None:
         link = placed(at.Link(at.AFBM(prototype=name)))
         frames, detector = link.frames(range(BATCH)), at.GaBP(ITERATIONS)
         (y, noise_var), H = frames.observe(12), frames.H.dense()
-        schedule = torch.full((ITERATIONS - 1,), 0.5), torch.ones(ITERATIONS)
 
         # The others run frame by frame, which fits the cache and is faster for them than a batch.
-        eager = partial(literal_gabp, damping=schedule[0], alpha=schedule[1])
         fused = partial(layered_gabp, compiled, layers=ITERATIONS)
         jobs = [from_paths(detector, link, frames, 12), partial(detector, y, H, noise_var)]
-        jobs += [partial(singly, other, y, H, noise_var) for other in (eager, fused)]
+        jobs += [eager_gabp(y, H, noise_var), partial(singly, fused, y, H, noise_var)]
         for job in jobs[1:]:
             require_agreement(jobs[0](), job())
         jobs.append(from_paths(at.GaBP(ITERATIONS, modulation="16qam"), link, frames, 12))
@@ -166,8 +169,7 @@ def strong_against_eager(link: at.Link) -> None:
     """A larger batch spreads the time that Python takes. Eager runs frame by frame at any size."""
     few, many = link.frames(range(BATCH)), link.frames(range(LARGE_BATCH))
     (y, noise_var), H = few.observe(12), few.H.dense()
-    damping, alpha = torch.full((ITERATIONS - 1,), 0.5), torch.ones(ITERATIONS)
-    eager = partial(singly, partial(literal_gabp, damping=damping, alpha=alpha), y, H, noise_var)
+    eager = eager_gabp(y, H, noise_var)
     cases = [(k, frames) for k in (16, 8) for frames in (few, many)]
     jobs = [from_paths(at.GaBP(ITERATIONS, strong_edges=k), link, own, 12) for k, own in cases]
     require_agreement(jobs[0](), eager(), tolerance=0.05)

@@ -15,7 +15,7 @@ from torch.nn.functional import softplus
 from afbm_torch import processes
 from afbm_torch.detectors.ep.oamp import MOST_FOR_SPECTRUM, OAMP, OAMPTrials
 from afbm_torch.evaluation.settings import Evaluation
-from afbm_torch.link.frames import Frames
+from afbm_torch.link.frames import Frames, in_batches
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Estimate, Receiver
 from afbm_torch.receivers.known_channel import as_receiver, unwrapped
@@ -44,8 +44,7 @@ class DampingSearch:
     ) -> None:
         self._receiver = cache(lambda twentieths: make(twentieths / _TWENTIETHS))
         self._link, self._seed = link, seed
-        frames, size = range(settings.tuning_frames), settings.batch_size
-        self._batches = [frames[first : first + size] for first in frames[::size]]
+        self._batches = in_batches(settings.tuning_frames, settings.batch_size)
 
     def walk(self, snr_db: float, start: float) -> float:
         """Downhill from `start`, in steps of 0.1 and then of 0.05.
@@ -94,16 +93,20 @@ class DampingSearch:
     def _in_turn(self, batches: list[range], trials: list[Trial]) -> Iterator[dict[Trial, Tensor]]:
         """Each batch's scores, in order. The processes take one batch each at a time."""
         for first in range(0, len(batches), processes.count()):
-            own, found = first + processes.rank(), {}
-            if own < len(batches):
-                frames = self._link.frames(
-                    batches[own], seed=self._seed, stream="validation", importance_sampling=True
-                )
-                for snr_db in dict.fromkeys(trial.snr_db for trial in trials):
-                    rivals = [trial for trial in trials if trial.snr_db == snr_db]
-                    for trial, estimate in zip(rivals, self._run(rivals, frames), strict=True):
-                        found[trial] = _scores(estimate.llr, frames)
+            own = first + processes.rank()
+            found = self._on_batch(batches[own], trials) if own < len(batches) else {}
             yield from filter(None, processes.gather(found))
+
+    def _on_batch(self, indices: range, trials: list[Trial]) -> dict[Trial, Tensor]:
+        frames = self._link.frames(
+            indices, seed=self._seed, stream="validation", importance_sampling=True
+        )
+        found = {}
+        for snr_db in dict.fromkeys(trial.snr_db for trial in trials):
+            rivals = [trial for trial in trials if trial.snr_db == snr_db]
+            for trial, estimate in zip(rivals, self._run(rivals, frames), strict=True):
+                found[trial] = _scores(estimate.llr, frames)
+        return found
 
     def _run(self, rivals: list[Trial], frames: Frames) -> list[Estimate]:
         """An estimate for each of these trials of one SNR."""

@@ -9,6 +9,7 @@ from torch.nn.functional import softplus
 
 from afbm_torch.evaluation.metrics import nmse
 from afbm_torch.evaluation.settings import Evaluation
+from afbm_torch.link.frames import in_batches
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.joint import JointReceiver
 
@@ -24,10 +25,6 @@ def best_constants(
     Its loss is a root of the cross-entropy, and the log of the NMSE. The start is kept if it makes
     fewer errors on those frames.
     """
-    frames = range(settings.tuning_frames)
-
-    def in_batches(size: int) -> list[range]:
-        return [frames[first : first + size] for first in frames[::size]]
 
     def scores(trial: JointReceiver, indices: range) -> tuple[Tensor, Tensor]:
         """The weighted errors, and the loss."""
@@ -42,7 +39,7 @@ def best_constants(
     def errors_of(trial: JointReceiver, most: float = math.inf) -> float:
         """It stops counting once the trial has lost."""
         total = 0.0
-        for indices in in_batches(_JUDGED_BATCH):
+        for indices in in_batches(settings.tuning_frames, _JUDGED_BATCH):
             if (total := total + scores(trial, indices)[0].item()) >= most:
                 break
         return total
@@ -52,7 +49,7 @@ def best_constants(
         copy.deepcopy(receiver, {id(receiver.link): receiver.link}),
         torch.optim.Adam(weights),
     )
-    batches = in_batches(_BATCH)
+    batches = in_batches(settings.tuning_frames, _BATCH)
     receiver.detectors.requires_grad_(False)
     for step, indices in enumerate(batches):
         optimizer.param_groups[0]["lr"] = _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** (

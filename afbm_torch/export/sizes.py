@@ -10,6 +10,10 @@ class Size(NamedTuple):
     rows: int
     columns: int
 
+    def on(self, antennas: int) -> "Size":
+        """With these rows and columns for each antenna."""
+        return Size(self.frames, self.rows * antennas, self.columns * antennas)
+
 
 def trial_sizes(detector: object) -> list[Size]:
     """The first is for the tracer, and the others are for the check.
@@ -20,4 +24,4 @@ def trial_sizes(detector: object) -> list[Size]:
     antennas, beyond = stated_antennas(detector) or 1, getattr(detector, "exact_up_to", 0) + 32
     sizes = (3, 283, 277), (1, 40, 17), (4, 2 * beyond, beyond)
     paper = Size(1, 1024 // antennas * antennas, 512 // antennas * antennas)
-    return [*(Size(B, n * antennas, m * antennas) for B, n, m in sizes), paper]
+    return [*(Size(*size).on(antennas) for size in sizes), paper]

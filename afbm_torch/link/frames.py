@@ -117,3 +117,8 @@ class Frames:
         noise_var = noise_variance(snr_db, signal)
         noise_var = noise_var * self.impairment.noise_gain if self.impairment else noise_var
         return with_noise(signal, noise, noise_var), noise_var
+
+
+def in_batches(count: int, size: int) -> list[range]:
+    """The indices of the first `count` frames, `size` at a time."""
+    return [range(first, min(first + size, count)) for first in range(0, count, size)]

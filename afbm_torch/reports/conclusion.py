@@ -48,9 +48,12 @@ def _gained(results: Tables, name: str, rivals: dict[str, str]) -> str:
     for (rival,), gains in by_rival.items():
         wins = [gain for gain in gains if (gain["gain_low"] or 0) > 0]
         losses = [gain for gain in gains if (gain["gain_high"] or 0) < 0]
-        better += [_clause(wins, f"over {rivals[rival]}", links)] if wins else []
-        worse += [_clause(losses, f"to {rivals[rival]}", links)] if losses else []
-        unclear += [] if wins or losses else [rivals[rival]]
+        if wins:
+            better.append(_clause(wins, f"over {rivals[rival]}", links))
+        if losses:
+            worse.append(_clause(losses, f"to {rivals[rival]}", links))
+        if not wins and not losses:
+            unclear.append(rivals[rival])
     verbs = (("gains", better), ("loses", worse))
     changes = ", but ".join(f"{verb} {_listed(some, 'and')}" for verb, some in verbs if some)
     findings = [f"the trained detector {changes}"] if changes else []

@@ -13,7 +13,7 @@ from torch import Tensor
 from afbm_torch import processes
 from afbm_torch.errors import require, require_integer, require_number
 from afbm_torch.evaluation.settings import MAX_VALIDATION_FRAMES
-from afbm_torch.link.frames import Frames
+from afbm_torch.link.frames import Frames, in_batches
 from afbm_torch.link.front_end import require_snr_range
 from afbm_torch.link.link import Link
 from afbm_torch.settings.links import Links, labelled
@@ -201,8 +201,8 @@ class FrameData(LightningDataModule):
         return _Epoch(self)
 
     def val_dataloader(self) -> "_Batches":
-        size, frames = self.validation_batch_size * processes.count(), range(self.validation_frames)
-        return _Batches(self, [frames[first : first + size] for first in frames[::size]])
+        size = self.validation_batch_size * processes.count()
+        return _Batches(self, in_batches(self.validation_frames, size))
 
     def state_dict(self) -> dict[str, Any]:
         return {"batches_drawn": self.batches_drawn}

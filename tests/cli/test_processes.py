@@ -1,6 +1,7 @@
 """Real processes: signals, kills and torch.distributed."""
 
 import os
+import shlex
 import signal
 import socket
 import subprocess
@@ -72,10 +73,13 @@ def test_a_run_survives_kills_and_signals(uninterrupted, tmp_path):
     assert killed.returncode == -signal.SIGKILL
     resume = [*TRAIN, "--out", run, "--resume"]
     assert stopped_after_a_save(resume, run / "last.ckpt", signal.SIGKILL)[1] == -signal.SIGKILL
+    # It names the interpreter in full where `python` is another one.
+    words = [str(word) for word in resume[1:]]
+    again = [f"Resume with: {shlex.join([name, *words])}" for name in ("python", sys.executable)]
     for number in (signal.SIGINT, signal.SIGTERM):
         message, status = stopped_after_a_save(resume, run / "last.ckpt", number)
         assert status == 128 + number
-        assert f"train.py --out {run} --resume" in message and "Traceback" not in message
+        assert any(line in message for line in again) and "Traceback" not in message
     assert main(["train", "--out", str(run), "--resume"]) == 0
     assert torch.equal(weights(run), weights(uninterrupted))
     assert read_rows(run / "results.csv") == read_rows(uninterrupted / "results.csv")

@@ -75,7 +75,8 @@ class Nodes:
     def constant(self, values: Tensor) -> str:
         key = values.dtype, values.shape, values.numpy(force=True).tobytes()
         name = self._constant_names.setdefault(key, f"c{len(self._constant_names)}")
-        self.constants.setdefault(name, values.detach().clone())
+        if name not in self.constants:
+            self.constants[name] = values.detach().clone()
         return name
 
     def value(self, given: Any, dtype: torch.dtype) -> str:
@@ -104,12 +105,12 @@ class Nodes:
         """The nodes and the constants on which `output` depends."""
         needed, nodes = {output}, {}
         for node, name in reversed(self.names.items()):
-            if needed.intersection(output_names(node, name)):
+            if needed.intersection(output_names(name, node.outputs)):
                 needed.update(node.inputs)
                 nodes[node] = name
         constants = {name: values for name, values in self.constants.items() if name in needed}
         return dict(reversed(nodes.items())), constants
 
 
-def output_names(node: Node, name: str) -> list[str]:
-    return [name, *(f"{name}.{index}" for index in range(1, node.outputs))]
+def output_names(name: str, count: int) -> list[str]:
+    return [name, *(f"{name}.{index}" for index in range(1, count))]

@@ -85,8 +85,8 @@ class _Recorder(TorchFunctionMode):
         shape = tuple(a if a == b else self.nodes.lengths.get((a, b), -1) for a, b in pairs)
         output = RULES[name](Call(self.nodes, first[0].dtype, shape), *values, **options)
         results = [
-            self.stand_in(f"{output}.{index}" if index else output, a.dtype, a.shape, b.shape)
-            for index, (a, b) in enumerate(zip(first, second, strict=True))
+            self.stand_in(own, a.dtype, a.shape, b.shape)
+            for own, a, b in zip(output_names(output, len(first)), first, second, strict=True)
         ]
         return torch.return_types.topk((results[0], results[1])) if name == "topk" else results[0]
 
@@ -150,7 +150,7 @@ def _model(recorded: Nodes, inputs: Mapping[str, Input], result: Traced, opset: 
         helper.make_node(
             node.kind,
             node.inputs,
-            output_names(node, name),
+            output_names(name, node.outputs),
             **attributes(node),
         )
         for node, name in needed.items()

@@ -37,12 +37,10 @@ def _swapped(kind: str, call: Call, a: Any, b: Any) -> str:
 
 def _compared(kind: str, call: Call, a: Any, b: Any) -> str:
     dtypes = (one.dtype for one in (a, b) if isinstance(one, Traced | Tensor))
-    dtype = reduce(torch.promote_types, dtypes, torch.result_type(*map(_number, (a, b))))
+    has_float = isinstance(a, float) or isinstance(b, float)
+    least = torch.get_default_dtype() if has_float else torch.int64
+    dtype = reduce(torch.promote_types, dtypes, least)
     return call.nodes.add(kind, call.nodes.value(a, dtype), call.nodes.value(b, dtype))
-
-
-def _number(given: Any) -> float:
-    return 0.0 if isinstance(given, float) else 0
 
 
 def _clamp(call: Call, x: Traced, min: Any = None, max: Any = None) -> str:
@@ -83,7 +81,7 @@ def _shape(call: Call) -> str:
 def _transposed(call: Call, x: Traced, first: int = -2, second: int = -1) -> str:
     order = list(range(len(x.shape)))
     order[first], order[second] = order[second], order[first]
-    return call.nodes.add("Transpose", x.name, perm=tuple(order))
+    return _permuted(call, x, order)
 
 
 def _permuted(call: Call, x: Traced, *axes: Any) -> str:

@@ -87,9 +87,7 @@ def write_onnx(module: nn.Module, path: Path) -> str:
 
 def _recorded(detector: Detector) -> Any:
     antennas = stated_antennas(detector) or 1
-    (B, n, m), (other_B, other_n, other_m) = (
-        (size.frames, size.rows * antennas, size.columns * antennas) for size in _RECORDED_SIZES
-    )
+    (B, n, m), (other_B, other_n, other_m) = (size.on(antennas) for size in _RECORDED_SIZES)
     inputs = {
         "y": Input(("B", "n", 2), ((B, n, 2), (other_B, other_n, 2))),
         "H": Input(("B", "n", "m", 2), ((B, n, m, 2), (other_B, other_n, other_m, 2))),
