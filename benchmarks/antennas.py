@@ -17,6 +17,8 @@ from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.receivers.known_channel import as_receiver
 
 EP_ITERATIONS = 20
+PAIR = (0.3, 0.3874)
+"""The correlation that mimo-16qam-ep was trained on."""
 
 
 class Row(NamedTuple):
@@ -26,7 +28,7 @@ class Row(NamedTuple):
     frames: int
 
 
-def small(waveform: at.Waveform, correlation: str) -> at.Link:
+def small(waveform: at.Waveform, correlation: str | tuple[float, float]) -> at.Link:
     channel = at.ChannelModel(max_delay=4, correlation=correlation)
     return at.Link(waveform, channel, "16qam", "time", users=4, rx_antennas=4)
 
@@ -39,9 +41,9 @@ def piloted(share: float, users: int, antennas: int, **channel: Any) -> at.Link:
 
 EP_ROWS = {
     "afbm-low": Row(lambda: small(at.AFBM(32, 64, 64, 2), "low"), [11, 12, 13], 768),
-    "afbm-medium-a": Row(lambda: small(at.AFBM(32, 64, 64, 2), "medium-a"), [14.5, 15.5, 17], 768),
+    "afbm-correlated": Row(lambda: small(at.AFBM(32, 64, 64, 2), PAIR), [14.5, 15.5, 17], 768),
     "afdm-low": Row(lambda: small(at.AFDM(64), "low"), [12, 13, 14], 256),
-    "afdm-medium-a": Row(lambda: small(at.AFDM(64), "medium-a"), [24, 26, 28], 256),
+    "afdm-correlated": Row(lambda: small(at.AFDM(64), PAIR), [24, 26, 28], 256),
 }
 RECEIVER_ROWS = {
     "2x4": Row(lambda: at.load_link("multiuser-qpsk-joint"), [4, 5.5], 192),

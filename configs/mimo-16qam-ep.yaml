@@ -7,7 +7,7 @@ link:
   rx_antennas: 4
 links:
   - {name: low, channel: {max_delay: 4}}
-  - {name: medium-a, channel: {max_delay: 4, correlation: medium-a}}
+  - {name: medium-a, channel: {max_delay: 4, correlation: [0.3, 0.3874]}}
 detector:
   type: unfolded_ep
   layers: 12

@@ -58,7 +58,7 @@ class ChannelSource(RemembersArguments, ABC):
     carrier_offsets_hz: tuple[float, float] = (0, 0)
     gain_error = doppler_error = 0.0
     sinusoids = 1
-    correlation: str | None = None
+    correlation: str | list[float] | None = None
     antennas: Antennas | None = None
     """The only ones that it can serve, if it is a file."""
     _resolved: dict[str, Any]

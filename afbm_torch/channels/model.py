@@ -1,7 +1,6 @@
 """The statistics of the paths, and drawing one frame's."""
 
 import math
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,7 +21,12 @@ from afbm_torch.channels.base import (
     complex_normal,
     user_generator,
 )
-from afbm_torch.channels.correlation import CORRELATIONS, correlated, plane_wave
+from afbm_torch.channels.correlation import (
+    Correlation,
+    checked_correlation,
+    correlated,
+    plane_wave,
+)
 from afbm_torch.channels.exact_knowledge import exact, told
 from afbm_torch.channels.from_file import ChannelFile
 from afbm_torch.channels.importance import deepen, deepen_one
@@ -38,7 +42,6 @@ from afbm_torch.channels.propagation import Paths
 from afbm_torch.channels.recording import is_recording
 from afbm_torch.channels.sinusoids import spread_cosines, spread_gains
 from afbm_torch.errors import (
-    choose,
     require,
     require_integer,
     require_number,
@@ -84,7 +87,8 @@ class ChannelModel(ChannelSource):
         exact_delays: Fractional delays whose sinc is not cut, as on the air. That is slower.
         timing_offset: The frame arrives this many samples late.
         carrier_offset_hz: Δf, which turns the received samples by exp(+j2πΔf·t).
-        correlation: Between a link's antennas: 3GPP's "low", "medium", "medium-a" or "high".
+        correlation: Between a link's antennas: a pair (receiver, user), or 3GPP's "low" (0, 0),
+            "medium" (0.9, 0.3), "medium-a" (0.3874, 0.3) or "high" (0.9, 0.9).
 
     Examples:
         >>> link = at.Link(at.AFBM(), at.ChannelModel(paths=5, speed_kmh=120))
@@ -120,7 +124,7 @@ class ChannelModel(ChannelSource):
         exact_delays: bool = False,
         timing_offset: float | Sequence[float] = 0.0,
         carrier_offset_hz: float | Sequence[float] = 0.0,
-        correlation: str | None = None,
+        correlation: Correlation | None = None,
     ) -> None:
         require_integer("sinusoids", sinusoids, 1, 1000)
         self.exact_delays, fractional_delays = exact_delays, fractional_delays or exact_delays
@@ -131,10 +135,7 @@ class ChannelModel(ChannelSource):
             profile = table_in_file(Path(profile))
         self._resolved: dict[str, Any] = {"profile": profile if self.name == "table" else self.name}
         if correlation is not None:
-            spelled = re.sub(r"[ _]", "-", str(correlation))
-            chosen = choose("correlation", spelled, CORRELATIONS)
-            self.correlation = None if chosen == "low" else chosen
-            self._resolved["correlation"] = self.correlation
+            self.correlation = self._resolved["correlation"] = checked_correlation(correlation)
         require_positive("carrier_hz", carrier_hz)
         require_positive("sample_rate_hz", sample_rate_hz, 1e12)
         require_number("gain_error", gain_error, 0, 100)
@@ -291,7 +292,7 @@ class ChannelModel(ChannelSource):
             gains = np.zeros((len(mean), *pair), complex)
             gains[:steady] = layout.gains[:steady, None, None] * plane_wave(own, *pair)
             rays = steady + np.flatnonzero(mean[steady:])
-            gains[rays] = amplitudes[rays] * correlated(unit, self.correlation or "low")
+            gains[rays] = amplitudes[rays] * correlated(unit, self.correlation)
             known = gains + np.sqrt(self.gain_error) * amplitudes * independent(own, len(mean))
             draws.append(layout._replace(gains=gains, known_gains=known, weight=weight))
         return draws

@@ -15,14 +15,15 @@ from afbm_torch.link.link import Link
 from afbm_torch.resources import shipped_files
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import build_detector
+from afbm_torch.settings.former_correlations import with_former_correlations
 from afbm_torch.settings.grid import Over, as_layer, checked_over
 from afbm_torch.settings.layers import Layer, lookup, nested, stacked
 from afbm_torch.settings.links import build_named_links, link_sections, stored_links
 from afbm_torch.tensors import seeded
 
-FORMAT_VERSION = 4
-"""Version 3 refuses keys of no effect, and version 4 has today's defaults for training and
-receivers."""
+FORMAT_VERSION = 5
+"""Version 3 refuses keys of no effect, version 4 has today's defaults for training and receivers,
+and version 5 has the uplink's antenna correlations."""
 FILE_NAME = "config.yaml"
 OVER_FLAGS = "over_flags"
 """In a sweep of trainings: the flags beside `--over`, with which each swept value is given."""
@@ -98,6 +99,8 @@ def read_config(source: str | os.PathLike[str]) -> Layer:
         layer["format_version"] = require_version(layer["format_version"], FORMAT_VERSION, path)
     if layer.get("format_version", FORMAT_VERSION) < 3:
         layer = stored_links(layer)
+    if layer.get("format_version", FORMAT_VERSION) < 5:
+        layer = with_former_correlations(layer)
     if isinstance(layer.get("links"), list):
         layer["links"] = [nested(one) if isinstance(one, dict) else one for one in layer["links"]]
 

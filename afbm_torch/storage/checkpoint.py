@@ -1,7 +1,8 @@
 """last.ckpt: a Lightning checkpoint, with the run's settings under a key of our own.
 
 Before version 3 it did not note how a user's loss and optimizer behave. Before version 4 the links'
-weights had other names, which `Link` migrates as it loads them.
+weights had other names, which `Link` migrates as it loads them. Before version 5 the names of
+antenna correlations were the downlink's.
 """
 
 import warnings
@@ -12,8 +13,9 @@ import torch
 
 from afbm_torch.errors import InputError, require
 from afbm_torch.io.versions import require_version
+from afbm_torch.settings.former_correlations import with_former_correlations
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FILE_NAME = "last.ckpt"
 OWN_KEY = "afbm_torch"
 
@@ -30,8 +32,11 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         isinstance(checkpoint, dict) and isinstance(checkpoint.get(OWN_KEY), dict),
         f"{path} is not an afbm_torch checkpoint. {remedy}",
     )
-    if require_version(checkpoint[OWN_KEY].get("format_version"), FORMAT_VERSION, path) == 1:
+    version = require_version(checkpoint[OWN_KEY].get("format_version"), FORMAT_VERSION, path)
+    if version == 1:
         _migrate(checkpoint)
+    if version < 5:
+        checkpoint[OWN_KEY] = with_former_correlations(checkpoint[OWN_KEY])
     return dict(checkpoint)
 
 

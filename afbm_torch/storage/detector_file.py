@@ -1,7 +1,8 @@
 """The detector file: safetensors weights, with the detector's settings and its links as metadata.
 
 Version 1 held one `link` section, and no `attributes`, `signature` or `snr_db`. Before version 3,
-every joint receiver worked on a grid of lags.
+every joint receiver worked on a grid of lags. Before version 4, the names of antenna correlations
+were the downlink's.
 """
 
 import json
@@ -33,6 +34,7 @@ from afbm_torch.resources import shipped_files
 from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTORS, build_detector, describe
+from afbm_torch.settings.former_correlations import with_former_correlations
 from afbm_torch.settings.layers import Layer, lookup
 from afbm_torch.settings.links import (
     Links,
@@ -47,7 +49,7 @@ from afbm_torch.storage.seen_channels import note_sections
 from afbm_torch.tensors import seeded
 
 FORMAT = "afbm_torch.detector"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE_NAME = "detector.safetensors"
 BEST_NAME = "best.safetensors"
 START_NAME = "start.safetensors"
@@ -306,7 +308,7 @@ def read_detector_file(source: Source) -> DetectorFile:
                 metadata.get("format") == FORMAT,
                 f"{path} is not an afbm_torch detector. Name a run's {FILE_NAME}.",
             )
-            require_version(metadata.get("format_version"), FORMAT_VERSION, path)
+            version = require_version(metadata.get("format_version"), FORMAT_VERSION, path)
             weights = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
         settings, link = {**json.loads(metadata["detector"])}, json.loads(metadata["link"])
         attributes = {**json.loads(metadata.get("attributes", "{}"))}
@@ -324,6 +326,8 @@ def read_detector_file(source: Source) -> DetectorFile:
     if settings.get("type") == JointReceiver.label:
         settings.setdefault("off_grid", False)
     links = stored_links({"links" if isinstance(link, list) else "link": link} if link else {})
+    if version < 4:
+        links = with_former_correlations(links)
     return DetectorFile(path, settings, links, weights, attributes, signature, snr_db)
 
 

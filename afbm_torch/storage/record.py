@@ -1,12 +1,14 @@
 """What was measured in every frame of a sweep. All figures follow from it, and it resumes.
 
 Up to version 4, a point was one table with columns by position, which `evaluation/migration.py`
-names. Version 1 also had the links among the other settings, and no signatures.
+names. Version 1 also had the links among the other settings, and no signatures. Up to version 5,
+the names of antenna correlations were the downlink's.
 """
 
 import io
 import itertools
 import json
+import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -20,8 +22,9 @@ from afbm_torch.errors import InputError, require
 from afbm_torch.io.arrays import open_arrays
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.io.versions import require_version
+from afbm_torch.settings.former_correlations import with_former_correlations
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 NAMED_SINCE = 5
 FILE_NAME = "sweep.npz"
 _PART_FRAMES = 4096
@@ -170,11 +173,35 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
                     label: [{"tuned": tuned, "series": [UNNAMED]} for tuned in by_snr]
                     for label, by_snr in header["dampings"].items()
                 }
+            if version < 6:
+                _keep_former_correlations(header)
             yield header, arrays
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, IndexError) as error:
             raise InputError(f"{path} is not a sweep's record. Use another --out.") from error
+
+
+def _keep_former_correlations(header: dict[str, Any]) -> None:
+    """A swept value is also a part of its links' labels, as in "afdm, link.users=2"."""
+    swept = header["identity"].get("over", {})
+    identity = header["identity"] = with_former_correlations(header["identity"])
+    changes = [
+        (f", {key}={was}", f", {key}={now}")
+        for key, values in swept.items()
+        for was, now in zip(values, identity["over"][key], strict=True)
+        if was != now
+    ]
+
+    def relabelled(by_label: dict[str, Any]) -> dict[str, Any]:
+        for was, now in changes:
+            whole = re.compile(re.escape(was) + "(?=, |$)")
+            by_label = {whole.sub(now, label): value for label, value in by_label.items()}
+        return by_label
+
+    identity["links"], header["points"] = map(relabelled, (identity["links"], header["points"]))
+    signatures = relabelled(header.get("signatures", {}))
+    header["signatures"] = {label: relabelled(own) for label, own in signatures.items()}
 
 
 def _member(stem: str, part: int) -> str:

@@ -16,6 +16,7 @@ from afbm_torch.io.yaml_files import write_yaml
 from afbm_torch.reports.results import Results
 from afbm_torch.reports.tables import write_results
 from afbm_torch.settings import config
+from afbm_torch.settings.former_correlations import with_former_correlations
 from afbm_torch.settings.grid import Over, as_layer, grid_points, joined
 from afbm_torch.settings.layers import Layer
 
@@ -23,6 +24,7 @@ Trainee = Callable[[Path, bool], Results]
 """Trains in a folder, and is told whether to resume there."""
 _MOST_KEYS = 3
 _LONGEST_VALUE = 40
+_CORRELATION = "link.channel.correlation"
 
 
 def stored_sweep(folder: Path) -> tuple[Layer, Over]:
@@ -44,9 +46,11 @@ def train_each(
     with processes.held_by_first(locked_folder(folder)):
         earlier = processes.from_first(lambda: _earlier(folder, over, resume))
         over = joined(earlier, over)
-        runs = []
+        runs, is_older = [], settings.get("format_version", config.FORMAT_VERSION) < 5
+        if is_older:
+            _require_former_correlations(folder, settings | {"over": over})
         for point in grid_points(over, _MOST_KEYS):
-            name = _folder_name(point)
+            name = _older_folder_name(folder, point) if is_older else _folder_name(point)
             try:
                 runs.append((point, folder / name, prepare(as_layer(point))))
             except InputError as error:
@@ -105,6 +109,21 @@ def _folder_name(point: dict[str, Any]) -> str:
         digest = hashlib.sha256(repr(value).encode()).hexdigest()[:6]
         parts.append(f"{key}={safe if is_exact else f'{safe}-{digest}'}")
     return ",".join(parts)
+
+
+def _require_former_correlations(folder: Path, stored: Layer) -> None:
+    require(
+        with_former_correlations(stored) == stored,
+        f"{folder} was begun when the correlations medium and medium-a were [0.3, 0.9] and "
+        "[0.3, 0.3874]. Resume it with those pairs in place of the names, or use a new folder.",
+    )
+
+
+def _older_folder_name(folder: Path, point: dict[str, Any]) -> str:
+    """A run that began under a correlation's former name stays in that folder."""
+    named = (point | {_CORRELATION: name} for name in ("medium", "medium-a"))
+    names = (_folder_name(one) for one in named if with_former_correlations(one) == point)
+    return next((name for name in names if (folder / name).is_dir()), _folder_name(point))
 
 
 def _together(runs: list[tuple[dict[str, Any], Results]]) -> Results:

@@ -151,7 +151,7 @@ def test_enough_steps_among_the_antennas_solve_the_linear_system():
 
 @torch.no_grad()
 def test_those_steps_undo_the_correlation_that_as_many_others_cannot():
-    channel = {"correlation": "medium-a", "max_doppler": 1}
+    channel = {"correlation": [0.3, 0.3874], "max_doppler": 1}
     frames = antenna_link(4, 1, 4, channel=channel, waveform=at.AFDM(32), domain="time").frames(
         range(24)
     )
@@ -170,7 +170,7 @@ def test_stream_blocks_are_those_of_the_matrix(channel):
 
 
 def test_on_a_flat_channel_one_step_with_stream_blocks_is_lmmse():
-    flat = {"paths": 1, "max_delay": 0, "max_doppler": 0, "correlation": "medium"}
+    flat = {"paths": 1, "max_delay": 0, "max_doppler": 0, "correlation": [0.3, 0.9]}
     inputs = observed(
         antenna_link(1, 3, 3, channel=flat, waveform=at.AFDM(64)), dtype=torch.complex128
     )

@@ -115,7 +115,13 @@ def test_the_correlation_matrix_is_3gpps():
 
 @pytest.mark.parametrize(
     ("name", "alpha", "beta"),
-    [("low", 0, 0), ("medium", 0.3, 0.9), ("Medium A", 0.3, 0.3874), ("high", 0.9, 0.9)],
+    [
+        ("low", 0, 0),
+        ("medium", 0.9, 0.3),
+        ("Medium A", 0.3874, 0.3),
+        ("high", 0.9, 0.9),
+        ((0.2, 1), 0.2, 1),
+    ],
 )
 @pytest.mark.parametrize("deepened", [False, True])
 def test_the_gains_have_the_kronecker_covariance_within_each_user(name, alpha, beta, deepened):
@@ -198,6 +204,8 @@ class Weak(at.ChannelModel):
             "rx, tx",
         ),
         (lambda: at.ChannelModel(correlation="mediumish"), "medium"),
+        (lambda: at.ChannelModel(correlation=0.5), "a pair"),
+        (lambda: at.ChannelModel(correlation=[0.5, 1.5]), "from 0 to 1"),
         (lambda: at.Link(at.AFBM(), Weak(), users=2), "for one antenna at each end"),
         (lambda: antenna_link().effective_channel(small_link().frames([0]).paths), "2 users"),
     ],

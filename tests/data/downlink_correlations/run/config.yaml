@@ -1,0 +1,106 @@
+format_version: 4
+seed: 0
+link:
+  waveform:
+    type: afdm
+    size: 8
+    max_doppler: 2.0
+    guard: 1.0
+    c1: null
+    c2: null
+  channel:
+    profile: random
+    paths: 2
+    max_delay: 1
+    max_doppler: 0.5
+    doppler_unit: frame
+    speed_kmh: null
+    carrier_hz: 4000000000.0
+    sample_rate_hz: 3840000.0
+    delay_spread_ns: null
+    gain_error: 0.0
+    doppler_error: 0.0
+    fractional_delays: false
+    sinusoids: 1
+    integer_dopplers: false
+    correlation: medium-a
+  modulation: qpsk
+  domain: affine
+  users: 1
+  tx_antennas: 2
+  rx_antennas: 2
+detector:
+  type: unfolded_ep
+  layers: 1
+  steps: 6
+  group_size: 64
+  residual_weight: 10.0
+  safeguards: false
+  exact_up_to: 0
+  antennas: null
+  antenna_steps: 4
+  stream_blocks: false
+training:
+  steps: 2
+  batch_size: 4
+  snr_db: [11.0, 18.0]
+  snr_weight: 0.5
+  loss_exponent: 0.5
+  importance_sampling: true
+  learning_rate: 0.03
+  learning_rate_half_life: 100.0
+  gradient_clip: 0.05
+  validate_every: 25
+  validation_frames: 4
+  validation_snr_db: null
+  checkpoint_every: 25
+  learn_prototype: false
+  prototype_learning_rate: 0.003
+  emission_beyond_bins: 112.0
+  emission_weight: 0.0
+  papr_weight: 0.0
+  seed: null
+  start_from: null
+  loss: cross_entropy
+  loss_layers: last
+  optimizer:
+    type: adam
+  show_untrained: false
+  channel_weight: 0.01
+  learn_pilot: false
+  aclr_weight: 0.0
+  other_links: [{waveform: {type: afdm, size: 8}, channel: {paths: 2, max_delay: 
+          1, max_doppler: 0.5, correlation: Medium}, rx_antennas: 2}]
+  other_snr_db: [8.0, 60.0]
+  other_frames: 3
+  other_weight: 0.1
+  frames_per_turn: 1
+  unknown_noise: 0.0
+evaluation:
+  gabp_iterations: 20
+  gabp_damping: 0.5
+  ep_iterations: 10
+  ep_damping: 0.2
+  oamp_iterations: 10
+  mrc_iterations: 10
+  true_channel_detector: null
+  snr_db: [6.0]
+  frames: 8
+  precision: null
+  min_frames: 256
+  importance_sampling: false
+  target_ber: 0.001
+  target_bler: null
+  metric: null
+  metrics: {}
+  baselines: [lmmse]
+  estimate_noise: false
+  tuning_frames: 256
+  batch_size: 8
+trainer:
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  threads: null
+  callbacks: []
+  loggers: []
