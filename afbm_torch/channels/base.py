@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from afbm_torch.arguments import RemembersArguments
+from afbm_torch.arguments import RemembersArguments, all_parameters
 from afbm_torch.channels.antennas import Antennas
 from afbm_torch.channels.propagation import SINC_REACH, Paths
 from afbm_torch.errors import choose, require, require_number
@@ -27,6 +27,7 @@ _OPTIONAL_KEYS = (
     "correlation",
     "instant_rate_hz",
 )
+_READ_BY_FRAME = ("gain_error", "doppler_error")
 T = TypeVar("T", int, float)
 
 
@@ -63,6 +64,15 @@ class ChannelSource(RemembersArguments, ABC):
     """The only ones that it can serve, if it is a file."""
     _resolved: dict[str, Any]
     """Arguments in the form in which they are stored."""
+    _is_sealed = False
+    """Whether its arguments are fixed. A subclass may keep its own under any name."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        require(
+            not (self._is_sealed and name in all_parameters(type(self))) or name in _READ_BY_FRAME,
+            f"A channel's {name} cannot be set later. Build a new channel and link with it.",
+        )
+        super().__setattr__(name, value)
 
     @abstractmethod
     def draw_frame(

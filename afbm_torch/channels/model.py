@@ -180,6 +180,7 @@ class ChannelModel(ChannelSource):
             self.delays = table.delays if fractional_delays else rounded
             self.max_delay = math.ceil(self.delays.max())
             self._distinct_delays = len(set(table.delays))
+        self._is_sealed = type(self) is ChannelModel
 
     def _set_random(self, paths: int | Sequence[int], max_delay: int) -> None:
         fewest, most = checked_range("paths", paths, require_integer)

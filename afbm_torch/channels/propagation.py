@@ -320,18 +320,18 @@ class DoublyDispersiveChannel(nn.Module):
             )
 
     def require_delay(self, delay: int, fractional: bool = False) -> None:
-        prefix = self.waveform.prefix()
-        longest = prefix.period - 1 - fractional * 2 * SINC_REACH
-        longest = longest if prefix.length is None else min(longest, prefix.length)
+        """It may outlast a prefix of a stated length, but not what that prefix stands before."""
+        period = self.waveform.prefix().period
+        longest = period - 1 - fractional * 2 * SINC_REACH
         require(
             delay <= longest,
             f"A delay of {delay} samples is more than the {max(longest, 0)} that "
-            f"{self.waveform.label} can guard{' with sinc taps' * fractional}. Shorten the delays, "
-            "or lengthen the frame or its prefix.",
+            f"{self.waveform.label} can take{' with sinc taps' * fractional}. Shorten the delays, "
+            f"or lengthen the {'frame' if period == self.waveform.samples else 'symbols'}.",
         )
 
     def require_span(self, earliest: int, latest: int, fractional: bool) -> None:
-        """A late start may take a path beyond a prefix, but no two lags may be a period apart."""
+        """No two lags may be a period apart."""
         if latest > self.max_delay:
             self.require_delay(latest, fractional)
         most = self.waveform.prefix().period - 1 - fractional * 2 * SINC_REACH

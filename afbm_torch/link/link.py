@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from afbm_torch.arguments import all_parameters
 from afbm_torch.channels.amplifier import Amplifier, Response
 from afbm_torch.channels.antennas import Antennas
 from afbm_torch.channels.base import ChannelSource
+from afbm_torch.channels.correlation import correlation_pair
 from afbm_torch.channels.model import ChannelModel
 from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths, Taps
 from afbm_torch.errors import require, require_number
@@ -27,6 +29,12 @@ from afbm_torch.link.transmitter import Transmitter
 from afbm_torch.modulation import Constellation
 from afbm_torch.waveforms.base import Waveform
 from afbm_torch.waveforms.oversampling import is_filtered
+
+_OWN_STAGE = (
+    "Its frames come from its own propagation and front end, of which a detector's H is made. "
+    "Subclass at.ChannelModel, at.Waveform or at.Amplifier, or call the parts yourself, as in "
+    "docs/guides/your-own-channels.md."
+)
 
 
 class LinkWarning(UserWarning):
@@ -49,6 +57,8 @@ class Link(nn.Module):
         s = link.transmitter(bits)
         r = link.propagation(s, paths)
         y = link.front_end(r)
+
+    The parts are made to fit each other. For other ones, build a new link.
 
     Args:
         waveform: Such as `at.AFBM()`.
@@ -77,6 +87,8 @@ class Link(nn.Module):
         True
     """
 
+    channel: ChannelSource
+
     def __init__(
         self,
         waveform: Waveform,
@@ -96,7 +108,7 @@ class Link(nn.Module):
     ) -> None:
         super().__init__()
         require(isinstance(channel, ChannelSource | None), "channel must be an at.ChannelModel.")
-        self.channel = channel or ChannelModel()
+        super().__setattr__("channel", channel or ChannelModel())
         given = {"users": users, "tx": tx_antennas, "rx": rx_antennas}
         counts = {name: count for name, count in given.items() if count is not None}
         antennas = replace(self.channel.antennas or Antennas(), **counts)
@@ -131,9 +143,15 @@ class Link(nn.Module):
             warnings.warn(concern, LinkWarning, stacklevel=2)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # torch would register a module under that name, where nothing reads it.
+        is_there = name in vars(self) or name in self._modules
         require(
-            not isinstance(getattr(type(self), name, None), property),
+            not (is_there and name in ("propagation", "front_end")),
+            f"A link's {name} cannot be replaced. {_OWN_STAGE}",
+        )
+        # A subclass may keep the arguments that a link does not.
+        is_argument = name in all_parameters(Link) and (is_there or type(self) is Link)
+        require(
+            not is_argument and not isinstance(getattr(type(self), name, None), property),
             f"A link's {name} cannot be set. Build a new link with it.",
         )
         super().__setattr__(name, value)
@@ -206,6 +224,7 @@ class Link(nn.Module):
 
     def effective_channel(self, paths: Paths, domain: str | None = None) -> LinkOperator:
         """The operator H [B, n, m] of these `paths`, in the precision of their gains."""
+        self._require_own_parts()
         self.propagation.require_antennas(paths)
         dtype = torch.promote_types(paths.gains.dtype, torch.complex64)
         taps = self.propagation.taps(paths.by_pair(), dtype)
@@ -237,6 +256,7 @@ class Link(nn.Module):
         Returns:
             The frames, which can be observed at any SNR.
         """
+        self._require_own_parts()
         draws = Draws(self.transmitter, indices, seed, stream, dtype)
         paths, known_paths, weight = draws.paths(
             self.channel, self._user_powers_db, importance_sampling
@@ -281,10 +301,25 @@ class Link(nn.Module):
             f"{self.channel.describe(self.waveform)}{self._further_parts()}"
         )
 
+    def _require_own_parts(self) -> None:
+        """Frames are made from the taps and the domain, and would pass by any other change."""
+        propagation, front_end = self.propagation, self.front_end
+        is_hooked = propagation._forward_hooks or propagation._forward_pre_hooks
+        is_patched = "forward" in vars(propagation) or "adjoint" in vars(front_end)
+        require(
+            type(propagation) is DoublyDispersiveChannel and not (is_hooked or is_patched),
+            f"A link's propagation and front end cannot be changed. {_OWN_STAGE}",
+        )
+        require(
+            propagation.waveform is front_end.waveform is self.waveform
+            and propagation.antennas == self.antennas,
+            "The link's parts no longer share one waveform and antennas. Build a new link.",
+        )
+
     def _arriving(
         self, bits: Tensor, paths: Paths, taps: Taps, draws: Draws, response: Response | None
     ) -> Tensor:
-        """The samples without noise. Sinc taps reach beyond a prefix of a stated length."""
+        """The samples without noise. Lags outside a prefix of a stated length hear other frames."""
         antennas = self.antennas
 
         def sent(bits: Tensor) -> Tensor:
@@ -292,7 +327,8 @@ class Link(nn.Module):
             return antennas.from_streams(by_stream)
 
         by_pair = taps.apply(sent(bits))
-        if self.waveform.prefix().length is not None and paths.delays.is_floating_point():
+        guarded = self.waveform.prefix().length
+        if guarded is not None and ((taps.lags < 0) | (taps.lags > guarded)).any():
             before, after = sent(torch.cat(draws.neighbours(self.transmitter.symbols))).chunk(2)
             by_pair = by_pair + self.propagation.from_neighbours(before, after, paths.by_pair())
         return antennas.sum_by_receiver(by_pair).unflatten(0, (-1, *antennas.axis(antennas.rx)))
@@ -308,9 +344,11 @@ class Link(nn.Module):
                 "Under this filter the noise in the filtered domain may be far from white, which "
                 "the detectors assume. Use the time domain."
             )
-        if self.channel.correlation and self.antennas.pairs_per_user == 1:
+        at_receiver, at_user = correlation_pair(self.channel.correlation)
+        is_felt = (at_receiver and self.antennas.rx > 1) or (at_user and self.antennas.tx > 1)
+        if self.channel.correlation and not is_felt:
             found.append(
-                "The channel's correlation has no effect, as the receiver and each user have one "
+                "The channel's correlation has no effect, as each end that it applies to has one "
                 "antenna. Set rx_antennas or tx_antennas."
             )
         is_own = not type(waveform).__module__.startswith("afbm_torch.")
@@ -323,6 +361,8 @@ class Link(nn.Module):
 
     def _further_parts(self) -> str:
         text = "" if self.antennas.is_single else f"; {self.antennas.describe()}"
+        if self.channel.max_delay > self.prefix_length:
+            text = f"; paths past the prefix of {self.prefix_length} samples interfere{text}"
         if any(self._user_powers_db):
             text += f", user powers of {', '.join(f'{db:g}' for db in self._user_powers_db)} dB"
         if self.code:

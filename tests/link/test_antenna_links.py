@@ -182,6 +182,8 @@ def test_the_distortion_of_all_streams_counts_as_noise():
 def test_a_correlation_without_an_array_gives_a_warning():
     with pytest.warns(at.LinkWarning, match="correlation has no effect"):
         antenna_link(2, 1, 1, channel={"correlation": "high"})
+    with pytest.warns(at.LinkWarning, match="correlation has no effect"):
+        antenna_link(2, 1, 4, channel={"correlation": [0, 0.9]})
 
 
 class Weak(at.ChannelModel):

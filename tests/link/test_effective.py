@@ -81,8 +81,8 @@ def test_ofdm_equals_a_channel_on_explicit_prefixes():
         received.reshape(3, 12)[:, 4:].flatten(),
         1e-12,
     )
-    with pytest.raises(ValueError, match="prefix"):
-        at.Link(wave, at.ChannelModel(max_delay=5))
+    with pytest.raises(ValueError, match="lengthen the symbols"):
+        at.Link(wave, at.ChannelModel(max_delay=8))
 
 
 def test_unfolded_ep_has_the_same_gradients_through_a_link_and_a_tensor():

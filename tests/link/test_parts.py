@@ -54,6 +54,52 @@ def test_bad_input_names_its_remedy(call, cause):
         call(pilot_link())
 
 
+class Silent(at.DoublyDispersiveChannel):
+    def forward(self, signal, paths):
+        return 0 * signal
+
+
+class Clipping(at.FrontEnd):
+    def __call__(self, r):
+        return super().__call__(r.sgn())
+
+
+class Negated(at.Transmitter):
+    def forward(self, *arguments):
+        return -super().forward(*arguments)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda link: setattr(link, "propagation", Silent(link.waveform)),
+        lambda link: link.add_module("propagation", Silent(link.waveform)),
+        lambda link: setattr(link.propagation, "forward", lambda signal, paths: signal),
+        lambda link: link.propagation.register_forward_hook(lambda *_: 0),
+        lambda link: setattr(link, "front_end", Clipping(link.waveform)),
+        lambda link: setattr(link.front_end, "waveform", at.AFDM(240)),
+        lambda link: setattr(link, "transmitter", at.Transmitter(at.AFDM(240))),
+        lambda link: setattr(link.transmitter, "waveform", at.AFDM(240)),
+        lambda link: setattr(link, "channel", at.ChannelModel(exact_delays=True)),
+        lambda link: setattr(link.channel, "speed_kmh", 500),
+        lambda link: setattr(link, "modulation", "16qam"),
+        lambda link: setattr(link, "rx_antennas", 2),
+    ],
+)
+def test_a_change_that_the_frames_would_not_follow_is_refused(change):
+    link = pilot_link()
+    with pytest.raises(at.InputError, match=r"Build a new|Subclass"):
+        change(link)
+        link.frames([0])
+
+
+def test_a_transmitter_of_the_same_waveform_is_used():
+    link = at.Link(at.AFDM(128))
+    expected = -link.frames([0]).signal
+    link.transmitter = Negated(link.waveform)
+    assert_near(link.frames([0]).signal, expected, 1e-6)
+
+
 def test_a_link_without_its_pilot_shares_the_rest_and_leaves_the_original():
     link = pilot_link()
     plain = link.without_pilot()
