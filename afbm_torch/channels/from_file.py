@@ -89,6 +89,7 @@ class ChannelFile(ChannelSource):
             stored["doppler_hz"] = float(np.abs(recording.dopplers_hz).max())
             try:
                 self._require_separate_channels(contents, was_stored)
+                self._require_unaliased(contents)
                 recording = self._in_baseband(contents, passband, carrier_hz)
                 self._take(recording.without_repeats(), split, normalise)
             except InputError as error:
@@ -102,6 +103,7 @@ class ChannelFile(ChannelSource):
         self._assumed_delay = self._whole_samples(float(stored["delay_s"]))
         latest = (part.delays_s.max(initial=0) for part in self._streams.values())
         self.max_delay = max([self._assumed_delay, *map(self._whole_samples, latest)])
+        self._is_sealed = type(self) is ChannelFile
 
     @property
     def assumed_delay(self) -> int:
@@ -127,6 +129,15 @@ class ChannelFile(ChannelSource):
         require(
             not (self._draws_dopplers and contents.recording.dopplers_hz.any()),
             f"speed_kmh has no effect, as {self._path} has its own Dopplers. Remove it.",
+        )
+
+    def _require_unaliased(self, contents: FileContents) -> None:
+        require(not contents.aliasing, f"The Dopplers in {self._path} alias: {contents.aliasing}")
+        fastest = np.abs(contents.recording.dopplers_hz).max()
+        require(
+            fastest < self.sample_rate_hz / 2,
+            f"{self._path} has a Doppler of {fastest:.3g} Hz, which is over half the link's sample "
+            "rate. Give the Dopplers and any instant_rate_hz in Hz, without the carrier.",
         )
 
     def _in_baseband(

@@ -22,6 +22,8 @@ LAYOUT = (
 _MISSED = 1e-6
 _MOST_TONES = 32
 _WIDTH_OVER_SPREAD = 2.5
+# The fastest paths that are compared with the limit, and how near they must be, in cycles.
+_FASTEST, _NEAR_LIMIT = 9, 0.05
 
 
 def has_antenna_axes(gains: tuple[int, ...], delays: tuple[int, ...]) -> bool:
@@ -62,6 +64,7 @@ def read_responses(
         instants > 1 or instant_rate_hz is None,
         f"instant_rate_hz has no effect, as {path} holds one instant. Remove it.",
     )
+    aliasing = ""
     if instant_rate_hz is None:
         require(
             instants == 1 or dopplers is not None,
@@ -72,6 +75,8 @@ def read_responses(
         gains, tones, dopplers = gains[..., :1], gains[..., :1], dopplers[..., None]
     else:
         tones, turns = _as_tones(path, gains)
+        stated = None if dopplers is None else dopplers[is_heard][is_used]
+        aliasing = _aliasing(turns.mean(3)[is_used], stated, instant_rate_hz)
         dopplers = turns * instant_rate_hz
 
     tones = np.moveaxis(tones, 5, 3)
@@ -86,7 +91,26 @@ def read_responses(
     fields = tones.reshape(len(tones), -1), flat(delays), flat(dopplers)
     recording = Recording(*fields, Antennas(users, tx, rx), powers)
     known_for_s = instants / instant_rate_hz if instant_rate_hz and tones.shape[3] > 1 else np.inf
-    return FileContents(recording, flat(first[..., None]), digest.hexdigest()[:16], known_for_s)
+    first_delays_s, short_digest = flat(first[..., None]), digest.hexdigest()[:16]
+    return FileContents(recording, first_delays_s, short_digest, known_for_s, aliasing=aliasing)
+
+
+def _aliasing(turns: np.ndarray, stated_hz: np.ndarray | None, rate_hz: float) -> str:
+    """`turns` are the paths' mean cycles from one instant to the next, which wrap at ±1/2.
+
+    Dopplers that do not alias stop short of that limit, by more than the fastest lie apart.
+    """
+    if stated_hz is not None:
+        fastest = np.abs(stated_hz).max()
+        return (
+            f"it states {fastest:,.0f} Hz, which is over half of instant_rate_hz. Remove "
+            "instant_rate_hz, so that the stated Dopplers are used."
+        ) * bool(fastest >= rate_hz / 2)
+    highest = np.unique(np.abs(turns).round(6))[-_FASTEST:]
+    return (
+        f"they run up to {rate_hz / 2:,.0f} Hz, half of instant_rate_hz, beyond which they wrap "
+        "around. Simulate the instants at a higher rate."
+    ) * bool(0.5 - highest[-1] <= min(np.ptp(highest), _NEAR_LIMIT))
 
 
 def _by_path(path: Path, name: str, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -147,6 +147,8 @@ class FileContents(NamedTuple):
     """For how long its gains hold. Only those that have been fitted to instants have an end."""
     may_be_transposed: bool = False
     is_likely_transposed: bool = False
+    aliasing: str = ""
+    """Any sign that its instants lie too far apart for its Dopplers, with the remedy."""
 
 
 def is_recording(profile: object) -> bool:

@@ -13,11 +13,11 @@ RATE, SAMPLE_RATE = 48e3, 3.84e6
 STEP = int(SAMPLE_RATE / RATE)
 
 
-def responses(rays=1, instants=10):
+def responses(rays=1, instants=10, fastest_hz=1500):
     """10 channels, 3 receive antennas, 2 users with 2 antennas, and 4 paths of `rays` rays each."""
     rng = np.random.default_rng(0)
     gains = rng.standard_normal((10, 1, 3, 2, 2, 4, rays, 2)) @ [1, 1j]
-    dopplers = rng.uniform(-1500, 1500, (10, 1, 1, 2, 1, 4, rays))
+    dopplers = rng.uniform(-fastest_hz, fastest_hz, (10, 1, 1, 2, 1, 4, rays))
     tones = np.exp(2j * np.pi * dopplers[..., None] * np.arange(instants) / RATE)
     lags = np.sort(rng.random((10, 1, 2, 6)).argsort(-1)[..., :4]) + rng.integers(
         9, size=(10, 1, 2, 1)
@@ -64,6 +64,32 @@ def test_other_forms_of_the_same_rays_give_the_same_frames(tmp_path):
         assert_near(
             link_of(tmp_path / name, instant_rate_hz=rate).frames([0]).signal, expected, 1e-4
         )
+
+
+@pytest.mark.parametrize(("rays", "share"), [(1, 0.55), (1, 0.9), (1, 7), (20, 0.8)])
+def test_dopplers_that_wrap_around_are_refused(tmp_path, rays, share):
+    a, tau, _ = responses(rays, fastest_hz=share * RATE)
+    np.savez(tmp_path / "cir.npz", a=a, tau=tau)
+    with pytest.raises(at.InputError, match=r"higher rate|closer together"):
+        link_of(tmp_path / "cir.npz")
+
+
+def test_dopplers_just_below_half_the_rate_are_read(tmp_path):
+    a, tau, dopplers = responses(fastest_hz=0.45 * RATE)
+    np.savez(tmp_path / "cir.npz", a=a, tau=tau)
+    read = link_of(tmp_path / "cir.npz").frames([0]).paths.dopplers[0]
+    assert_near(read, -dopplers[9, 0] * 8 / RATE, 1e-6)
+
+
+def test_stated_dopplers_show_a_single_alias_or_a_wrong_unit(tmp_path):
+    a, tau, dopplers = responses()
+    dopplers[0, 0, 0, 0] += RATE
+    np.savez(tmp_path / "cir.npz", a=a, tau=tau, dopplers=dopplers)
+    with pytest.raises(at.InputError, match="Remove instant_rate_hz"):
+        link_of(tmp_path / "cir.npz")
+    np.savez(tmp_path / "cir.npz", a=a, tau=tau, dopplers=dopplers + 3.5e9)
+    with pytest.raises(at.InputError, match="over half the link's sample rate"):
+        link_of(tmp_path / "cir.npz", instant_rate_hz=None)
 
 
 def test_each_user_is_normalised_on_request_and_the_link_is_stored(tmp_path):
