@@ -40,7 +40,23 @@ def read_profile(path: Path) -> dict[str, list[float]]:
     for column in sorted(set(range(len(table.header))) - {delay, power}):
         if any(flags := _line_of_sight(table, column)):
             profile["line_of_sight"] = flags
+    _require_one_profile(table, delays, profile.get("line_of_sight", [0] * len(delays)))
     return profile
+
+
+def _require_one_profile(table: Table, delays: list[float], line_of_sight: list[float]) -> None:
+    """3GPP's tables are not sorted, and a line of sight shares its delay with another path."""
+    lines, after_gaps = list(table.rows), set(table.after_gaps)
+    for index in range(1, len(delays)):
+        last, delay = delays[index - 1 : index + 1]
+        is_rician = line_of_sight[0] or line_of_sight[index]
+        starts_again = delays[0] == delay < last and not is_rician
+        if starts_again or (lines[index] in after_gaps and delay <= last):
+            raise table.refusal(
+                lines[index],
+                "the delays start again, as in a second profile. Save each profile in its own "
+                "file. If it is one, sort its rows by delay and leave no line between them.",
+            )
 
 
 def _words(title: str) -> set[str]:

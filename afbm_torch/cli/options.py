@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from afbm_torch.cli import COMMANDS
 from afbm_torch.errors import InputError, require
-from afbm_torch.io.yaml_files import parse_scalar, parse_yaml
+from afbm_torch.io.yaml_files import parse_value, parse_yaml
 from afbm_torch.settings.config import named_classes, read_config
 from afbm_torch.settings.grid import SHORT_NAMES
 from afbm_torch.settings.layers import Layer, assign, lookup
@@ -146,21 +146,21 @@ def _over(given: list[list[str]], flags: dict[str, str], overrides: Layer) -> La
                 "," not in value or value.startswith(("[", "{")) or Path(value).exists(),
                 f"{key}: separate values with spaces and write decimal points, not {value!r}.",
             )
-        over[key] = [_value(key, value) for value in values]
+        over[key] = [_value(f"over.{key}", value) for value in values]
     return over
 
 
 def _value(key: str, text: str | list[str]) -> Any:
     joined = text if isinstance(text, str) else " ".join(text)
     if joined.startswith(("[", "{")):
-        return parse_yaml(joined, f"--{key}")
+        return parse_yaml(joined, f"--{key}", key)
     if isinstance(text, str):
-        return parse_scalar(text)
+        return parse_value(key, text)
     if any("," in item and not Path(item).exists() for item in text):
         raise InputError(
             f"{key}: separate values with spaces and write decimal points, not {joined!r}."
         )
-    values = [parse_scalar(item) for item in text]
+    values = [parse_value(key, item) for item in text]
     return (
         values[0]
         if len(values) == 1 and values[0] is not None

@@ -10,6 +10,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 from afbm_torch.errors import InputError, require
@@ -58,6 +59,13 @@ class Table:
 
     def row(self, line: int, start: int = 0) -> list[float]:
         return self._numbers([(line, cell) for cell in self.rows[line][start:]], "")
+
+    @cached_property
+    def after_gaps(self) -> list[int]:
+        """The rows that an empty line, a comment or a second header sets off from the last."""
+        steps = {line: line - last for last, line in pairwise(self.rows)}
+        usual = min(steps.values(), default=1)
+        return [line for line, step in steps.items() if step > usual]
 
     def refusal(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {message}")

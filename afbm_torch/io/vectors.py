@@ -7,10 +7,12 @@ import numpy as np
 
 from afbm_torch.errors import InputError, require
 from afbm_torch.io.arrays import open_arrays, required_variable
-from afbm_torch.io.tables import is_like_a_number, read_table
+from afbm_torch.io.tables import Table, is_like_a_number, read_table
 from afbm_torch.io.text import parse_number, read_text
 
 _ARRAY_FILES = (".npy", ".npz", ".mat")
+# Shares of a peak: a valley lies below the first, and no side lobe above the second.
+_VALLEY, _SIDE_LOBE = 0.1, 0.3
 _BRACKETED = re.compile(r"\s*(?:\w+\s*=\s*)?[\[{]([^\[\]{}]*)[\]}];?\s*")
 
 
@@ -79,4 +81,18 @@ def _from_table(path: Path) -> list[float]:
         f"{path} has {len(table.rows)} rows and {len(columns)} columns of values. Save one row or "
         "column; a column that numbers the rows must have no gap.",
     )
+    _require_one_pulse(table, np.abs(columns[0]))
     return columns[0]
+
+
+def _require_one_pulse(table: Table, sizes: np.ndarray) -> None:
+    """A stray empty line may lie anywhere, but not in a valley between two peaks."""
+    lines = list(table.rows)
+    before, after = np.maximum.accumulate(sizes), np.maximum.accumulate(sizes[::-1])[::-1]
+    for index in np.searchsorted(lines, table.after_gaps):
+        lower_peak = min(before[index - 1], after[index])
+        is_valley = sizes[index - 1 : index + 1].max() < _VALLEY * lower_peak
+        if is_valley and lower_peak > _SIDE_LOBE * sizes.max():
+            raise table.refusal(
+                lines[index], "a second filter seems to start here. Save each in its own file."
+            )

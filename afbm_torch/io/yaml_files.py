@@ -7,8 +7,9 @@ from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
 from ruamel.yaml.comments import CommentedMap, CommentedSeq
+from ruamel.yaml.constructor import RoundTripConstructor
 from ruamel.yaml.representer import RoundTripRepresenter, SafeRepresenter
-from ruamel.yaml.scalarstring import DoubleQuotedScalarString, ScalarString
+from ruamel.yaml.scalarstring import DoubleQuotedScalarString, PlainScalarString, ScalarString
 
 from afbm_torch.errors import InputError, require
 from afbm_torch.io.atomic import write_text
@@ -17,9 +18,21 @@ from afbm_torch.io.text import MAX_TEXT_BYTES, parse_number, plain, read_text
 _WORDS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NOTHING = ("", "~", "null", "none")
 _DECIMAL_COMMA = re.compile(r"(?![+-]?[1-9]\d{0,2},\d{3}$)[+-]?\d+,\d+([eE][+-]?\d+)?")
+_POINTED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.000")
+_WHOLE = re.compile(r"[+-]?(\d{1,30}|0x[\da-f]{1,30})")
 _MOST_VALUES = 10**6
 # Under these keys, 10,14 could be two values as well as one.
 _SNR_LISTS = ("snr_db", "other_snr_db")
+# These name a file or a folder, which may be called 007 or 1.10.
+_PATHS = ("start_from", "true_channel_detector")
+
+
+class _Constructor(RoundTripConstructor):
+    """Leaves every plain value as it was typed, for `parse_value`."""
+
+
+for _kind in ("bool", "float", "int", "null", "timestamp"):
+    _Constructor.add_constructor(f"tag:yaml.org,2002:{_kind}", _Constructor.construct_scalar)
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -28,11 +41,14 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return content or {}
 
 
-def parse_yaml(text: str, origin: str) -> Any:
-    """Keys come back in lower case, and what is not in quotes goes through `parse_scalar`."""
+def parse_yaml(text: str, origin: str, under: str = "") -> Any:
+    """Keys come back in lower case, and what is not in quotes goes through `parse_value`.
+
+    `under` is the dotted key whose value the text is, if it is no whole config.
+    """
     values = characters = 0
 
-    def plain_form(value: Any) -> Any:
+    def plain_form(value: Any, where: str) -> Any:
         nonlocal values, characters
         # Aliases can make a short file huge.
         values, characters = values + 1, characters + (len(value) if isinstance(value, str) else 0)
@@ -43,29 +59,31 @@ def parse_yaml(text: str, origin: str) -> Any:
         tag = getattr(getattr(value, "tag", None), "value", None)
         require(not tag, f"{origin}: the tag {tag} is not supported. Use plain values.")
         if isinstance(value, list):
-            return [plain_form(item) for item in value]
+            return [plain_form(item, where) for item in value]
         if not isinstance(value, CommentedMap):
-            return str(value) if isinstance(value, ScalarString) else parse_scalar(str(value))
+            # An anchor makes a plain value a PlainScalarString.
+            is_quoted = isinstance(value, ScalarString) and not isinstance(value, PlainScalarString)
+            return str(value) if is_quoted else parse_value(where, str(value))
         mapping = {}
         for written, item in value.items():
             # A key that `<<` has merged in has no line of its own.
             place = f"{origin}, line {(value.lc.data or {}).get(written, [value.lc.line])[0] + 1}"
-            require(isinstance(written, str | int), f"{place}: a key must be a plain word.")
-            characters += len(str(written))
-            key = plain(str(written)).lower().replace("-", "_")
+            require(isinstance(written, str), f"{place}: a key must be a plain word.")
+            characters += len(written)
+            key = plain(written).lower().replace("-", "_")
             require(key not in mapping, f"{place}: {key!r} is given twice. Keep one.")
             if key.rpartition(".")[2] in _SNR_LISTS and isinstance(item, str) and "," in item:
                 raise InputError(
                     f"{place}: {item!r:.40} may be one number or a list. Write a decimal "
                     "point, or a list in brackets such as [10, 14]."
                 )
-            mapping[key] = plain_form(item)
+            mapping[key] = plain_form(item, f"{where}.{key}".lstrip("."))
         return mapping
 
     reader = YAML()
-    reader.preserve_quotes = True
+    reader.Constructor, reader.preserve_quotes = _Constructor, True
     try:
-        return plain_form(reader.load(text))
+        return plain_form(reader.load(text), under)
     except InputError:
         raise
     except (YAMLError, RecursionError, TypeError, ValueError) as error:
@@ -78,17 +96,40 @@ def parse_yaml(text: str, origin: str) -> Any:
         ) from error
 
 
+def parse_value(key: str, text: str) -> Any:
+    """`parse_scalar`, but a name or a path stays as it was typed. `key` is dotted."""
+    leaf, value = key.rpartition(".")[2], parse_scalar(text)
+    # A sweep takes 2.0 for 2, before it knows which keys count something.
+    require(
+        not (key.startswith("over.") and any(map(_POINTED_THOUSANDS.fullmatch, text.split(":")))),
+        f"{key.removeprefix('over.')}: {text} may hold a decimal point or thousands. Write whole "
+        "numbers without a point.",
+    )
+    is_name = leaf == "name" and (value is not None or plain(text).lower() == "none")
+    is_path = leaf in _PATHS and value is not None
+    return _unquoted(text) if is_name or is_path else value
+
+
 def parse_scalar(text: str) -> Any:
-    """A number, a truth value, None, or the text itself. 1e4 is the integer 10000."""
+    """A number, a truth value, None, or the text itself.
+
+    1e4 is the integer 10000. 1.000 may be meant as a thousand, so it is no integer.
+    """
     word = plain(text).lower()
     if word in _NOTHING or word in _WORDS:
         return _WORDS.get(word)
-    if re.fullmatch(r"[+-]?\d{1,30}(_\d{3})*", word):
-        return int(word)
+    word = re.sub(r"(?<=\d)_(?=\d)", "", word)
+    if _WHOLE.fullmatch(word):
+        return int(word, 16 if "x" in word else 10)
     number = parse_number(word.replace(",", ".") if _DECIMAL_COMMA.fullmatch(word) else word)
     if number is None:
-        return text.strip().strip("“”‘’")
-    return int(number) if number.is_integer() and abs(number) < 2**53 else number
+        return _unquoted(text)
+    is_whole = number.is_integer() and abs(number) < 2**53
+    return int(number) if is_whole and not _POINTED_THOUSANDS.fullmatch(word) else number
+
+
+def _unquoted(text: str) -> str:
+    return text.strip().strip("“”‘’")
 
 
 class _Representer(RoundTripRepresenter):

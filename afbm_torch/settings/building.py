@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from decimal import Decimal
@@ -19,6 +20,7 @@ from afbm_torch.io.yaml_files import parse_scalar
 
 T = TypeVar("T")
 MOST_LISTED = 1000
+_GROUPED = re.compile(r"\d[.,' ]\d")
 
 
 def build(cls: type[T], settings: object, where: str) -> T:
@@ -76,7 +78,9 @@ def _validated(key: str, value: Any, annotation: Any) -> Any:
         worst = error.errors()[0 if "Sequence" in str(annotation) else -1]
         expected = worst["msg"].removeprefix("Input ").replace("valid", "finite", 1)
         expected = expected if "number" in expected else expected.replace("a finite", "of type")
-        raise InputError(f"{key} {expected}, not {value!r}.") from error
+        is_grouped = "integer" in expected and _GROUPED.search(str(value))
+        remedy = " Write it without a point or thousands separators." * bool(is_grouped)
+        raise InputError(f"{key} {expected}, not {value!r}.{remedy}") from error
 
 
 def with_ranges(key: str, values: list[Any]) -> list[Any]:
