@@ -30,6 +30,7 @@ from .link.linearity import linearity as linearity
 from .link.link import Link as Link
 from .link.link import LinkWarning as LinkWarning
 from .link.matrix import MatrixLink as MatrixLink
+from .link.scrambling import scrambling_sequence as scrambling_sequence
 from .link.transmitter import Transmitter as Transmitter
 from .modulation import Constellation as Constellation
 from .modulation import constellation as constellation

@@ -13,7 +13,7 @@ from afbm_torch.cli.detector_choice import add_detector_options, chosen_detector
 from afbm_torch.cli.options import Parser
 from afbm_torch.detectors.antennas import set_antennas
 from afbm_torch.detectors.base import Workload
-from afbm_torch.errors import require, require_integer, require_positive
+from afbm_torch.errors import InputError, require, require_integer, require_positive
 from afbm_torch.evaluation.conventions import LABELS
 from afbm_torch.evaluation.plausibility import Findings
 from afbm_torch.evaluation.statistics import ber_interval
@@ -23,7 +23,9 @@ from afbm_torch.io.array_writer import require_array_file, write_batches
 from afbm_torch.io.arrays import find_variable, open_arrays, required_variable
 from afbm_torch.io.frames import AXES, FORMAT_VERSION, FrameFile, frame_file, sample_file
 from afbm_torch.io.locks import claimed_file
-from afbm_torch.io.recordings import RAW_TYPES, is_recording, open_recording, stream_in
+from afbm_torch.io.recording_files import is_recording, open_recording
+from afbm_torch.io.recordings import stream_in
+from afbm_torch.io.sample_types import SAMPLE_TYPES
 from afbm_torch.io.stored_array import StoredArray
 from afbm_torch.io.versions import require_version
 from afbm_torch.link.link import Link
@@ -40,11 +42,14 @@ _OF_STREAMS = (
     "sample_rate_hz",
     "sample_type",
     "swap_iq",
+    "tuning_offset_hz",
     "max_offset_hz",
     "false_alarm",
     "frames",
     "bits",
+    "scramble",
 )
+_ARRAY_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
 _OF_FRAMES = ("frames_axis", "noise_var_name", "noise_var", "snr_name", "snr_db", "symbols_name")
 
 
@@ -56,11 +61,12 @@ def run(arguments: list[str]) -> None:
     with ExitStack() as stack:
         stack.enter_context(claimed_file(options.out, options.overwrite))
         recording, arrays = None, {}
-        if options.sample_type or is_recording(options.file):
-            recording = open_recording(options.file, options.sample_type)
+        if options.sample_type or options.recording or is_recording(options.file):
+            opening = open_recording(options.file, options.sample_type, options.recording)
+            recording = stack.enter_context(opening)
             layers = [{"link": {"rx_antennas": recording.antennas}}, *layers]
         else:
-            arrays = stack.enter_context(open_arrays(options.file))
+            arrays = _opened_arrays(options.file, stack)
         marks = _marks(options.file, arrays)
         by_bits = {bits: name for name, bits in BITS_PER_SYMBOL.items()}
         modulation = by_bits.get(marks.get("bits_per_symbol", 2), "qpsk")
@@ -82,6 +88,17 @@ def run(arguments: list[str]) -> None:
             decode(options, layers, receiver, link, recording, arrays)
         else:
             _detect_frames(options, receiver, link, arrays, marks)
+
+
+def _opened_arrays(path: Path, stack: ExitStack) -> dict[str, StoredArray]:
+    try:
+        return stack.enter_context(open_arrays(path))
+    except InputError as error:
+        if path.suffix.lower() in _ARRAY_SUFFIXES or not path.is_file():
+            raise
+        raise InputError(
+            f"{error} If it holds a radio's raw samples, give their --sample-type instead."
+        ) from error
 
 
 def _require_fitting_flags(
@@ -232,7 +249,7 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
         "file",
         type=Path,
         metavar="FILE",
-        help="frames or a stream in an .npz, .npy, .mat or HDF5 file; or a SigMF or raw recording",
+        help="frames or a stream in an .npz, .npy, .mat or HDF5 file; or a SigMF, WAV or raw file",
     )
     parser.add_output_file("llr and bits, each [frames, m, bits per symbol], as .npz or .mat")
     parser.add_argument("--frames-axis", choices=AXES, help="where the shapes do not settle it")
@@ -272,11 +289,21 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
         "--sample-rate-hz", type=float, metavar="HZ", help="default: the file's, or else the link's"
     )
     stream.add_argument(
-        "--sample-type", choices=RAW_TYPES, help="of a raw file (default: by its suffix)"
+        "--sample-type", choices=SAMPLE_TYPES, help="of a raw file (default: by its suffix)"
     )
+    stream.add_argument("--recording", metavar="NAME", help="in an archive that holds several")
     stream.add_argument("--swap-iq", action="store_true", default=None, help="exchange I and Q")
     stream.add_argument(
-        "--max-offset-hz", type=float, metavar="HZ", help="of the carrier (default: 100e3)"
+        "--tuning-offset-hz",
+        type=float,
+        metavar="HZ",
+        help="the transmitter's frequency less the receiver's, where you set them apart",
+    )
+    stream.add_argument(
+        "--max-offset-hz",
+        type=float,
+        metavar="HZ",
+        help="of the carrier from that (default: 125e3)",
     )
     stream.add_argument(
         "--false-alarm", type=float, metavar="RATE", help="false frames per sample (default: 1e-7)"
@@ -284,6 +311,11 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
     payload = stream.add_mutually_exclusive_group()
     payload.add_argument("--frames", type=int, help="for a BER: as given to `afbm transmit`")
     payload.add_argument("--bits", type=Path, metavar="FILE", help="or the file given to it")
+    stream.add_argument(
+        "--scramble",
+        action=argparse.BooleanOptionalAction,
+        help="whether it scrambled them (default: as the file or the sent bits show, or else yes)",
+    )
     options, layers = parser.parse_with_settings(arguments, {"--seed": "seed"}, ("link",))
     require_integer("--batch-size", options.batch_size)
     require_positive("--symbol-energy", options.symbol_energy)

@@ -2,15 +2,15 @@
 
 import argparse
 import json
-import warnings
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from afbm_torch.cli.stream_report import report
 from afbm_torch.errors import InputError, require
-from afbm_torch.evaluation.statistics import ber_interval
 from afbm_torch.experiments.detect import Outputs
 from afbm_torch.experiments.streams.decoding import Decoding
+from afbm_torch.experiments.streams.descrambling import Descrambler
 from afbm_torch.experiments.streams.diagnosis import checklist, likely_mistake
 from afbm_torch.experiments.streams.errors import ErrorCount
 from afbm_torch.experiments.streams.payload import Payload
@@ -56,33 +56,35 @@ def decode(
     recording = recording.swapped() if options.swap_iq else recording
     reach = MAX_OFFSET_HZ if options.max_offset_hz is None else options.max_offset_hz
     false_alarm = FALSE_ALARM if options.false_alarm is None else options.false_alarm
-    synchroniser = Synchroniser(link, _rate(options, recording), reach, false_alarm)
-    rate = synchroniser.sample_rate_hz
+    tuning = options.tuning_offset_hz or 0.0
+    synchroniser = Synchroniser(link, _rate(options, recording), reach, false_alarm, tuning)
     receiver.require_link(options.detector, synchroniser.link)
     require_fit(synchroniser.link, receiver, options.batch_size)
     errors = _error_count(options, stacked(layers), link, recording, arrays)
-    decoding, figure = (
-        Decoding(receiver, synchroniser, recording, errors),
-        options.out.with_suffix(".png"),
+    descrambler = _descrambler(options, link, recording, errors)
+    decoding = Decoding(receiver, synchroniser, recording, errors, descrambler)
+    figure = options.out.with_suffix(".png")
+    print(
+        f"Searching {recording.length:,} samples at {synchroniser.sample_rate_hz:,.0f} Hz, within "
+        f"±{reach:,.0f} Hz{f' of {tuning:+,.0f} Hz' if tuning else ''}."
     )
-    print(f"Searching {recording.length:,} samples at {rate:,.0f} Hz, within ±{reach:,.0f} Hz.")
 
     def batches() -> Iterator[Outputs]:
         yield from decoding.batches(options.batch_size)
         _, snr_db, _ = decoding.overview.frames
         if np.isfinite(snr_db).any():
             return
-        mistake = likely_mistake(link, recording, rate, reach, options.swap_iq, len(snr_db))
+        mistake = likely_mistake(link, recording, synchroniser, options.swap_iq, len(snr_db))
         if decoding.cut_off and not len(snr_db) and not mistake:
             raise InputError(f"{recording.name} holds only part of a frame. Record for longer.")
         if mistake or not len(snr_db):
-            advice = mistake or checklist(link, rate, reach)
+            advice = mistake or checklist(link, synchroniser)
             raise InputError(f"No frame was found in {recording.name}. {advice}")
 
     with claimed_file(figure, options.overwrite):
         write_batches(options.out, None, batches(), {"afbm_torch_format": FORMAT_VERSION})
         write_figure(overview_figure(decoding.overview), figure)
-    _report(decoding, link)
+    report(decoding)
     print(f"The bits and each frame's findings are in {options.out}, and a figure is in {figure}")
 
 
@@ -107,12 +109,11 @@ def _rate(options: argparse.Namespace, recording: Recording) -> float | None:
     """The flag wins, as a recorder may have been told the wrong one."""
     if options.sample_rate_hz is not None:
         return float(options.sample_rate_hz)
-    stated: float | None = recording.metadata.get("core:sample_rate")
-    if stated is None:
+    if recording.sample_rate_hz is None:
         print(
             "The file states no sample rate, so the link's is taken. --sample-rate-hz sets another."
         )
-    return stated
+    return recording.sample_rate_hz
 
 
 def _error_count(
@@ -129,59 +130,27 @@ def _error_count(
     )
     own = {key.removeprefix("afbm_torch:"): value for key, value in recording.metadata.items()}
     if options.frames is not None:
-        return ErrorCount(Payload.seeded(link, options.frames, seed_of(settings)))
+        return ErrorCount(link, Payload.seeded(link, options.frames, seed_of(settings)))
     if options.bits:
         with open_arrays(options.bits) as given:
-            return ErrorCount(Payload.stored(link, options.bits, given, options.bits_name))
+            return ErrorCount(link, Payload.stored(link, options.bits, given, options.bits_name))
     if options.bits_name or find_variable(arrays, "bits"):
-        return ErrorCount(Payload.stored(link, options.file, arrays, options.bits_name))
+        return ErrorCount(link, Payload.stored(link, options.file, arrays, options.bits_name))
     if {"seed", "frames"} <= own.keys():
-        return ErrorCount(Payload.seeded(link, own["frames"], seed_of(own)))
+        return ErrorCount(link, Payload.seeded(link, own["frames"], seed_of(own)))
     return None
 
 
-def _report(decoding: Decoding, link: Link) -> None:
-    (_, snr_db, offsets_hz), findings = decoding.overview.frames, decoding.findings
-    failed = sum(findings.failed)
-    print(f"Frames found: {len(snr_db):,}, of which the receiver failed to lock on {failed:,}.")
-    if np.isfinite(snr_db).any():
-        print(
-            f"The locked ones have a median Es/N0 of {np.nanmedian(snr_db):.1f} dB, and a carrier "
-            f"offset of {np.median(offsets_hz[np.isfinite(snr_db)]) / 1e3:+z,.1f} kHz."
+def _descrambler(
+    options: argparse.Namespace, link: Link, recording: Recording, errors: ErrorCount | None
+) -> Descrambler:
+    """By the flag, or else by the metadata. Otherwise it assumes what `afbm transmit` does."""
+    stated = options.scramble
+    if stated is None and "afbm_torch:format_version" in recording.metadata:
+        stated = recording.metadata.get("afbm_torch:scrambled", False)
+        require(
+            stated in (True, False),
+            f"afbm_torch:scrambled in {recording.name} is {stated!r}. Make it true or false.",
         )
-    for start in decoding.cut_off:
-        print(
-            f"The frame at sample {start:,.0f} is cut off by the file's end, and was not decoded."
-        )
-    if link.code:
-        print(
-            f"The parity checks hold in {sum(findings.parity_ok):,} of them; parity_ok marks them."
-        )
-    if failed > len(snr_db) / 2:
-        warnings.warn(
-            "Most frames did not lock. Check that the signal is not weak, clipped or under a spur, "
-            "and that the link's largest delay and Doppler and --max-offset-hz are enough.",
-            stacklevel=1,
-        )
-    if (errors := decoding.errors) is None:
-        print("For a BER, say what was sent with --frames and --seed, or with --bits.")
-        return
-    stages = {" before decoding": errors.rates, " after decoding": decoding.decoded_rates}
-    for stage, rates in (stages if link.code else {"": errors.rates}).items():
-        counted = np.append(rates, np.full(errors.missed, 0.5))
-        ber, low, high = ber_interval(counted)
-        print(
-            f"BER{stage} {ber:.4e} (95 % interval over frames: {low:.2e} to {high:.2e}). "
-            f"Frames with errors: {np.count_nonzero(counted):,} of {len(counted):,}."
-        )
-    if errors.missed or errors.unknown:
-        print(
-            f"It counts as half wrong the frames missed between others ({errors.missed:,}), "
-            f"and those that failed or resemble no sent one ({errors.unknown:,})."
-        )
-    if errors.unknown - failed > len(snr_db) / 2:
-        warnings.warn(
-            "Most frames resemble no sent one. Check the modulation, any code, and --frames, "
-            "--seed or --bits.",
-            stacklevel=1,
-        )
+    is_on = options.frames is None if stated is None else bool(stated)
+    return Descrambler(link, is_on, stated is not None, errors)

@@ -10,13 +10,11 @@ import torch
 from helpers import ROOT, delayed_by_long_fft
 
 import afbm_torch as at
-from afbm_torch.experiments.streams.errors import ErrorCount
-from afbm_torch.experiments.streams.payload import Payload
 
 STORED, RECEIVER = ROOT / "tests" / "data" / "streams", "general-qpsk-joint"
 SHORT = ["--link.waveform.symbols", 3, "--link.pilot_share", 0.3, "--link.channel.max_delay", 6]
 SYMBOLS, PERIOD = 192, 2 * (640 + 15)
-NO_ERRORS = "BER 0.0000e+00"
+NO_ERRORS, RATE = "BER 0.0000e+00", ["--sample-rate-hz", 7.68e6]
 
 
 @pytest.fixture
@@ -41,7 +39,9 @@ def test_a_transmission_is_valid_sigmf_that_marks_its_frames_and_does_not_clip(a
     own = np.array(
         [samples[one["core:sample_start"] :][: one["core:sample_count"] : 2] for one in marks]
     )
-    expected = at.load_link(RECEIVER).transmit(torch.tensor(bits)).numpy()
+    link = at.load_link(RECEIVER)
+    expected = link.transmit(torch.tensor(bits) ^ at.scrambling_sequence(link)).numpy()
+    assert file.get_global_field("afbm_torch:scrambled") is True
     np.testing.assert_allclose(
         own / np.abs(own).max(), expected / np.abs(expected).max(), atol=1e-5
     )
@@ -72,7 +72,7 @@ def test_a_recording_from_anywhere_in_a_loop_that_loses_a_frame(afbm, sent):
     turns = np.exp(2j * np.pi * 45e3 / 7.68e6 * np.arange(len(looped)))
     (echoes * turns + noise + 0.1).astype(np.complex64).tofile("rx.cf32")
     printed = detect(afbm, "rx.cf32", "--sample-rate-hz", 7.68e6, "--frames", 3, "--seed", 5)
-    assert "BER 1.0000e-01" in printed and "missed between others (1)" in printed
+    assert NO_ERRORS in printed and "0 failed, 1 missing" in printed and "Breaks" not in printed
     assert "sample -370 is cut off" in printed and Path("out.png").stat().st_size > 10_000
     with np.load("out.npz") as out:
         assert out["sent_frame"].tolist() == [2, 0, 2, 0] and not out["failed"].any()
@@ -125,9 +125,12 @@ def test_two_users_with_a_code_on_the_channels_of_a_recording(afbm):
     (streams @ np.array([[1, 0.3j], [0.4, -1]], np.complex64)).tofile("x.sigmf-data")
     command = printed.rpartition("with: afbm ")[2].replace("RECORDING", "x.sigmf-meta")
     printed = afbm(*shlex.split(command))
-    assert "parity checks hold in 2" in printed and "BER after decoding 0.0000e+00" in printed
+    assert "parity checks hold in 2" in printed
+    assert all(f"User {user}: BER after decoding 0.0000e+00" in printed for user in (1, 2))
     with np.load("result.npz") as out:
         np.testing.assert_array_equal(out["information"], information)
+        code = at.Link(at.AFBM(symbols=3), users=2, rx_antennas=2, code_rate=0.5).code
+        np.testing.assert_array_equal(out["bits"], code.encode(torch.tensor(information)))
 
 
 def test_a_recording_through_gnu_radios_channel(afbm):
@@ -147,22 +150,19 @@ def test_a_transmission_of_version_1_names_its_own_bits(afbm):
     )
     np.testing.assert_allclose(new, old, atol=1e-5)
     metadata = json.loads(Path("tx.sigmf-meta").read_text())
-    metadata["global"]["afbm_torch:format_version"] = 2
+    metadata["global"]["afbm_torch:format_version"] = 3
     Path("tx.sigmf-meta").write_text(json.dumps(metadata))
     assert "Upgrade" in detect(afbm, "tx.sigmf-meta", "--overwrite", fails=True)
 
 
 def test_swapped_i_and_q_and_a_forgotten_rate_are_named(afbm, sent):
     (sent.imag + 1j * sent.real).tofile("swapped.cf32")
-    rate = ["--sample-rate-hz", 7.68e6]
-    assert "Add --swap-iq" in detect(afbm, "swapped.cf32", *rate, fails=True)
+    assert "Add --swap-iq" in detect(afbm, "swapped.cf32", *RATE, fails=True)
     assert "--sample-rate-hz 7680000" in detect(afbm, "tx.cf32", fails=True)
-    (sent * 1j ** (np.arange(len(sent)) / 15)).astype(np.complex64).tofile("far.cf32")
-    assert "Pass --max-offset-hz" in detect(afbm, "far.cf32", *rate, fails=True)
     np.ones(9000, np.complex64).tofile("nothing.cf32")
     assert "transmitter was on" in detect(afbm, "nothing.cf32", fails=True)
     assert not list(Path().glob("out.*"))
-    detect(afbm, "swapped.cf32", *rate, "--swap-iq", "--frames", 3, "--seed", 6)
+    detect(afbm, "swapped.cf32", *RATE, "--swap-iq", "--frames", 3, "--seed", 6)
     assert "resemble no sent one" in afbm.warnings
 
 
@@ -170,7 +170,9 @@ def test_swapped_i_and_q_and_a_forgotten_rate_are_named(afbm, sent):
     ("command", "message"),
     [
         ("transmit hermite-qpsk --frames 1 --out x.cf32", "no pilot"),
-        (f"transmit {RECEIVER} --frames 1 --out x.wav", ".sigmf-meta or .cf32"),
+        (f"transmit {RECEIVER} --frames 1 --out x.wav", ".cf32, .ci16 or .ci8"),
+        (f"transmit {RECEIVER} --frames 1 --out x.bin", "needs --sample-type"),
+        (f"transmit {RECEIVER} --frames 1 --sample-type ci8 --out x.ci16", "Change one"),
         (f"transmit {RECEIVER} --frames 1 --out tx.cf32", "--overwrite"),
         (f"transmit {RECEIVER} --frames 1 --sample-rate-hz 2e6 --out x.cf32", "1 to 256 times"),
         (f"transmit {RECEIVER} --bits bits.npy --out x.cf32", "Add 24 bits"),
@@ -180,6 +182,9 @@ def test_swapped_i_and_q_and_a_forgotten_rate_are_named(afbm, sent):
         ("detect hermite-qpsk tx.cf32 --out x.npz", "Name a receiver"),
         (f"detect {RECEIVER} tx.cf32 --snr-db 10 --out x.npz", "Remove --snr-db"),
         (f"detect {RECEIVER} tx.cf32 --seed 1 --out x.npz", "Add --frames"),
+        (f"detect {RECEIVER} tx.cf32 --tuning-offset-hz 2.4e9 --out x.npz", "the tuning offset"),
+        (f"detect {RECEIVER} tx.cf32 --recording a --out x.npz", "Remove --recording"),
+        (f"detect {RECEIVER} {__file__} --out x.npz", "give their --sample-type"),
         (f"detect {RECEIVER} tx.bin --out x.npz", "--sample-type"),
         (f"detect {RECEIVER} tx.bin --sample-type ci8 --out x.npz", "less than a frame"),
     ],
@@ -192,17 +197,76 @@ def test_refusals_leave_nothing(afbm, command, message):
     assert {path.name for path in Path().iterdir()} == {"bits.npy", "tx.cf32", "tx.bin"}
 
 
+def test_a_repeated_buffer_stale_samples_and_a_pause_invent_no_frames(afbm):
+    afbm("transmit", RECEIVER, *SHORT, "--frames", 40, "--out", "tx.cf32")
+    frames = np.fromfile("tx.cf32", np.complex64).reshape(40, PERIOD)
+    pieces = [frames[30], frames[:3], frames[2], np.zeros(4 * PERIOD + 333), frames[3]]
+    np.concatenate([piece.ravel() for piece in pieces]).astype(np.complex64).tofile("rx.cf32")
+    printed = detect(afbm, "rx.cf32", *RATE, "--frames", 40)
+    assert NO_ERRORS in printed and "errors: 0 of 6" in printed
+    assert "0 failed, 0 missing" in printed and "train of frames: 3." in printed
+
+
+@pytest.mark.parametrize("waveform", ["afdm", "otfs"])
+def test_zeros_and_text_are_sent_and_decoded_like_random_bits(afbm, waveform):
+    link, text = ["--link.waveform.type", waveform], b"Twelve drummers, eleven pipers. " * 4
+    payloads = {
+        "zeros": np.zeros(1024, int),
+        "text": np.unpackbits(np.frombuffer(text, np.uint8)),
+        "random": np.random.default_rng(0).integers(2, size=1024),
+    }
+    levels = []
+    for name, bits in payloads.items():
+        np.save(f"{name}.npy", bits)
+        afbm("transmit", RECEIVER, *link, "--bits", f"{name}.npy", "--out", f"{name}.cf32")
+        levels.append(20 * np.log10(np.fromfile(f"{name}.cf32", np.complex64).std()))
+    assert np.ptp(levels) < 2
+    printed = afbm("detect", RECEIVER, "zeros.cf32", *link, *RATE, "--out", "out.npz")
+    with np.load("out.npz") as out:
+        assert out["llr"].shape == (1, 512, 2) and (out["llr"] < 0).all()
+    assert "were descrambled" in printed
+
+
+def test_the_sent_bits_show_whether_a_recording_was_scrambled(afbm):
+    bits = np.random.default_rng(0).integers(2, size=(2, SYMBOLS, 2))
+    np.save("bits.npy", bits)
+    afbm("transmit", RECEIVER, *SHORT, "--bits", "bits.npy", "--no-scramble", "--out", "old.cf32")
+    for flags, message in ((["--bits", "bits.npy"], "fits --no-scramble"), (["--no-scramble"], "")):
+        assert message in detect(afbm, "old.cf32", *RATE, *flags, "--overwrite")
+        with np.load("out.npz") as out:
+            np.testing.assert_array_equal(out["bits"], bits)
+    printed = detect(afbm, "old.cf32", *RATE, "--bits", "bits.npy", "--scramble", "--overwrite")
+    assert "No BER" in printed and "only with --no-scramble" in afbm.warnings
+
+
+def test_a_transmission_of_version_2_is_descrambled_by_its_mark(afbm):
+    assert "descrambled" not in detect(afbm, STORED / "version_2.sigmf-meta")
+    with np.load("out.npz") as out:
+        assert np.packbits(out["bits"]).tobytes() == b"Version 2 scrambles the bits. ".ljust(96)
+
+
 @pytest.mark.parametrize(
-    ("loop", "slots", "missed"),
-    [(5, [3, 4, 5, 8], 2), (2, [0, 1, 2, 3, 8, 9], 4), (1, [0, 1, 2, 4], 1), (9, [1, -3, 4], 1)],
+    ("out", "flags", "part", "zero", "full_scale"),
+    [
+        ("x.ci16", [], "<i2", 0, 2**15),
+        ("x.cs8", [], "i1", 0, 128),
+        ("x.bin", ["--sample-type", "cu8"], "u1", 128, 128),
+        ("x.sigmf-data", ["--sample-type", "ci16"], "<i2", 0, 2**15),
+    ],
 )
-def test_missed_frames_are_counted_across_loops(loop, slots, missed):
-    """A negative slot holds a frame of random bits."""
-    bits = torch.randint(2, (loop + 1, 256, 2), generator=torch.Generator().manual_seed(0))
-    count = ErrorCount(Payload(loop, lambda start, stop: bits[start:stop]))
-    for slot in slots:
-        llr = 2.0 * bits[slot % loop if slot >= 0 else loop].numpy() - 1
-        llr[0] *= -1
-        assert count.add(llr, 1310.2 * abs(slot)) == (slot % loop if slot >= 0 else -1)
-    assert count.missed == missed
-    assert count.rates == [2 / 512 if slot >= 0 else 0.5 for slot in slots]
+def test_integers_are_the_floats_rounded(afbm, sent, out, flags, part, zero, full_scale):
+    printed = afbm("transmit", RECEIVER, *SHORT, "--frames", 3, "--seed", 5, *flags, "--out", out)
+    assert "integers" in printed and "--sample-type" not in printed
+    expected = sent.view(np.float32) * full_scale + zero
+    assert np.abs(np.fromfile(out, part) - expected).max() < 0.51
+    if "sigmf" in out:
+        np.testing.assert_allclose(sigmf.fromfile(out).read_samples(), sent, atol=3e-5)
+
+
+def test_a_tuning_offset_is_named_and_can_be_stated(afbm, sent):
+    turns = np.exp(-2j * np.pi * 1.5e6 / 7.68e6 * np.arange(len(sent)))
+    (sent * turns + 3).astype(np.complex64).tofile("far.cf32")  # Its DC offset is within the band.
+    assert "--tuning-offset-hz -1500000" in detect(afbm, "far.cf32", *RATE, fails=True)
+    flags = ["--tuning-offset-hz", -1.38e6, "--frames", 3, "--seed", 5]
+    printed = detect(afbm, "far.cf32", *RATE, *flags)
+    assert NO_ERRORS in printed and "offset of -1,500.0 kHz" in printed

@@ -126,6 +126,17 @@ def test_antennas_hear_together_what_none_hears_alone():
     assert found.start.numpy() == pytest.approx(starts, abs=0.5) and found.r.shape[:2] == (8, 4)
 
 
+@pytest.mark.parametrize("gain", [1e-6, 0.2j, 1e5])
+def test_an_antennas_gain_changes_nothing_that_is_found(gain):
+    _, stream, starts = train(LINK, 8, gap=200)
+    samples = np.array([[0.1], [1j]]) * stream + noise([2, len(stream)], 1)
+    synchroniser = at.Synchroniser(short_link(rx_antennas=2), max_offset_hz=2e4)
+    equal, unequal = synchroniser(samples), synchroniser(samples * [[1], [gain]])
+    assert equal.start.numpy() == pytest.approx(starts, abs=0.5)
+    assert unequal.start.numpy() == pytest.approx(equal.start.numpy(), abs=1e-3)
+    assert_near(unequal.r / torch.tensor([[1], [gain]]), equal.r, 1e-3)
+
+
 def disturbances(count):
     times, white = np.arange(count), noise([count])
     beside = np.fft.ifft(np.fft.fft(noise([count], 1e4, 1)) * (np.fft.fftfreq(count) > 0.251))

@@ -12,13 +12,14 @@ from afbm_torch.channels.propagation import Paths
 from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.plausibility import Findings
 from afbm_torch.experiments.detect import Outputs, common_outputs, path_outputs
-from afbm_torch.experiments.streams.errors import UNKNOWN, ErrorCount
+from afbm_torch.experiments.streams.descrambling import Descrambler
+from afbm_torch.experiments.streams.errors import ErrorCount, Errors
 from afbm_torch.io.recordings import Recording
-from afbm_torch.link.code import Code
-from afbm_torch.link.grid import LinkOperator
+from afbm_torch.link.grid import LinkOperator, pairs_of
 from afbm_torch.receivers.base import Estimate, Receiver
 from afbm_torch.receivers.synchroniser.synchroniser import Found, Synchroniser
 from afbm_torch.reports.reception import Overview
+from afbm_torch.sensing.spans import TIMING_MARGIN
 from afbm_torch.tensors import power
 
 _FIRST_PATH = 0.03  # The least power, over the strongest path's, of one that marks the start.
@@ -33,10 +34,9 @@ class Decoding:
     synchroniser: Synchroniser
     recording: Recording
     errors: ErrorCount | None
+    descrambler: Descrambler
     findings: Findings = field(default_factory=lambda: Findings("3gpp"))
     cut_off: list[float] = field(default_factory=list)
-    decoded_rates: list[float] = field(default_factory=list)
-    """With a code and `errors`, each frame's error rate in the information bits."""
 
     def __post_init__(self) -> None:
         self.overview = Overview(self.synchroniser.sample_rate_hz, self.recording.length)
@@ -48,6 +48,12 @@ class Decoding:
             for start in range(0, len(found.r), size):
                 yield self._decoded(Found(*(one[start : start + size] for one in found)))
         self.overview.spectrum = _spectrum(self.recording)
+
+    def counted_errors(self) -> Errors | None:
+        synchroniser = self.synchroniser
+        layout, step = synchroniser.layout, synchroniser.step
+        jitter = layout.delay_spread + TIMING_MARGIN
+        return self.errors.counted(layout.span * step, jitter * step) if self.errors else None
 
     def _decoded(self, found: Found) -> Outputs:
         link, scale = self.synchroniser.link, 1 / found.r.flatten(1).abs().amax(1).double()
@@ -61,42 +67,33 @@ class Decoding:
             raise InputError(
                 "For a recording, a receiver must make its channel with known.channel."
             )
-        outputs = {"llr": estimate.llr.numpy(), "bits": (estimate.llr > 0).numpy()}
-        outputs |= common_outputs(self.receiver, link, estimate, self.findings)
-        is_locked = estimate.llr.flatten(1).any(1)
-        snr_db = 10 * (H.column_energy.mean(1) / link.antennas.rx / estimate.noise_var).log10()
+        llr = self.descrambler(estimate.llr)
+        outputs = {"llr": llr.numpy(), "bits": (llr > 0).numpy()}
+        outputs |= common_outputs(self.receiver, link, estimate._replace(llr=llr), self.findings)
+        is_locked, weights = llr.flatten(1).any(1), _antenna_weights(estimate, link.antennas.rx)
+        snr_db = 10 * (_weighted_energy(H, weights).mean(1) / link.antennas.rx).log10()
 
-        start, late = found.start, _first_delays(estimate, found.lead, is_locked) - found.lead
-        step = self.synchroniser.sample_rate_hz / link.channel.sample_rate_hz
-        shared = _mean_doppler(estimate, is_locked)
+        late = _first_delays(estimate, weights, found.lead, is_locked) - found.lead
+        shared = _mean_doppler(estimate, weights, is_locked)
         hertz = link.channel.sample_rate_hz / link.waveform.samples
         outputs |= {
-            "start": (start + late * step).numpy(),
+            "start": (found.start + late * self.synchroniser.step).numpy(),
             "carrier_offset_hz": (found.carrier_offset_hz - hertz * shared).numpy(),
             "clock_offset_ppm": found.clock_offset_ppm.numpy(),
             "snr_db": snr_db.where(is_locked, torch.nan).numpy(),
-            "noise_var": (estimate.noise_var / scale / scale).numpy(),
+            "noise_var": (estimate.noise_var.t() / scale / scale).t().numpy(),
         }
         outputs |= path_outputs(
             estimate, scale.numpy(), (found.lead + late).numpy(), shared.numpy()
         )
         if self.errors:
-            pairs = zip(outputs["llr"], outputs["start"], strict=True)
-            outputs["sent_frame"] = np.array([self.errors.add(*pair) for pair in pairs], float)
-        if self.errors and link.code:
-            self._count_decoded(self.errors, link.code, outputs)
+            information = outputs.get("information", [None] * len(llr))
+            frames = zip(outputs["start"], outputs["llr"], information, strict=True)
+            outputs["sent_frame"] = np.array([self.errors.add(*one) for one in frames], float)
         self.overview.add_frames(outputs["start"], outputs["snr_db"], outputs["carrier_offset_hz"])
         if is_locked.any() and len(self.overview.symbols) < _MOST_SYMBOLS:
             self._add_views(r, estimate, H, is_locked, found.lead + late, shared)
         return outputs
-
-    def _count_decoded(self, errors: ErrorCount, code: Code, outputs: Outputs) -> None:
-        """The sent information is what the decoder makes of the sent word."""
-        numbers, llr = outputs["sent_frame"].astype(int), outputs["llr"]
-        words = np.stack([errors.sent(number)[: llr[0].size] for number in numbers])
-        sent = code.decode(torch.tensor(20.0 * words - 10).float().reshape(llr.shape)) > 0
-        rates = (sent.numpy() != outputs["information"]).reshape(len(llr), -1).mean(1)
-        self.decoded_rates += np.where(numbers == UNKNOWN, 0.5, rates).tolist()
 
     def _add_views(
         self,
@@ -111,13 +108,16 @@ class Decoding:
         link, overview = self.synchroniser.link, self.overview
         assert link.pilot
         decided = link.constellation.map(estimate.llr > 0)
+        weights = _antenna_weights(estimate, link.antennas.rx)
         residual = r.flatten(1) - H.apply(link.pilot(decided))
-        symbols = decided + H.adjoint(residual) / H.column_energy / link.pilot.data_gain
+        matched = H.adjoint(residual * weights.repeat_interleave(link.waveform.samples, 1))
+        symbols = decided + matched / _weighted_energy(H, weights) / link.pilot.data_gain
         overview.symbols = np.append(overview.symbols, symbols[is_locked].numpy())[:_MOST_SYMBOLS]
         if overview.delay_doppler is not None:
             return
         frame, samples = int(is_locked.int().argmax()), link.waveform.samples
-        gains = H.taps.gains[frame].reshape(-1, *H.taps.gains.shape[-2:])
+        gains = H.taps.gains[frame].reshape(link.antennas.rx, -1, *H.taps.gains.shape[-2:])
+        gains = (gains * weights[frame, :, None, None, None].sqrt()).flatten(0, 1)
         reach = link.channel.max_doppler(link.waveform) + 2
         cycles = torch.linspace(-reach, reach, round(2 * reach * _DOPPLER_POINTS) + 1)
         tones = torch.exp(
@@ -129,28 +129,43 @@ class Decoding:
         overview.delay_doppler = (axes[0].numpy(), axes[1].numpy(), powers.numpy())
 
 
-def _first_delays(estimate: Estimate, heard: Tensor, is_locked: Tensor) -> Tensor:
+def _antenna_weights(estimate: Estimate, rx: int) -> Tensor:
+    """1/σ², [B, rx]. With them nothing depends on an antenna's gain. A dead one gets 0."""
+    noise_var = estimate.noise_var.reshape(len(estimate.llr), -1).expand(-1, rx)
+    return (1 / noise_var).to(estimate.llr).nan_to_num(posinf=0)
+
+
+def _weighted_energy(H: LinkOperator, weights: Tensor) -> Tensor:
+    """[B, streams·m]: each symbol's E_s/N_0, summed over the receive antennas."""
+    energy = pairs_of(H).column_energy
+    by_antenna = energy.reshape(len(weights), -1, weights.shape[1], energy.shape[1])
+    return (by_antenna * weights[:, None, :, None]).sum(2).flatten(1)
+
+
+def _first_delays(estimate: Estimate, weights: Tensor, heard: Tensor, is_locked: Tensor) -> Tensor:
     """[B]: that of the earliest clear path. The decoded data show more paths than the pilot did."""
     if estimate.paths is None:
         return heard
-    delays, powers = estimate.paths.delays, _powers(estimate.paths)
+    delays, powers = estimate.paths.delays, _powers(estimate.paths, weights)
     is_clear = powers > _FIRST_PATH * powers.amax(1, keepdim=True)
     first = delays.flatten(1).where(is_clear, torch.inf).amin(1).to(heard)
     return first.where(is_locked & first.isfinite(), heard)
 
 
-def _mean_doppler(estimate: Estimate, is_locked: Tensor) -> Tensor:
+def _mean_doppler(estimate: Estimate, weights: Tensor, is_locked: Tensor) -> Tensor:
     """[B], by the paths' power. Nothing tells it from a carrier offset."""
     if estimate.paths is None:
         return torch.zeros(len(is_locked))
-    powers = _powers(estimate.paths)
+    powers = _powers(estimate.paths, weights)
     mean = (powers * estimate.paths.dopplers.flatten(1)).sum(1) / powers.sum(1)
     return mean.where(is_locked & mean.isfinite(), 0)
 
 
-def _powers(paths: Paths) -> Tensor:
+def _powers(paths: Paths, weights: Tensor) -> Tensor:
     """[B, paths of all users], over all antennas."""
-    return power(paths.gains).reshape(*paths.delays.shape, -1).sum(-1).flatten(1)
+    frames, rx = weights.shape
+    by_antenna = power(paths.gains).reshape(frames, paths.delays[0].numel(), rx, -1).sum(3)
+    return (by_antenna * weights[:, None]).sum(2)
 
 
 def _spectrum(recording: Recording) -> np.ndarray:
@@ -160,4 +175,6 @@ def _spectrum(recording: Recording) -> np.ndarray:
     starts = np.linspace(0, recording.length - size, count).astype(int)
     options = {"nperseg": min(_SPECTRUM_BINS, size), "return_onesided": False, "detrend": False}
     pieces = [welch(recording.read(one, one + size), **options)[1] for one in starts]
-    return np.fft.fftshift(np.mean(pieces, (0, 1)))
+    by_antenna = np.mean(pieces, 0)
+    levels = by_antenna.mean(1, keepdims=True)
+    return np.fft.fftshift((by_antenna / np.where(levels > 0, levels, 1)).mean(0))

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from afbm_torch.io.recordings import Recording
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.synchroniser.synchroniser import Synchroniser
@@ -10,12 +12,7 @@ _TRIED = 2**19  # Samples, from the middle, where a transmitter is most likely t
 
 
 def likely_mistake(
-    link: Link,
-    recording: Recording,
-    rate_hz: float,
-    max_offset_hz: float,
-    is_swapped: bool,
-    found: int,
+    link: Link, recording: Recording, used: Synchroniser, is_swapped: bool, found: int
 ) -> str | None:
     """A setting under which clearly more frames show than the `found` ones, as advice."""
     length = min(recording.length, _TRIED)
@@ -23,30 +20,41 @@ def likely_mistake(
     part = replace(
         recording, length=length, fetch=lambda a, b: recording.fetch(first + a, first + b)
     )
-    own = link.channel.sample_rate_hz
-    swap, wider = f"{'Remove' if is_swapped else 'Add'} --swap-iq.", max(4 * max_offset_hz, 4e5)
-    trials = [(part.swapped(), rate_hz, max_offset_hz, f"I and Q swapped. {swap}")]
+    rate, reach, tuning = used.sample_rate_hz, used.max_offset_hz, used.tuning_offset_hz
+    own, wider = link.channel.sample_rate_hz, max(3 * reach, 4e5)
+    swap = f"{'Remove' if is_swapped else 'Add'} --swap-iq."
+    trials = [(part.swapped(), rate, reach, tuning, f"I and Q swapped. {swap}")]
     trials += [
-        (part, rate, max_offset_hz, f"another sample rate. Pass --sample-rate-hz {rate:.10g}.")
-        for rate in (own, 2 * own)
-        if rate != rate_hz
+        (part, other, reach, tuning, f"another sample rate. Pass --sample-rate-hz {other:.10g}.")
+        for other in (own, 2 * own)
+        if other != rate and abs(tuning) <= other / 2
     ]
     trials += [
-        (part, rate_hz, wider, f"a larger carrier offset. Pass --max-offset-hz {wider:.10g}.")
+        (part, rate, wider, centre, "another carrier. Pass --tuning-offset-hz {:z.0f}.")
+        for centre in (tuning, rate * _centre_of_power(part))
     ]
-    counts = [
-        sum(len(one.start) for one in Synchroniser(link, rate, reach).batches(samples))
-        for samples, rate, reach, _ in trials
-    ]
-    if max(counts) > 1.5 * found * length / recording.length:
-        return f"Frames do show with {trials[counts.index(max(counts))][-1]}"
-    return None
+    most, best = 1.5 * found * length / recording.length, None
+    for samples, trial_rate, trial_reach, centre, advice in trials:
+        synchroniser = Synchroniser(link, trial_rate, trial_reach, tuning_offset_hz=centre)
+        offsets = synchroniser(samples).carrier_offset_hz
+        if len(offsets) > most:
+            most, best = len(offsets), advice.format(round(float(offsets.median()), -3))
+    return best and f"Frames do show with {best}"
 
 
-def checklist(link: Link, rate_hz: float, max_offset_hz: float) -> str:
+def _centre_of_power(recording: Recording) -> float:
+    """In cycles per sample: the mean turn from one sample to the next, over all antennas alike."""
+    samples = recording.read(0, recording.length)
+    turns = (samples[:, 1:] * samples[:, :-1].conj()).sum(1)
+    energies = np.square(np.abs(samples)).sum(1)
+    return float(np.angle((turns / np.where(energies > 0, energies, 1)).sum()) / (2 * np.pi))
+
+
+def checklist(link: Link, used: Synchroniser) -> str:
     return (
         "Swapping I and Q does not help. Check that the transmitter was on, and sent this "
-        f"receiver's waveform and pilot; that the sample type is right, the recording's rate is "
-        f"{rate_hz:,.0f} Hz and the link's {link.channel.sample_rate_hz:,.0f} Hz; and that the "
-        f"carriers are within {max_offset_hz:,.0f} Hz of each other (--max-offset-hz)."
+        "receiver's waveform and pilot; that the sample type is right, the recording's rate is "
+        f"{used.sample_rate_hz:,.0f} Hz and the link's {link.channel.sample_rate_hz:,.0f} Hz; and "
+        f"that the carrier lies within {used.max_offset_hz:,.0f} Hz (--max-offset-hz) of "
+        f"{used.tuning_offset_hz:,.0f} Hz (--tuning-offset-hz)."
     )

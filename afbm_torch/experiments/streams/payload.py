@@ -15,6 +15,7 @@ from afbm_torch.io.frames import FrameFile
 from afbm_torch.io.stored_array import StoredArray
 from afbm_torch.link.draws import Draws
 from afbm_torch.link.link import Link
+from afbm_torch.link.scrambling import scrambling_sequence
 
 MOST_FRAMES = 100_000
 
@@ -55,6 +56,10 @@ class Payload(NamedTuple):
             return code.encode(values.reshape(len(values), *code.user_axis, -1)) if code else values
 
         return cls(frames, bits)
+
+    def scrambled(self, link: Link) -> "Payload":
+        sequence = scrambling_sequence(link)
+        return Payload(self.frames, lambda start, stop: self.bits(start, stop) ^ sequence)
 
 
 def _by_frame(

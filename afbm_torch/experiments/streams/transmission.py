@@ -16,7 +16,8 @@ from afbm_torch.receivers.synchroniser.layout import Layout, on_air
 from afbm_torch.settings.links import describe_link
 from afbm_torch.waveforms.resampling import resampled
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 had no scrambler, and no key `scrambled`."""
 PEAK = 0.8
 """The highest magnitude. A radio's own interpolation needs some of the rest."""
 _BLOCK, _CONTEXT = 2**16, 2**11  # In the link's samples.
@@ -29,6 +30,11 @@ class Transmission:
     sample_rate_hz: float
     gap: int
     """The silence after each frame, in the link's samples."""
+    is_scrambled: bool
+
+    @cached_property
+    def _sent(self) -> Payload:
+        return self.payload.scrambled(self.link) if self.is_scrambled else self.payload
 
     @cached_property
     def layout(self) -> Layout:
@@ -64,20 +70,21 @@ class Transmission:
         link, numbers = self.link, np.arange(start // self.period, stop // self.period + 1)
         frames, places = np.unique(numbers % self.payload.frames, return_inverse=True)
         runs = np.split(frames, np.flatnonzero(np.diff(frames) > 1) + 1)
-        bits = torch.cat([self.payload.bits(int(run[0]), int(run[-1]) + 1) for run in runs])
+        bits = torch.cat([self._sent.bits(int(run[0]), int(run[-1]) + 1) for run in runs])
         sent = on_air(link, link.transmit(bits).reshape(len(bits), link.antennas.streams, -1))
         number, within = np.divmod(np.arange(start, stop), self.period)
         padded = np.pad(sent.numpy(), ((0, 0), (0, 0), (0, 1)))
         return np.asarray(padded[places[number - numbers[0]], :, within.clip(max=sent.shape[2])].T)
 
-    def metadata(self, seed: int | None) -> dict[str, Any]:
+    def metadata(self, sample_type: str, seed: int | None) -> dict[str, Any]:
         """SigMF's. An annotation marks each frame from the end of its prefix."""
         own = {"format_version": FORMAT_VERSION, "link": describe_link(self.link)}
         own |= {"frames": self.payload.frames, "prefix": self.layout.prefix, "gap": self.gap}
+        own |= {"scrambled": self.is_scrambled}
         own |= {} if seed is None else {"seed": seed}
         extension = {"name": "afbm_torch", "version": f"{FORMAT_VERSION}.0.0", "optional": True}
         general = {
-            "core:datatype": "cf32_le",
+            "core:datatype": sample_type if sample_type.endswith("8") else f"{sample_type}_le",
             "core:sample_rate": self.sample_rate_hz,
             "core:num_channels": self.link.antennas.streams,
             "core:version": "1.2.0",

@@ -85,8 +85,9 @@ class Correlator:
 
     @staticmethod
     def spectrum(block: np.ndarray) -> Tensor:
-        """Of [antennas, taken], at a scale that suits single precision."""
-        return torch.tensor(np.fft.fft(block / (np.abs(block).max() or 1)))
+        """Of [antennas, taken], with each antenna at the same level, whatever its gain."""
+        levels = np.abs(block).mean(1, keepdims=True)
+        return torch.tensor(np.fft.fft(block / np.where(levels > 0, levels, 1)))
 
     def peaks(self, spectrum: Tensor, lowest: float) -> Peaks:
         """Those above `lowest`, at the times at which a whole frame fits into the block."""

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -23,7 +24,9 @@ from afbm_torch.sensing.spans import TIMING_MARGIN
 from afbm_torch.waveforms.oversampling import is_filtered
 from afbm_torch.waveforms.resampling import resampled
 
-MAX_OFFSET_HZ, FALSE_ALARM = 100e3, 1e-7
+MAX_OFFSET_HZ = 125e3
+"""What two radios of 25 ppm can differ by at 2.5 GHz."""
+FALSE_ALARM = 1e-7
 _MOST_OVERSAMPLING = 256
 _SURROUNDINGS = 2  # In frames on each side of a cut, for the low-pass and the DC offset.
 
@@ -37,6 +40,7 @@ class Found(NamedTuple):
     """In the stream's samples: when the first sample after the prefix arrives, on the earliest
     path that was heard."""
     carrier_offset_hz: Tensor
+    """With any `tuning_offset_hz` included."""
     clock_offset_ppm: Tensor
     """By which the frame is longer than it was sent. NaN: unknown, and left uncorrected."""
     lead: Tensor
@@ -70,10 +74,10 @@ class Synchroniser:
     Args:
         link: Gives the waveform, the pilot, the sample rate and the largest delay and Doppler.
         sample_rate_hz: The rate of the stream; by default the link's.
-        max_offset_hz: The largest carrier offset, in either direction.
+        max_offset_hz: The largest unknown carrier offset, in either direction.
         false_alarm: The most false frames that noise may give, for each sample at the link's rate.
-
-
+        tuning_offset_hz: A known offset, around which it searches: the transmitter's frequency less
+            the one that the receiver was tuned to.
 
     Examples:
         >>> link = at.load_link("general-qpsk-joint")
@@ -95,6 +99,7 @@ class Synchroniser:
         sample_rate_hz: float | None = None,
         max_offset_hz: float = MAX_OFFSET_HZ,
         false_alarm: float = FALSE_ALARM,
+        tuning_offset_hz: float = 0.0,
     ) -> None:
         require(isinstance(link, Link), "link must be an at.Link.")
         require_pilot("A synchroniser", link)
@@ -102,11 +107,14 @@ class Synchroniser:
         require_positive("false_alarm", false_alarm, MOST_FALSE_ALARM)
         self._link_rate_hz, self.false_alarm = link.channel.sample_rate_hz, false_alarm
         self.sample_rate_hz = checked_rate(link, sample_rate_hz)
+        edge = self.sample_rate_hz / 2
+        require_number("At this sample rate, the tuning offset", tuning_offset_hz, -edge, edge)
+        self.max_offset_hz, self.tuning_offset_hz = max_offset_hz, tuning_offset_hz
         self.link, self.layout = with_margin(link), Layout.of(link)
-        self._step = self.sample_rate_hz / self._link_rate_hz
-        max_offset = min(max_offset_hz, self.sample_rate_hz / 2) / self._link_rate_hz
+        self.step = self.sample_rate_hz / self._link_rate_hz
+        max_offset = min(max_offset_hz, edge) / self._link_rate_hz
         with torch.no_grad():
-            self._correlator = Correlator(link, self.layout, self._step, max_offset)
+            self._correlator = Correlator(link, self.layout, self.step, max_offset)
 
     def __call__(self, samples: Any) -> Found:
         """All frames of complex `samples`, which are [N] or [rx, N]: a tensor or an array."""
@@ -121,6 +129,7 @@ class Synchroniser:
             f"{self.link.antennas.rx} receive antennas. Set rx_antennas to match. An array has the "
             "antennas on its first axis.",
         )
+        recording = replace(recording, tuning=self.tuning_offset_hz / self.sample_rate_hz)
         bar = tqdm(
             total=recording.length,
             unit="sample",
@@ -132,7 +141,7 @@ class Synchroniser:
         with bar:
             for end, own, context in self._frames(recording):
                 yield self._found(recording, own, context)
-                bar.update(min(round(end * self._step), recording.length) - bar.n)
+                bar.update(min(round(end * self.step), recording.length) - bar.n)
 
     def _frames(
         self, recording: Recording
@@ -155,7 +164,7 @@ class Synchroniser:
     def _stretches(self, recording: Recording) -> Iterator[tuple[float, list[Candidate]]]:
         stretch: list[Candidate] = []
         begin = end = 0.0
-        for end, more in candidates(self._correlator, recording, self._step):
+        for end, more in candidates(self._correlator, recording, self.step):
             stretch += more
             if end - begin > 2 * choice.CONTEXT * self.layout.span:
                 yield end, stretch
@@ -172,13 +181,13 @@ class Synchroniser:
             r[index], leads[index] = self._cut(recording, frame, carriers[index], clock)
 
         def starts(frames: list[Candidate]) -> Tensor:
-            return torch.tensor([one.earliest * self._step for one in frames], dtype=torch.float64)
+            return torch.tensor([one.earliest * self.step for one in frames], dtype=torch.float64)
 
         samples = torch.tensor(r if self.link.antennas.axis(rx) else r[:, 0], dtype=torch.cfloat)
         return Found(
             r=samples.to(self.link.waveform.device),
             start=starts(whole),
-            carrier_offset_hz=torch.tensor(carriers * self._link_rate_hz),
+            carrier_offset_hz=torch.tensor(carriers * self._link_rate_hz + self.tuning_offset_hz),
             clock_offset_ppm=torch.tensor(np.full(len(whole), 1e6 * clock)),
             lead=torch.tensor(leads),
             cut_off=starts([one for one in own if one not in whole]),
@@ -187,7 +196,7 @@ class Synchroniser:
     def _is_whole(self, frame: Candidate, recording: Recording) -> bool:
         """A frame that fades out does not miss the few samples that a delay pushes out."""
         spare = TIMING_MARGIN + self.layout.delay_spread * is_filtered(self.link.waveform)
-        return -spare <= frame.earliest <= recording.length / self._step - self.layout.span + spare
+        return -spare <= frame.earliest <= recording.length / self.step - self.layout.span + spare
 
     def _cut(
         self, recording: Recording, frame: Candidate, carrier: float, clock: float
@@ -197,7 +206,7 @@ class Synchroniser:
         The paths that were heard come to lie in the middle of the link's ranges, and the strongest
         on a whole sample, where its sinc has no tails.
         """
-        channel, layout, step = self.link.channel, self.layout, self._step
+        channel, layout, step = self.link.channel, self.layout, self.step
         middle = (channel.assumed_delay + sum(channel.timing_offsets)) / 2
         delay = round(middle + frame.time - (frame.earliest + frame.latest) / 2)
         begin = (frame.time - delay) * step
