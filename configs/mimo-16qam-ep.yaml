@@ -18,6 +18,7 @@ detector:
   residual_weight: 10
   safeguards: true
   exact_up_to: 0
+  lmmse_fallback: true
 training:
   steps: 150
   batch_size: 48

@@ -11,11 +11,14 @@ from afbm_torch.arguments import RemembersArguments
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.guards import guard_stages, require_beliefs, require_effect
 from afbm_torch.detectors.problem import Problem, checked_prior, checked_problem
+from afbm_torch.detectors.residual import doubted, shown_error
 from afbm_torch.errors import InputError
 from afbm_torch.modulation import constellation
 from afbm_torch.operators.base import Operator
 
 MAX_LAYERS = 10_000
+LONGEST_STEP = 1.95
+"""Of a learned step toward a fixed point. From 2 on, it overshoots by more than it corrects."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,10 @@ class Detector(RemembersArguments, nn.Module):
     label = "detector"
     """The name in tables and figures. A subclass that sets none goes by its class's name."""
 
+    checks_residual = True
+    """In evaluation mode, a detector that has weights weakens the LLRs that a frame's residual
+    contradicts. That changes no decision. False leaves the LLRs as the beliefs give them."""
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "label" not in vars(cls):
@@ -95,7 +102,8 @@ class Detector(RemembersArguments, nn.Module):
         Args:
             y: The observations, complex and [B, n].
             H: The matrices [B, n, m], or an `Operator`. A link's `frames.H` is the fastest.
-            noise_var: σ², a number or [B].
+            noise_var: σ², a number or [B]. If the antennas' noises differ, it is [B, antennas] or
+                [1, antennas], for rows that run through one antenna after another.
             prior_llr: What is known of each bit beforehand, in the form of the result; ±∞ is a
                 known bit. The result is then extrinsic: add the prior to get the posterior.
 
@@ -106,7 +114,8 @@ class Detector(RemembersArguments, nn.Module):
             return Detector.forward(self._informed(prior_llr, y, H, noise_var), y, H, noise_var)
         if overrides(self, Detector, "layer_llrs") and not overrides(self, Detector, "forward"):
             return self.layer_llrs(y, H, noise_var)[-1]
-        return self.constellation.llr(*self._detect(y, H, noise_var)[-1])
+        problem = checked_problem(y, H, noise_var)
+        return self.final_llr(problem, self._detect(problem)[-1])
 
     def layer_llrs(
         self,
@@ -116,15 +125,38 @@ class Detector(RemembersArguments, nn.Module):
         *,
         prior_llr: Tensor | None = None,
     ) -> Tensor:
-        """The LLRs after each layer, [layers, B, m, bits per symbol]."""
+        """The LLRs after each layer, [layers, B, m, bits per symbol]. Only the last are checked."""
         if prior_llr is not None:
             return Detector.layer_llrs(self._informed(prior_llr, y, H, noise_var), y, H, noise_var)
-        layers = self._detect(y, H, noise_var)
-        return self.constellation.llr(*map(torch.stack, zip(*layers, strict=True)))
+        problem = checked_problem(y, H, noise_var)
+        layers = self._detect(problem)
+        llrs = self.constellation.llr(*map(torch.stack, zip(*layers, strict=True)))
+        if not self.is_checking:
+            return llrs
+        return torch.cat([llrs[:-1], self.final_llr(problem, layers[-1])[None]])
 
     def beliefs(self, problem: Problem) -> list[Belief]:
         """The symbols' beliefs after each layer, with fields of shape [B, m]."""
         raise InputError(f"{type(self).__name__} must define `beliefs`, `layer_llrs` or `forward`.")
+
+    @property
+    def is_checking(self) -> bool:
+        """Training must see a wrong claim to unlearn it, and classic detectors stay classic."""
+        return self.checks_residual and not self.training and any(True for _ in self.parameters())
+
+    def final_llr(self, problem: Problem, belief: Belief) -> Tensor:
+        """The last belief's LLRs, held to the residual. `residual.py` has the equations."""
+        llr = self.constellation.llr(*belief)
+        if not self.is_checking or 0 in problem.H.shape:
+            return llr
+        with torch.no_grad():
+            mean, variance = self.constellation.denoise(*belief.by_symbol())
+        error = shown_error(problem, mean)
+        return self.rescue(problem, doubted(llr, error - variance, self.constellation), error)
+
+    def rescue(self, problem: Problem, llr: Tensor, error: Tensor) -> Tensor:
+        """A second chance for the frames whose residual shows an `error`. By default, none."""
+        return llr
 
     def given(self, prior_llr: Tensor | None) -> Self:
         """A twin with the same weights, whose `constellation` holds these priors.
@@ -153,8 +185,7 @@ class Detector(RemembersArguments, nn.Module):
     def _informed(self, prior_llr: object, *inputs: object) -> Self:
         return self.given(checked_prior(prior_llr, checked_problem(*inputs), self.constellation))
 
-    def _detect(self, y: Tensor, H: Tensor | Operator, noise_var: float | Tensor) -> list[Belief]:
-        problem = checked_problem(y, H, noise_var)
+    def _detect(self, problem: Problem) -> list[Belief]:
         if 0 in problem.H.shape:
             nothing = problem.y.new_zeros(len(problem.y), problem.H.shape[2])
             return [Belief(nothing, nothing.real)]

@@ -1,8 +1,9 @@
 """What can be asked of any detector: one of ours, a user's module, or a plain function."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
@@ -23,7 +24,9 @@ def detector_name(detector: object) -> str:
 
 
 def approximation(detector: object) -> str:
-    """Words to follow its name, so that its speed and BER do not pass for exact GaBP's."""
+    """Words to follow its name, so that its speed and BER do not pass for another algorithm's."""
+    if getattr(uncompiled(detector), "lmmse_fallback", False):
+        return " with LMMSE for the frames that it cannot fit"
     count = getattr(uncompiled(detector), "strong_edges", None)
     return "" if count is None else f" on {count} strong edges per column"
 
@@ -49,6 +52,16 @@ def evaluating(detectors: Iterable[object]) -> Iterator[None]:
     finally:
         for part, mode in modes.items():
             part.training = mode
+
+
+@contextmanager
+def unchecked(detectors: Iterable[object]) -> Iterator[None]:
+    """For a signature, which is of a detector's own stages and not of our check of its residual."""
+    modules = (part for one in detectors if isinstance(one, nn.Module) for part in one.modules())
+    with ExitStack() as stack:
+        for part in [one for one in modules if getattr(one, "checks_residual", False)]:
+            stack.enter_context(patch.object(part, "checks_residual", False))
+        yield
 
 
 def example_frames(

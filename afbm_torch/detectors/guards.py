@@ -18,6 +18,7 @@ _OPTIONS = (
     "noise_floor",
     "backend",
     "exact_up_to",
+    "lmmse_fallback",
     "strong_edges",
 )
 

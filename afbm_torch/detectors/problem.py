@@ -55,6 +55,11 @@ class Problem:
         """σ², but no less than the precision can divide by."""
         return floored(self.noise)
 
+    def of_frames(self, frames: Tensor) -> "Problem":
+        """Those with these indices."""
+        H = ScaledOperator(self.H.unscaled.of_frames(frames), self.H.gain[frames])
+        return Problem(self.y[frames], H, self.noise[frames])
+
     def antennas(self, stated: int | None = None) -> int:
         """The receive antennas: those `stated`, or else those of a link's operator, or else 1."""
         known, rows = antennas_of(self.H.unscaled), self.H.shape[1]
@@ -90,7 +95,9 @@ def checked_problem(y: object, H: object, noise_var: object) -> Problem:
     if torch.compiler.is_exporting():
         return _traced_problem(y, H, noise_var)
     y, operator = _checked_system(y, H)
-    noise = checked_noise(noise_var, y)
+    noise = checked_antenna_noise(noise_var, y)
+    if noise.dim() == 2:
+        y, operator, noise = _whitened(y, operator, noise)
     if 0 in operator.shape:
         return Problem(y, ScaledOperator(operator, noise), noise)
     energy, (low, high) = operator.column_energy.mean(-1), _SAFE_ENERGY
@@ -98,6 +105,33 @@ def checked_problem(y: object, H: object, noise_var: object) -> Problem:
         factor = _rescaling(operator)
         y, operator, noise = y * factor[:, None], operator.times(factor), noise * factor * factor
     return normalised(y, operator, noise)
+
+
+def checked_antenna_noise(noise_var: object, y: Tensor) -> Tensor:
+    """σ² as [B], or as [B, antennas] if it has two axes."""
+    given = checked_tensor("noise_var", noise_var)
+    if given.dim() != 2:
+        return checked_noise(noise_var, y)
+    require(
+        given.shape[0] in (1, y.shape[0]) and given.shape[1],
+        f"noise_var must be [{y.shape[0]}, antennas] or [1, antennas], not {list(given.shape)}.",
+    )
+    return torch.stack([checked_noise(own, y) for own in given.unbind(1)], 1)
+
+
+def _whitened(y: Tensor, H: Operator, noise: Tensor) -> tuple[Tensor, Operator, Tensor]:
+    """Each antenna's rows, scaled until its noise [B, antennas] is that of the quietest."""
+    count, known = noise.shape[1], antennas_of(H)
+    require(
+        y.shape[1] % count == 0 and (known is None or count in (1, known.rx)),
+        f"noise_var has {count} values for each frame, which do not fit the antennas of H. Give "
+        "one for each receive antenna.",
+    )
+    noise = noise.maximum(_NOISE_FLOOR[torch.float64] * noise.amax(1, keepdim=True))
+    least = noise.amin(1, keepdim=True)
+    factor = (least / noise).where(noise > 0, 1).sqrt().to(y.real)
+    y = y * factor.repeat_interleave(y.shape[1] // count, 1)
+    return y, H.antennas_times(factor) if count > 1 else H, least[:, 0]
 
 
 def _traced_problem(y: Any, H: Any, noise_var: object) -> Problem:

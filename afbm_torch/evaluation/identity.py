@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import nn
 
+from afbm_torch.detectors.calling import unchecked
 from afbm_torch.errors import InputError
 from afbm_torch.evaluation.case import Case
 from afbm_torch.receivers.base import Receiver
@@ -92,7 +93,7 @@ def signatures(case: Case, snrs: Sequence[float]) -> dict[str, list[float]]:
     found = {f"the link {case.key}": link_signature(case.link).tolist()}
     frames = case.link.frames(range(min(4, case.settings.batch_size)), stream="validation")
     snr_db = torch.tensor(np.linspace(snrs[0], snrs[-1], len(frames.bits)))
-    with seeded(0):
+    with seeded(0), unchecked(case.receivers.values()):
         for name, receiver in case.receivers.items():
             (estimate,) = case.run(receiver, frames, snr_db)
             rightness = estimate.llr.double().nan_to_num() * (2.0 * frames.bits - 1)

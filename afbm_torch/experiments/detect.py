@@ -122,9 +122,9 @@ def _batches(
             if start == 0:
                 require_complex_model(signal, channels, str(file.y.path))
         H = None if matrices is None else matrices.expand(stop - start, -1, -1)
-        noise_var = (
-            None if noise is None else torch.tensor(noise[start:stop] * scale * scale).float()
-        )
+        noise_var = None
+        if noise is not None:
+            noise_var = torch.tensor((noise[start:stop].T * scale * scale).T).float()
         axes = link.antennas.axis(link.antennas.rx) if link else ()
         scaled = _single(signal * scale[:, None]).unflatten(1, (*axes, -1))
         given = Observation(scaled, noise_var, link, H)
@@ -132,7 +132,7 @@ def _batches(
 
 
 def _stated_noise(file: FrameFile, conventions: Conventions) -> np.ndarray | None:
-    """Each frame's σ², unless it is to be estimated."""
+    """Each frame's σ², or each of its antennas', unless it is to be estimated."""
     noise = None if file.noise_var is None else file.noise()
     if noise is None or not conventions.noise_is_snr:
         return noise
@@ -162,11 +162,14 @@ def _note_fit(estimate: Estimate, batch: _Batch, findings: Findings) -> None:
         sent = given.link.pilot(sent)
         findings.add_doubt(estimate.llr[locked])
     antennas = given.link.antennas.rx if given.link else findings.antennas
-    energies = H.column_energy.mean(1) / antennas, estimate.noise_var
+    noise = estimate.noise_var.reshape(len(sent), -1)
+    level = noise.mean(1)
+    energies = H.column_energy.mean(1) / antennas, level
     findings.add_energies(*(values.numpy() / scale / scale for values in energies))
-    findings.add_fit(
-        given.signal.flatten(1)[locked], H.apply(sent)[locked], estimate.noise_var[locked]
-    )
+    whitening = (level[:, None] / noise).sqrt().nan_to_num(1, posinf=1)
+    whitening = whitening.repeat_interleave(H.shape[1] // noise.shape[1], 1)
+    y, explained = (whitening * one for one in (given.signal.flatten(1), H.apply(sent)))
+    findings.add_fit(y[locked], explained[locked], level[locked])
 
 
 def _decisions(
@@ -192,7 +195,7 @@ def _channel_outputs(estimate: Estimate, scale: np.ndarray, conventions: Convent
     return path_outputs(estimate, factor) | {
         "taps": (taps.gains.numpy().T / factor).T.astype(np.complex64),
         "lags": taps.lags.flatten(0, -2)[:1].expand(len(taps.lags), -1).double().numpy(),
-        "noise_var": estimate.noise_var.numpy() / scale / scale,
+        "noise_var": (estimate.noise_var.numpy().T / scale / scale).T,
     }
 
 

@@ -6,17 +6,42 @@ function llr = afbm_detect(d, y, H, noise_var)
 % MATLAB's decoders, such as ldpcDecode and nrLDPCDecode, want log P(0)/P(1): pass them -llr.
 % Symbols have unit energy, and qammod labels its points in another order.
 % If d has the field antennas, the rows are those of one antenna after another.
-  if ~any(d.format_version == [1, 2, 5]), error('This detector needs the afbm_detect.m exported with it.'); end
+  if ~any(d.format_version == [1, 2, 5, 6]), error('This detector needs the afbm_detect.m exported with it.'); end
   if isfield(d, 'antennas') && mod(numel(y), d.antennas), error('All antennas must have as many rows.'); end
   if numel(y) ~= size(H, 1), error('y must have one entry for each row of H.'); end
   H = double(full(H));
   scale = norm(H, 'fro') / sqrt(size(H, 2));
   if scale == 0, scale = 1; end
   y = double(y(:)) / scale;  H = H / scale;  noise = max(double(noise_var) / scale / scale, 1e-12);
-  if isfield(d, 'noise_floor'), noise = max(noise, d.noise_floor); end
-  if strcmp(d.algorithm, 'gabp'), [U, P] = gabp(d, y, H, noise); else, [U, P] = ep(d, y, H, noise); end
-  bits = log2(numel(d.levels));  a = d.levels(:).';
-  llr = zeros(size(H, 2), 2 * bits);
+  assumed = noise;
+  if isfield(d, 'noise_floor'), assumed = max(noise, d.noise_floor); end
+  if strcmp(d.algorithm, 'gabp'), [U, P] = gabp(d, y, H, assumed); else, [U, P] = ep(d, y, H, assumed); end
+  llr = llrs(U, P, d.levels);
+  if isfield(d, 'checks_residual'), llr = held_to_residual(d, y, H, noise, U, P, llr); end
+end
+
+function llr = held_to_residual(d, y, H, noise, U, P, llr)
+  % Weakens the LLRs that the residual contradicts. No sign changes, but under lmmse_fallback.
+  m = size(H, 2);  [x, v] = denoise(U, P, d.levels);
+  matched = H' * (y - H * x);  jacobi = 1 ./ (sum(abs(H).^2, 1).' + noise);
+  delta = solve(@(q) H' * (H * q) + noise * q, @(r) jacobi .* r, 3, 0 * matched, matched);
+  by_chance = (m + 3 * sqrt(m)) * noise;
+  shown = 3 * abs(delta).^2 * (1 - by_chance / max(real(delta' * matched), by_chance));
+  wrong = max(shown - v + mean(shown - v), 0) / 2 / (size(llr, 2) * 4 * min(d.levels.^2));
+  odds = wrong ./ (1 + wrong);  against = exp(-min(abs(llr), 60));
+  doubted = sign(llr) .* log((1 + odds .* against) ./ (odds + against));
+  llr(wrong > 0, :) = doubted(wrong > 0, :);
+  if isfield(d, 'lmmse_fallback') && any(shown > 0)
+    C = inv(H' * H + noise * eye(m));  c = noise * real(diag(C));
+    other = llrs(C * (H' * y) ./ c, max(1 ./ c - 1, 0), d.levels);
+    claimed = @(L) mean(1 ./ (1 + exp(abs(L(:)))));
+    if claimed(other) < claimed(llr), llr = other; end
+  end
+end
+
+function llr = llrs(U, P, levels)
+  bits = log2(numel(levels));  a = levels(:).';
+  llr = zeros(numel(U), 2 * bits);
   parts = [real(U), imag(U)];
   for part = 1:2
     logits = 2 * parts(:, part) * a - P * a.^2;
@@ -181,14 +206,7 @@ function [delta, z] = antenna_start(d, y, H, noise, r, v, z)
   C = echo' * echo / size(echo, 1) + noise * eye(d.antennas);
   precondition = @(e) [reshape(reshape(e(:, 1), size(echo)) / C, [], 1), reshape(reshape(e(:, 2), size(echo)) / C, [], 1)];
   multiply = @(z) H * (v .* (H' * z)) + noise * z;
-  residual = [y, 0 * y] - heard - multiply(z);
-  q = precondition(residual);  rho = real(residual(:)' * q(:));  tiny = rho * eps^2 + 1e-25;
-  for k = 1:d.antenna_steps
-    Aq = multiply(q);  a = rho / (abs(real(q(:)' * Aq(:))) + tiny);
-    z = z + a * q;  residual = residual - a * Aq;
-    scaled = precondition(residual);  before = rho;  rho = real(residual(:)' * scaled(:));
-    q = scaled + rho / (before + tiny) * q;
-  end
+  z = solve(multiply, precondition, d.antenna_steps, z, [y, 0 * y] - heard - multiply(z));
   delta = v .* (H' * z);
 end
 
@@ -204,13 +222,7 @@ function [U, P, delta] = linear_step(d, t, y, H, noise, r, v, delta, pooled)
     share = clip((1 ./ real(full(diag(inverse))) - shift) ./ energy, 1e-3, 1);
   end
   residual = H' * ([y, 0 * y] - H * ([r, probe .* sqrt(v)] + delta)) - shift .* delta;
-  q = scaled(residual);  rho = real(residual(:)' * q(:));  tiny = rho * eps^2 + 1e-25;
-  for k = 1:d.steps
-    Aq = H' * (H * q) + shift .* q;  a = rho / (abs(real(q(:)' * Aq(:))) + tiny);
-    delta = delta + a * q;  residual = residual - a * Aq;
-    z = scaled(residual);  before = rho;  rho = real(residual(:)' * z(:));
-    q = z + rho / (before + tiny) * q;
-  end
+  [delta, residual] = solve(@(q) H' * (H * q) + shift .* q, scaled, d.steps, delta, residual);
   delta = delta + d.last_step(t) * residual ./ (energy + shift);
   removed = clip(pooled(-real(delta(:, 2) .* conj(probe)) ./ sqrt(v)), 1e-9, 1 - 1e-6);
   eta = ones(m, 1);
@@ -227,6 +239,17 @@ function [U, P, delta] = linear_step(d, t, y, H, noise, r, v, delta, pooled)
     trust = trust ./ (1 + trust * d.error_weight(t) .* excess);
   end
   U = U .* trust;  P = P .* trust;
+end
+
+function [x, residual] = solve(multiply, precondition, steps, x, residual)
+  % Conjugate gradients. The columns of x share each step's length.
+  q = precondition(residual);  rho = real(residual(:)' * q(:));  tiny = rho * eps^2 + 1e-25;
+  for k = 1:steps
+    Aq = multiply(q);  a = rho / (abs(real(q(:)' * Aq(:))) + tiny);
+    x = x + a * q;  residual = residual - a * Aq;
+    scaled = precondition(residual);  before = rho;  rho = real(residual(:)' * scaled(:));
+    q = scaled + rho / (before + tiny) * q;
+  end
 end
 
 function [x, v] = denoise(U, P, levels)

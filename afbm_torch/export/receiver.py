@@ -7,13 +7,15 @@ import numpy as np
 import torch
 from torch import nn
 
+from afbm_torch.detectors.base import LONGEST_STEP
 from afbm_torch.errors import InputError, require
 from afbm_torch.receivers.alignment import ANGLES
 from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.receivers.knowledge import Knowledge
 
-FORMAT_VERSION = 4
-"""Above a detector's, so that no reader of those takes it for one. Version 3 had no `off_grid`."""
+FORMAT_VERSION = 7
+"""No detector's, so that no reader of those takes it for one. Version 3 had no `off_grid`, and
+version 4 no limits on its controls."""
 _TEST_SNR_DB = 15.0
 
 
@@ -57,6 +59,7 @@ def receiver_contents(
         "max_delay": link.channel.max_delay,
         "max_doppler": link.channel.max_doppler(link.waveform),
         "controls": np.array(list(receiver.starts), object),
+        "longest_step": LONGEST_STEP,
         "features": np.array(receiver.feature_names, object),
         "angles": np.array(ANGLES),
         "detectors": [detector_contents(detector) for detector in receiver.detectors],

@@ -19,11 +19,12 @@ from afbm_torch.io.array_writer import write_mat
 from afbm_torch.io.atomic import write_bytes, write_text
 from afbm_torch.receivers.base import Receiver
 
-FORMAT_VERSION = 2
-WITH_ANTENNAS_VERSION = 5
-"""So that no reader of version 2 runs it on scalar nodes. 3 and 4 are those of receivers."""
+FORMAT_VERSION = 6
+"""Earlier detectors had 1, 2 and, with antennas, 5. Receivers have 3, 4 and 7."""
 # Each is a field unless it has this value, which turns it off.
-_OPTIONS = {"strong_edges": None, "noise_floor": 0, "safeguards": False, "exact_up_to": 0}
+_OPTIONS = {"strong_edges": None, "noise_floor": 0, "exact_up_to": 0} | dict.fromkeys(
+    ("safeguards", "lmmse_fallback"), False
+)
 _FUNCTION = Path(__file__).with_name("afbm_detect.m")
 
 
@@ -99,6 +100,7 @@ def _contents(detector: nn.Module) -> dict[str, Any]:
         "layers": detector.layers,
         **options,
     }
+    contents |= {"checks_residual": True} if detector.is_checking else {}
     tensors = detector.schedule()
     if isinstance(detector, UnfoldedEP):
         contents |= {"steps": detector.steps, "group_size": detector.group_size}
@@ -106,7 +108,7 @@ def _contents(detector: nn.Module) -> dict[str, Any]:
         contents["mean_damping_limit"] = detector.mean_damping_limit
         tensors["coefficients"] = _coefficients(detector)
     if (antennas := detector.antennas or 1) > 1:
-        contents |= {"format_version": WITH_ANTENNAS_VERSION, "antennas": antennas}
+        contents["antennas"] = antennas
         if isinstance(detector, UnfoldedEP):
             contents["antenna_steps"] = detector.antenna_steps
             contents["stream_blocks"] = detector.stream_blocks

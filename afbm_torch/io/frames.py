@@ -48,13 +48,22 @@ class FrameFile:
         return values.reshape(-1, self.rows, self.columns)
 
     def noise(self) -> np.ndarray:
+        """[frames], or [frames, antennas] if each antenna has its own."""
         assert self.noise_var is not None
-        stored = (
-            self.noise_var.read() if isinstance(self.noise_var, StoredArray) else self.noise_var
-        )
-        values = np.ravel(stored)
+        given = self.noise_var
+        values = np.asarray(given.read() if isinstance(given, StoredArray) else given)
         require(not values.imag.any(), "noise_var must be real.")
-        return np.broadcast_to(values.real.astype(float), self.frames)
+        values, axes = values.real.astype(float), _long_axes(values.shape)
+        if len(axes) == 2:
+            return values.reshape(axes) if self.axis == "first" else values.reshape(axes).T
+        if axes and (axes != [self.frames] or axes == [self.antennas]):
+            require(
+                axes != [self.frames] or np.ptp(values) == 0,
+                f"The {self.frames} values of the noise could be those of the frames or of the "
+                "antennas. Save one for each frame and antenna, with the frames where r has them.",
+            )
+            return np.broadcast_to(values.ravel(), (self.frames, values.size))
+        return np.broadcast_to(values.ravel(), self.frames)
 
     def sent_symbols(self, start: int, stop: int) -> np.ndarray:
         assert self.bits is not None
@@ -120,8 +129,8 @@ def frame_file(
     require(
         fits,
         f"The shapes in {y.path} do not fit together: {shapes}. Save y as [frames, n] and H as "
-        "[frames, n, m], or both with the frames last; noise_var has one value, or one a frame. "
-        "Several antennas share the n rows, one antenna after another.",
+        "[frames, n, m], or both with the frames last; noise_var has one value, one a frame, or "
+        "one for each frame and antenna. Several antennas share the n rows, one after another.",
     )
     return _only(fits, shapes)
 
@@ -167,9 +176,11 @@ def _layouts(
         own_y, own_H, own_bits = (_oriented(one, candidate) for one in (y, H, bits))
         is_stored = isinstance(own_H, StoredArray)
         sizes = _sizes(own_y.shape, own_H.shape if is_stored else own_H, candidate, antennas)
-        if sizes and _fits(sizes[0], candidate, noise_var, own_bits):
-            channel = own_H if is_stored else None
-            file = FrameFile(own_y, channel, noise_var, own_bits, candidate, *sizes, antennas)
+        if not sizes:
+            continue
+        channel = own_H if is_stored else None
+        file = FrameFile(own_y, channel, noise_var, own_bits, candidate, *sizes, antennas)
+        if _noise_fits(file) and _bits_fit(file):
             # With one frame, both readings are the same.
             fits[sizes if sizes[0] == 1 else candidate] = file
     return fits
@@ -214,10 +225,18 @@ def _long_axes(shape: tuple[int, ...]) -> list[int]:
     return [size for size in shape if size > 1]
 
 
-def _fits(frames: int, axis: str, noise_var: object, bits: StoredArray | None) -> bool:
-    shape = noise_var.shape if isinstance(noise_var, StoredArray) else ()
-    if math.prod(shape) not in (1, frames) or math.prod(shape) != max(shape, default=1):
-        return False
-    if bits is None or frames == 1:
+def _noise_fits(file: FrameFile) -> bool:
+    """Beside H, the shape does not show the antennas, so their noise must have the frames' axis."""
+    shape = _long_axes(file.noise_var.shape if isinstance(file.noise_var, StoredArray) else ())
+    shape, frames = shape if file.axis == "first" else shape[::-1], _long_axes((file.frames,))
+    if shape in ([], frames):
         return True
-    return bits.shape[:1] == (frames,) if axis == "first" else bits.shape[-1:] == (frames,)
+    if file.H is None:
+        return shape in ([file.antennas], [*frames, file.antennas])
+    return shape[:-1] == frames and shape[-1] < file.rows and file.rows % shape[-1] == 0
+
+
+def _bits_fit(file: FrameFile) -> bool:
+    if file.bits is None or file.frames == 1:
+        return True
+    return (file.bits.shape[:1] if file.axis == "first" else file.bits.shape[-1:]) == (file.frames,)

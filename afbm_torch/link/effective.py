@@ -72,6 +72,9 @@ class EffectiveChannel(Operator):
     def times(self, factor: Tensor) -> "EffectiveChannel":
         return type(self)(self._waveform, self._taps.times(factor[:, None, None]), self.domain)
 
+    def of_frames(self, frames: Tensor) -> "EffectiveChannel":
+        return type(self)(self._waveform, self._taps.of_frames(frames), self.domain)
+
     def apply(self, x: Tensor) -> Tensor:
         return self.front_end(self._taps.apply(self._waveform(x)))
 

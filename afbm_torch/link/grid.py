@@ -64,6 +64,14 @@ class ChannelGrid(Operator):
         by_pair = factor.flatten().repeat_interleave(self.pairs.shape[0] // factor.numel())
         return ChannelGrid(self.pairs.times(by_pair), self.antennas)
 
+    def antennas_times(self, factor: Tensor) -> "ChannelGrid":
+        by_pair = self.antennas.from_receivers(factor.flatten())
+        return ChannelGrid(self.pairs.times(by_pair), self.antennas)
+
+    def of_frames(self, frames: Tensor) -> "ChannelGrid":
+        pairs = torch.arange(self.pairs.shape[0], device=self.device).reshape(self.shape[0], -1)
+        return ChannelGrid(self.pairs.of_frames(pairs[frames].flatten()), self.antennas)
+
     def in_double(self) -> "ChannelGrid":
         taps = self.pairs.taps.times(torch.ones(1, 1, 1, dtype=torch.float64, device=self.device))
         return ChannelGrid(EffectiveChannel(self.pairs.waveform, taps, self.domain), self.antennas)
@@ -211,4 +219,4 @@ def grid_entries(H: Operator) -> GridMatrices | None:
     return None
 
 
-copied_by_kernel(__name__, digest="99d4b602")
+copied_by_kernel(__name__, digest="8c0cebe3")

@@ -129,6 +129,15 @@ class Operator(ABC):
         """Each matrix times its real `factor` [B], with nothing computed at the old scale."""
         return DenseOperator(self.dense() * factor[:, None, None])
 
+    def antennas_times(self, factor: Tensor) -> "Operator":
+        """Each antenna's rows times its real `factor` [B, antennas]."""
+        by_row = factor.repeat_interleave(self.shape[1] // factor.shape[1], 1)
+        return DenseOperator(self.dense() * by_row[..., None])
+
+    def of_frames(self, frames: Tensor) -> "Operator":
+        """The matrices with these indices."""
+        return DenseOperator(self.dense()[frames])
+
     def _columns(self) -> Iterator[Tensor]:
         require(hasattr(self, "shape"), "Outside a detector, an operator needs shape = (B, n, m).")
         frames, _, columns = self.shape

@@ -48,7 +48,7 @@ def find_slip(known: Knowledge, belief: Belief) -> Slip:
 
         score = 2·Re Σ w·z·p̃*·exp(−jθ) + 2·μ₄/mean |w·z|⁸·Re Σ (w·z·exp(−jθ))⁴
     """
-    pilot, symbol_times = _pilot(known, belief), known.symbol_times
+    pilot, symbol_times = relative_pilot(known, belief), known.symbol_times
     shrunk = (belief.weighted_mean + belief.precision * pilot) / (1 + belief.precision)
     levels = symbol_times.new_tensor(known.constellation.levels)
     moment = 2 * levels.pow(4).mean() - 1.5
@@ -77,7 +77,7 @@ def undo_slip(
     """Turn the belief back by θ, and the taps forward."""
     space, weights = known.expansion, known.envelope / known.envelope.sum()
     mixing = space.projected(space.slow * (weights * slip.at(known.sample_times))[:, None])
-    rotated = _rotated(belief, _pilot(known, belief), slip.at(known.symbol_times).conj())
+    rotated = _rotated(belief, relative_pilot(known, belief), slip.at(known.symbol_times).conj())
     return Belief(rotated, belief.precision), coefficients @ mixing
 
 
@@ -91,7 +91,7 @@ def align(
         U_θ = (U + P·p̃)·exp(−jθ) − P·p̃
         ln Pr(belief | θ) = 2·Re(p̃*·U_θ) + ln Σ_a exp(2·Re(a*·U_θ) − |a|²·P) + constant
     """
-    belief, pilot = belief.scaled(control.trust), _pilot(known, belief)
+    belief, pilot = belief.scaled(control.trust), relative_pilot(known, belief)
     angles, points = belief.precision.new_tensor(ANGLES), known.constellation.given(prior)
     rotated = _rotated(belief, pilot, torch.polar(torch.ones_like(angles), -angles)[:, None, None])
     mean, variance, evidence = points.posterior(rotated, belief.precision)
@@ -123,7 +123,7 @@ def track_phase(evidence: Tensor, angles: Tensor, control: Control) -> Tensor:
     return (own + forward_messages(own) + backward).softmax(2)
 
 
-def _pilot(known: Knowledge, belief: Belief) -> Tensor:
+def relative_pilot(known: Knowledge, belief: Belief) -> Tensor:
     """p̃, [B, m]: the pilot on the scale of the data."""
     return known.with_pilot(torch.zeros_like(belief.weighted_mean)) / known.pilot.data_gain
 

@@ -9,7 +9,7 @@ from afbm_torch.arguments import RemembersArguments
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.detectors.base import Workload
 from afbm_torch.detectors.guards import require_effect
-from afbm_torch.detectors.problem import checked_vectors
+from afbm_torch.detectors.problem import checked_antenna_noise, checked_vectors
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
     phase: r[i] = Σ_ℓ gains[ℓ, i]·s[(i − lag_ℓ) mod M]. With several antennas the gains are
     [B, rx, streams, lags, M]. Your own receiver may give any `Operator`, that matrix, or None."""
     noise_var: Tensor
-    """[B]: as it was given, or else estimated."""
+    """As it was given, or else estimated: [B], or [B, rx] with several receive antennas."""
     paths: Paths | None = None
     """Each field [B, slots], the strongest first, with the offsets of timing and carrier included.
     An unused slot has the gain 0. With several antennas they are [B, users, slots], and the gains
@@ -133,7 +133,8 @@ class Receiver(RemembersArguments, nn.Module):
         Args:
             r: The samples of whole frames without their prefixes, [B, M], at any scale. With
                 several antennas at either end, they are [B, rx, M].
-            noise_var: σ² of a sample, a number or [B]. None estimates it.
+            noise_var: σ² of a sample, a number or [B]. If the antennas' noises or gains differ,
+                it is [B, rx] or [1, rx]. None estimates it for each antenna.
             link: A link in place of the receiver's own.
 
         Returns:
@@ -160,7 +161,7 @@ class Receiver(RemembersArguments, nn.Module):
                 delay modes and Q slow functions, and has `shape` (K, Q), `lags`, `delay_modes` and
                 `slow`. Set `off_grid = True` in your class for lags and Dopplers with margins.
             r: The checked samples, [B, M] or [B, rx, M].
-            noise_var: σ² as [B] in float64, or None if it is unknown.
+            noise_var: σ² as [B] or [B, rx] in float64, or None if it is unknown.
 
         Returns:
             One estimate for each round.
@@ -254,5 +255,9 @@ class Receiver(RemembersArguments, nn.Module):
         )
         require(r.is_complex(), "r must be complex baseband samples. Join its two parts.")
         r = r.to(torch.promote_types(r.dtype, torch.complex64))
-        noise = None if noise_var is None else checked_noise(noise_var, r)
+        noise = None if noise_var is None else checked_antenna_noise(noise_var, r)
+        require(
+            noise is None or noise.shape[1:] in ((), (link.antennas.rx,)),
+            f"noise_var must be a number, [B] or [B, {link.antennas.rx}] for this link's antennas.",
+        )
         return Knowledge.of(link, r, self.off_grid), r, noise

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
+from afbm_torch.detectors.base import LONGEST_STEP
+
 
 class Control(SimpleNamespace):
     """One round's values by name, each positive and [B, 1]. The stages show where they act."""
@@ -69,6 +71,10 @@ GRID_START = {
     "phase_spread": 0.6,
 }
 """The same with `off_grid=False`."""
+
+MOST = {"diffuse_step": LONGEST_STEP, "shrinkage": LONGEST_STEP}
+"""The controls that scale a step toward a fixed point. The stage `relaxation` limits its own."""
+GRID_MOST = {"relaxation": LONGEST_STEP, "shrinkage": LONGEST_STEP}
 
 
 class DelayProfile(NamedTuple):

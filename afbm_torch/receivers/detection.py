@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from afbm_torch.channels.antennas import Antennas
 from afbm_torch.detectors.base import Detector
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.problem import checked_problem
@@ -17,6 +18,7 @@ from afbm_torch.tensors import power
 
 # The taps' expansion misses about this much of the channel, whatever the noise.
 _LEAST_NOISE = 1e-4
+_MOST_FITTED = 0.9
 GRID_FEATURES = ("snr", "symbol_variance", "misfit")
 FEATURES = (*GRID_FEATURES, "absorbed", "sparsity", "pilot_energy", "redundancy")
 
@@ -33,27 +35,35 @@ class Normalised(NamedTuple):
 
 
 def normalise(known: Knowledge, r: Tensor, noise_var: Tensor | None) -> Normalised:
-    """Divide by the root of the channel's power (‖r‖² − M·σ²)/m.
+    """Divide each antenna's samples by the root of its channel's power (‖r‖² − M·σ²)/m.
 
-    An unknown σ² starts at the power of the frame's quietest part, or 20 dB below the mean.
-    With several antennas, r is [B, rx, M], and the results are those of each pair.
+    So no result depends on an antenna's gain. An unknown σ² starts at the power of the frame's
+    quietest part, or 20 dB below the mean. With several antennas, r is [B, rx, M], σ² is [B] or
+    [B, rx], and the results are those of each pair.
     """
     antennas, samples = known.antennas, r.shape[-1]
     r = r.reshape(r.shape[0], antennas.rx, samples)
-    received = power(r.to(torch.complex128)).mean(1)
-    mean = received.mean(1, keepdim=True)
+    received = power(r.to(torch.complex128))
+    mean = received.mean(2)
     if noise_var is None:
-        quietest = known.moving_average(received).amin(1, keepdim=True)
+        quietest = known.moving_average(received).amin(2)
         noise = quietest.where(quietest < mean / 3, mean / 100)
     else:
-        noise = noise_var[:, None]
-    energy = (samples * (mean - noise)).maximum((samples / antennas.rx) ** 0.5 * noise)
-    channel_power = energy.where(energy > 0, 1) / (antennas.streams * known.waveform.size)
-    noise = (noise / channel_power).clamp(min=_LEAST_NOISE).to(r.real)
-    r = antennas.from_receivers((r * channel_power.rsqrt()[..., None]).to(r).flatten(0, 1))
-    return Normalised(
-        r, *(x.repeat_interleave(antennas.pairs, 0) for x in (noise, channel_power.sqrt()))
+        noise = noise_var.reshape(r.shape[0], -1).expand_as(mean)
+    # One antenna measures a weak signal poorly, so each takes the others' SNR as far as it may.
+    own, deviation = samples * (mean - noise), samples**0.5 * noise
+    shared = (own / noise.where(noise > 0, 1)).mean(1, keepdim=True) * noise
+    energy = shared.clamp(own - 2 * deviation, own + 2 * deviation)
+    energy = energy.maximum(deviation / antennas.rx**0.5)
+    channel_power = energy.where(energy > 0, 1)[..., None] / (
+        antennas.streams * known.waveform.size
     )
+    by_antenna = (
+        (r * channel_power.rsqrt()).to(r),
+        (noise[..., None] / channel_power).clamp(min=_LEAST_NOISE).to(r.real),
+        channel_power.sqrt(),
+    )
+    return Normalised(*(antennas.from_receivers(values.flatten(0, 1)) for values in by_antenna))
 
 
 def estimate_noise(fit: Fit, belief: Belief, symbols: Gaussian) -> Tensor:
@@ -61,11 +71,26 @@ def estimate_noise(fit: Fit, belief: Belief, symbols: Gaussian) -> Tensor:
 
         σ² = ‖e‖²/(M − Σ_m v_m·P_m)
 
-    The sum counts the dimensions of the noise that the symbols' estimates have fitted.
+    The sum counts the dimensions of the noise that the symbols' estimates have fitted. Here B runs
+    over the receive antennas, and each has all streams' symbols with its share of their variance.
     """
-    fitted = (symbols.variance * belief.precision).clamp(max=0.9).sum(1, keepdim=True)
-    energy = power(fit.residual).sum(1, keepdim=True)
-    return (energy / (fit.residual.shape[1] - fitted)).clamp(min=_LEAST_NOISE)
+    fitted = (symbols.variance * belief.precision).clamp(max=_MOST_FITTED).sum(1, keepdim=True)
+    energy, samples = power(fit.residual).sum(1, keepdim=True), fit.residual.shape[1]
+    return (energy / (samples - fitted.clamp(max=_MOST_FITTED * samples))).clamp(min=_LEAST_NOISE)
+
+
+def by_antenna(antennas: Antennas, fit: Fit, last: Detected) -> tuple[Fit, Belief, Gaussian]:
+    """What `estimate_noise` takes. Each antenna's share goes by its interference over noise."""
+    frames = fit.residual.shape[0] // antennas.pairs
+    U, P, mean, variance = (
+        field.reshape(frames, -1).repeat_interleave(antennas.rx, 0)
+        for field in (*last.belief, *last.symbols)
+    )
+    own = (fit.interference / last.noise).sum(1, keepdim=True) + 1e-12
+    share = antennas.of_receivers(own / antennas.frame_mean(own)) / antennas.rx
+    variance = share * variance / (variance * P / _MOST_FITTED).clamp(min=1)
+    at_receivers = fit._replace(residual=antennas.of_receivers(fit.residual))
+    return at_receivers, Belief(U, P), Gaussian(mean, variance)
 
 
 def features(known: Knowledge, fit: Fit, noise: Tensor, symbols: Gaussian, index: int) -> Tensor:
@@ -74,7 +99,7 @@ def features(known: Knowledge, fit: Fit, noise: Tensor, symbols: Gaussian, index
     They are the SNR, the symbols' mean variance and, after the first round, mean |e|²/σ².
     """
     antennas, typical = known.antennas, 0.4 * (known.constellation.bits + 1)
-    snr = (-(noise / antennas.rx).log10() - typical).clamp(-1.5, 1.5)
+    snr = ((antennas.rx * antennas.frame_mean(1 / noise)).log10() - typical).clamp(-1.5, 1.5)
     variance = antennas.from_streams(symbols.variance.mean(1, keepdim=True) + 0.01).log10() + 1
     misfit = (known.weighted_mean(power(fit.residual)) / noise).clamp(0.1, 100).log10()
     return torch.cat([snr, variance, misfit * (index > 0)], 1)

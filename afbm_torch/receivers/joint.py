@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from afbm_torch.arguments import own_parameters
 from afbm_torch.channels.antennas import Antennas
-from afbm_torch.detectors.base import Detector, Workload
+from afbm_torch.detectors.base import LONGEST_STEP, Detector, Workload
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.errors import choose, require, require_integer
 from afbm_torch.link.code import Feedback
@@ -33,7 +33,14 @@ from afbm_torch.receivers import (
     whitening,
 )
 from afbm_torch.receivers.base import Estimate, Receiver
-from afbm_torch.receivers.controls import GRID_START, START, Control, DelayProfile
+from afbm_torch.receivers.controls import (
+    GRID_MOST,
+    GRID_START,
+    MOST,
+    START,
+    Control,
+    DelayProfile,
+)
 from afbm_torch.receivers.detection import FEATURES, GRID_FEATURES
 from afbm_torch.receivers.estimation import Fit, Regression
 from afbm_torch.receivers.knowledge import Knowledge, require_code
@@ -45,6 +52,8 @@ MAX_ROUNDS = 100
 _REST_STEPS, _DIFFUSE_STEPS = 1, 2
 _BUILT_IN = ("detector", "detector_options", "layers", "feedback", "off_grid")
 _GRID_STAGES = ("doppler_map", "tap_posterior", "find_slip", "undo_slip")
+# The log of the largest control and of the smallest. Their products then stay finite.
+_WIDEST = 15.0
 _PROFILE_MODES = 32
 # The profile spans decades, so it moves faster than the controls under one learning rate.
 _PROFILE_RATE = 4.0
@@ -219,7 +228,8 @@ class JointReceiver(Receiver):
             if last and self.off_grid:
                 regression, fit = self.cancel_tails(regression, fit, noise)
             if last and noise_var is None:
-                noise = self._noise_of_frames(antennas, fit, last)
+                by_antenna = self.estimate_noise(*detection.by_antenna(antennas, fit, last))
+                noise = antennas.from_receivers(by_antenna)
             features = self.features(known, fit, noise, symbols, index)
             if self.off_grid:
                 features = torch.cat([features, self.link_features(known, r, last, model)], 1)
@@ -239,11 +249,8 @@ class JointReceiver(Receiver):
             assumed = self.detector_noise(known, fit, noise, tap_error, control)
             belief = self.detect(detector.given(prior), known, regression.r, coefficients, assumed)
             llr = self.constellation.given(prior).llr(*_by_frame(belief, frames))
-            stated = (
-                (noise * amplitude.square())[:: antennas.pairs, 0]
-                if noise_var is None
-                else noise_var
-            )
+            found = antennas.of_receivers(noise * amplitude.square()).reshape(frames, antennas.rx)
+            stated = found.squeeze(1) if noise_var is None else noise_var
             estimates.append(
                 Estimate(
                     llr=llr,
@@ -286,14 +293,6 @@ class JointReceiver(Receiver):
         return [
             one._replace(llr=factor * self.calibrate(one.llr), failed=failed) for one in estimates
         ]
-
-    def _noise_of_frames(self, antennas: Antennas, fit: Fit, last: Detected) -> Tensor:
-        """`estimate_noise`, on all of a frame's antennas and streams at once."""
-        frames = fit.residual.shape[0] // antennas.pairs
-        whole = fit._replace(residual=antennas.of_receivers(fit.residual).reshape(frames, -1))
-        belief, symbols = _by_frame(last.belief, frames), _by_frame(last.symbols, frames)
-        noise = self.estimate_noise(whole, Belief(*belief), Gaussian(*symbols))
-        return noise.repeat_interleave(antennas.pairs, 0)
 
     def require_link(self, name: str, link: Link) -> None:
         super().require_link(name, link)
@@ -401,12 +400,16 @@ class JointReceiver(Receiver):
         """The controls of the round `index`, from 0, for `features` [B, features]."""
         coefficients = self.coefficients()[index].to(features)
         offsets, slopes = coefficients[:, 0], coefficients[:, 1:]
-        values = (offsets + features @ slopes.T).exp().split(1, 1)
-        return Control(**dict(zip(self.starts, values, strict=True)))
+        values = (offsets + features @ slopes.T).clamp(-_WIDEST, _WIDEST).exp().split(1, 1)
+        return Control(**self._bounded(dict(zip(self.starts, values, strict=True))))
+
+    def _bounded(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
+        most = MOST if self.off_grid else GRID_MOST
+        return values | {name: values[name].clamp(max=limit) for name, limit in most.items()}
 
     def feedback_weight(self, index: int) -> Tensor:
         """The factor on the decoder's LLRs after the round `index`. It starts at 1."""
-        return self.feedback_weights[index].exp()
+        return self.feedback_weights[index].exp().clamp(max=LONGEST_STEP)
 
     def delay_profile(self, modes: int) -> DelayProfile:
         """Modes beyond the 32nd share its values."""
@@ -417,7 +420,9 @@ class JointReceiver(Receiver):
 
     def schedule(self) -> dict[str, Tensor]:
         """Each control's value by round, where the features are 0."""
-        return dict(zip(self.starts, self.coefficients()[..., 0].exp().T, strict=True))
+        return self._bounded(
+            dict(zip(self.starts, self.coefficients()[..., 0].exp().T, strict=True))
+        )
 
     def memory(self, link: Link, work: Workload) -> float:
         lags = (off_grid_ranges if self.off_grid else grid_ranges)(link).lags

@@ -7,13 +7,17 @@ import torch
 from torch import Tensor
 
 from afbm_torch.detectors.gaussians import Belief
+from afbm_torch.modulation import BITS_PER_SYMBOL, constellation
+from afbm_torch.receivers.alignment import relative_pilot
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.tensors import power
 
 _LEAST_PROBABILITY = 0.73
 _KNEE = 5.5
+_OWN_MODULATION_NATS = 12.0
+_PRECISION_FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0, 16.0)
 # A fade leaves an SNR below 3 dB, and more energy than the noise alone would have by chance.
-_FADE_NOISE, _STANDARD_DEVIATIONS = 0.5, 2.5
+_FADE_SNR, _STANDARD_DEVIATIONS = 2.0, 2.5
 
 
 class LockEvidence(NamedTuple):
@@ -28,6 +32,8 @@ class LockEvidence(NamedTuple):
     """How many complex numbers were fitted. Each finds a little of the pilot in anything."""
     constellation: Tensor
     """In nats: that the beliefs come from the constellation, and not from a Gaussian."""
+    other_modulation: Tensor
+    """In nats: that they come from the likeliest other constellation, whose pilot is the same."""
     is_faded: Tensor
     """Whether the stated σ² shows a signal that is there, but weak."""
 
@@ -54,9 +60,9 @@ def lock_evidence(
     is_faded = torch.zeros_like(heard, dtype=torch.bool)
     if stated_noise is not None:
         noise, samples = stated_noise[:, 0], antennas.rx * r.shape[1]
-        received = antennas.frame_mean(power(r).mean(1))
-        is_there = received > noise * (1 + _STANDARD_DEVIATIONS / samples**0.5)
-        is_faded = is_there & (noise > _FADE_NOISE * antennas.rx)
+        over_noise = antennas.frame_mean(power(r).mean(1) / noise)
+        is_there = over_noise > 1 + _STANDARD_DEVIATIONS / samples**0.5
+        is_faded = is_there & (antennas.rx * antennas.frame_mean(1 / noise) < _FADE_SNR)
 
     def by_user(values: Tensor) -> Tensor:
         return values.reshape(r.shape[0] // antennas.pairs, *antennas.axis(antennas.users), -1)
@@ -65,15 +71,47 @@ def lock_evidence(
         pilot=by_user(heard).sum(-1),
         unknowns=by_user(unknowns).sum(-1),
         constellation=by_user(of_points - of_gaussian).sum(-1),
+        other_modulation=by_user(other_modulation(known, belief)).sum(-1),
         is_faded=by_user(is_faded).any(-1),
     )
+
+
+def other_modulation(known: Knowledge, belief: Belief) -> Tensor:
+    """A generalised likelihood ratio, [B]. With the pilot p̃ put back, a constellation's model is
+
+        z = U/P + p̃ = s·(a + p̃) + noise of the precision t·P
+
+    The taps have been fitted under the wrong points, so each tries a few t, and three s: 1, the
+    size that z's power gives, and that size with the phase that the fourth power gives.
+    """
+    pilot, P = relative_pilot(known, belief), belief.precision.clamp(min=1e-6)
+    z, weight = belief.mean + pilot, P / (1 + P)
+    factors = P.new_tensor(_PRECISION_FACTORS)[:, None, None]
+    precision = factors * P
+    signal = (weight * (power(z) - 1 / precision)).sum(-1, keepdim=True)
+    size = (signal / (weight * (1 + power(pilot))).sum(-1, keepdim=True)).clamp(min=0.05).sqrt()
+    fourth = 1e-12 - (weight * belief.mean).square().square().sum(-1, keepdim=True)
+    turn = (fourth / fourth.abs()).sqrt().sqrt()
+    scale = torch.stack([torch.ones_like(size).to(turn), size.to(turn), size * turn])
+    data = z - scale * pilot
+
+    def evidence(name: str) -> Tensor:
+        points = constellation(name)
+        of_points = points.posterior(precision * scale.conj() * data, precision * power(scale))[2]
+        each = factors.log() - precision * power(data) + of_points - points.bits * math.log(2)
+        return each.sum(-1).amax((0, 1))
+
+    own = known.constellation.name
+    others = torch.stack([evidence(name) for name in BITS_PER_SYMBOL if name != own])
+    return others.amax(0) - evidence(own)
 
 
 def lock_probability(evidence: LockEvidence) -> Tensor:
     """The probability of a lock, [B], by which the frame's LLRs are multiplied.
 
     The numbers are a logistic regression on validation frames, sound and broken, of the links in
-    benchmarks/receiver_flags.py. A network on twenty features was hardly better.
+    benchmarks/receiver_flags.py. A network on twenty features was hardly better. The second factor
+    is the probability that the modulation is the receiver's own.
     """
     log_odds = (
         7.35 * (evidence.pilot / 20).asinh()
@@ -81,7 +119,7 @@ def lock_probability(evidence: LockEvidence) -> Tensor:
         - 5.8 * (evidence.unknowns / 6).log1p()
         - 3.3
     )
-    return log_odds.sigmoid()
+    return log_odds.sigmoid() * (_OWN_MODULATION_NATS - evidence.other_modulation).sigmoid()
 
 
 def has_failed(evidence: LockEvidence, probability: Tensor) -> Tensor:

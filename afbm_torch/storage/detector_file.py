@@ -328,6 +328,8 @@ def read_detector_file(source: Source) -> DetectorFile:
     links = stored_links({"links" if isinstance(link, list) else "link": link} if link else {})
     if version < 4:
         links = with_former_correlations(links)
+        if any(name.endswith("weights.relaxation") for name in weights):
+            signature = []  # Our own stages of a joint receiver have changed since.
     return DetectorFile(path, settings, links, weights, attributes, signature, snr_db)
 
 

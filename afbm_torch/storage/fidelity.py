@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from afbm_torch.channels.model import ChannelModel
-from afbm_torch.detectors.calling import evaluating, example_frames
+from afbm_torch.detectors.calling import evaluating, example_frames, unchecked
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Observation, Receiver
@@ -70,7 +70,7 @@ def detector_signature(detector: nn.Module) -> list[float]:
     if type(detector) in DETECTORS.values():
         return []
     cpu = torch.device("cpu")
-    with _quietly(), evaluating([detector]), seeded(0):
+    with _quietly(), evaluating([detector]), unchecked([detector]), seeded(0):
         if isinstance(detector, Receiver):
             given = _received(detector, cpu)
         else:

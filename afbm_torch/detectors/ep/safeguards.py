@@ -1,6 +1,7 @@
 """Further stages of unfolded EP, for matrices on which its large-system averages do not hold.
 
-They act only with the options `safeguards` and `exact_up_to`. Notation is that of `stages.py`.
+They act only with the options `safeguards`, `exact_up_to` and `lmmse_fallback`. Notation is that of
+`stages.py`.
 """
 
 from dataclasses import replace
@@ -11,6 +12,7 @@ from torch import Tensor
 from afbm_torch.detectors.base import Workload
 from afbm_torch.detectors.ep.stages import Control, EPStages, Solution, Steps, System
 from afbm_torch.detectors.gaussians import Belief, Gaussian
+from afbm_torch.detectors.lmmse import LMMSE
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.tensors import power
 
@@ -20,6 +22,7 @@ _LARGEST_LLR = 40.0
 class SafeguardedStages(EPStages):
     safeguards = False
     exact_up_to = 0
+    lmmse_fallback = False
 
     def beliefs(self, problem: Problem) -> list[Belief]:
         layers = super().beliefs(problem)
@@ -110,10 +113,33 @@ class SafeguardedStages(EPStages):
         most = _LARGEST_LLR / (2 * min(map(abs, self.constellation.levels))) ** 2
         return belief.scaled(most / belief.precision.clamp(min=most))
 
+    def rescue(self, problem: Problem, llr: Tensor, error: Tensor) -> Tensor:
+        """With `lmmse_fallback`, LMMSE's LLRs for the frames in which those claim fewer errors."""
+        if not self.lmmse_fallback:
+            return llr
+        is_unfit = error.amax(1) > 0
+        if torch.compiler.is_exporting():  # A graph cannot pick frames.
+            other = self._lmmse(problem, self.constellation.prior_llr)
+        elif len(frames := is_unfit.nonzero()[:, 0]):
+            prior = self.constellation.prior_llr
+            found = self._lmmse(
+                problem.of_frames(frames), prior if prior is None else prior[frames]
+            )
+            other = llr.index_put((frames,), found)
+        else:
+            return llr
+        own, theirs = ((-one.abs()).sigmoid().mean((1, 2)) for one in (llr, other))
+        return other.where((is_unfit & (theirs < own))[:, None, None], llr)
+
+    def _lmmse(self, problem: Problem, prior_llr: Tensor | None) -> Tensor:
+        lmmse = LMMSE(self.modulation).given(prior_llr)
+        return lmmse.constellation.llr(*lmmse.beliefs(problem)[-1])
+
     def memory(self, work: Workload) -> float:
         exact = self._is_exact(work.columns) * (1 + work.training * self.layers)
         matrices = work.dense_bytes + 8 * work.frames * work.columns**2
-        return super().memory(work) + 8 * exact * matrices
+        fallback = self.lmmse_fallback * LMMSE().memory(work)
+        return super().memory(work) + 8 * exact * matrices + fallback
 
     def _is_exact(self, columns: int) -> bool:
         return self.exact_up_to > 0 and columns <= self.exact_up_to

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from afbm_torch.detectors.base import MAX_LAYERS
+from afbm_torch.detectors.base import LONGEST_STEP, MAX_LAYERS
 from afbm_torch.detectors.ep.safeguards import SafeguardedStages
 from afbm_torch.errors import require_integer, require_positive
 
@@ -46,6 +46,9 @@ class UnfoldedEP(SafeguardedStages):
         stream_blocks: Treat the streams' symbols at each position as a block, in the preconditioner
             and in each symbol's precision. That gains the most with correlated antennas. With a
             plain `H` and in an export, it takes as many streams as antennas.
+        lmmse_fallback: In evaluation mode, also run LMMSE on each frame whose residual is more than
+            noise, and keep the LLRs that claim fewer errors. No few steps can solve the worst
+            conditioned frames. Such a frame costs what LMMSE costs. An ONNX graph leaves this out.
 
     Examples:
         >>> frames = at.Link(at.AFBM(), modulation="16qam", domain="time").frames(range(2))
@@ -70,6 +73,7 @@ class UnfoldedEP(SafeguardedStages):
         antennas: int | None = None,
         antenna_steps: int = 4,
         stream_blocks: bool = False,
+        lmmse_fallback: bool = False,
     ) -> None:
         super().__init__(modulation)
         require_integer("layers", layers, 1, MAX_LAYERS)
@@ -79,7 +83,7 @@ class UnfoldedEP(SafeguardedStages):
         require_integer("exact_up_to", exact_up_to, 0)
         require_integer("antenna_steps", antenna_steps, 0, MAX_LAYERS)
         self.antennas, self.antenna_steps = antennas, antenna_steps
-        self.stream_blocks = stream_blocks
+        self.stream_blocks, self.lmmse_fallback = stream_blocks, lmmse_fallback
         self.safeguards, self.exact_up_to = safeguards, exact_up_to
         self.layers, self.steps, self.group_size = layers, steps, group_size
         self.residual_weight = residual_weight
@@ -99,4 +103,5 @@ class UnfoldedEP(SafeguardedStages):
             else:
                 start = (_PRIOR_SHARES | _DAMPINGS)[name]
                 values[name] = (math.log(start / (1 - start)) + 2 * weights).sigmoid()
+        values["last_step"] = values["last_step"].clamp(max=LONGEST_STEP)
         return values

@@ -53,7 +53,7 @@ class _RealGraph(nn.Module):
             problem = normalised(y, DenseOperator(H), noise_var / peak / peak)
 
             def llrs(detector: Detector) -> Tensor:
-                return detector.constellation.llr(*detector.beliefs(problem)[-1])
+                return detector.final_llr(problem, detector.beliefs(problem)[-1])
 
             if can_go_either_way(self.detector):
                 return llrs_either_way(self.detector, llrs)
@@ -63,7 +63,13 @@ class _RealGraph(nn.Module):
 @torch.no_grad()
 def write_onnx(module: nn.Module, path: Path) -> str:
     """Export, check the graph in onnxruntime at other sizes, and only then write it."""
-    detector = _traceable(module)
+    detector, left_out = _traceable(module), ""
+    if getattr(detector, "lmmse_fallback", False):
+        detector = copy.copy(detector)
+        vars(detector)["lmmse_fallback"] = False
+        left_out = (
+            " ONNX has no solver, so the graph leaves out lmmse_fallback. A .pt2 file has it."
+        )
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     for name in ("onnxruntime", "onnx", "onnxscript"):
         optional_module(name, "onnx", "ONNX export")
@@ -80,9 +86,8 @@ def write_onnx(module: nn.Module, path: Path) -> str:
         )
         content, deviation = _by_torch(detector)
     write_bytes(path, content)
-    return (
-        f"Wrote {path}. In onnxruntime it agrees with torch to {deviation:.0e} of the largest LLR."
-    )
+    agreement = f"In onnxruntime it agrees with torch to {deviation:.0e} of the largest LLR."
+    return f"Wrote {path}.{left_out} {agreement}"
 
 
 def _recorded(detector: Detector) -> Any:
