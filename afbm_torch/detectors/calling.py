@@ -1,9 +1,8 @@
 """What can be asked of any detector: one of ours, a user's module, or a plain function."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from typing import Any
-from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
@@ -58,10 +57,16 @@ def evaluating(detectors: Iterable[object]) -> Iterator[None]:
 def unchecked(detectors: Iterable[object]) -> Iterator[None]:
     """For a signature, which is of a detector's own stages and not of our check of its residual."""
     modules = (part for one in detectors if isinstance(one, nn.Module) for part in one.modules())
-    with ExitStack() as stack:
-        for part in [one for one in modules if getattr(one, "checks_residual", False)]:
-            stack.enter_context(patch.object(part, "checks_residual", False))
+    parts = {one for one in modules if getattr(one, "checks_residual", False)}
+    for part in parts:
+        vars(part)["checks_residual"] = False
+    try:
         yield
+    finally:
+        for part in parts:
+            del vars(part)["checks_residual"]
+            if not part.checks_residual:  # It was set against its class.
+                vars(part)["checks_residual"] = True
 
 
 def example_frames(
