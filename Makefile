@@ -1,9 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= .venv-lowest
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 RECENT := import sys; sys.exit(sys.version_info < (3, 11))
 
-.PHONY: train test test-all lint docs venv
+.PHONY: train test test-all test-lowest lint docs venv
 
 train: .venv/installed
 	$(BIN)/python train.py $(ARGS)
@@ -13,6 +14,9 @@ test: .venv/installed-dev
 
 test-all: test
 	$(PYTEST) -m slow $(ARGS)
+
+test-lowest: $(LOWEST)/installed
+	$(LOWEST)/bin/python -m pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -37,3 +41,13 @@ venv:
 .venv/installed-dev: pyproject.toml constraints.txt | venv
 	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
 	touch $@ .venv/installed
+
+# The lower bounds of pyproject.toml, then the tests' tools, which leave those as they are.
+# Sionna asks for later ones than its code and its detectors need.
+$(LOWEST)/installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install uv
+	$(LOWEST)/bin/python -m uv pip install --resolution lowest-direct -r pyproject.toml
+	$(LOWEST)/bin/python -m uv pip install -e ".[onnx,matlab]" hypothesis nbclient pytest pytest-xdist
+	$(LOWEST)/bin/python -m uv pip install --no-deps -c constraints.txt sionna-no-rt importlib_resources
+	touch $@

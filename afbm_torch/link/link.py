@@ -87,8 +87,6 @@ class Link(nn.Module):
         True
     """
 
-    channel: ChannelSource
-
     def __init__(
         self,
         waveform: Waveform,
@@ -108,7 +106,7 @@ class Link(nn.Module):
     ) -> None:
         super().__init__()
         require(isinstance(channel, ChannelSource | None), "channel must be an at.ChannelModel.")
-        super().__setattr__("channel", channel or ChannelModel())
+        self.channel = channel or ChannelModel()
         given = {"users": users, "tx": tx_antennas, "rx": rx_antennas}
         counts = {name: count for name, count in given.items() if count is not None}
         antennas = replace(self.channel.antennas or Antennas(), **counts)
@@ -149,7 +147,8 @@ class Link(nn.Module):
             f"A link's {name} cannot be replaced. {_OWN_STAGE}",
         )
         # A subclass may keep the arguments that a link does not.
-        is_argument = name in all_parameters(Link) and (is_there or type(self) is Link)
+        is_idle = type(self) is Link and name != "channel"
+        is_argument = name in all_parameters(Link) and (is_there or is_idle)
         require(
             not is_argument and not isinstance(getattr(type(self), name, None), property),
             f"A link's {name} cannot be set. Build a new link with it.",

@@ -190,7 +190,8 @@ class Waveform(RemembersArguments, nn.Module):
             isinstance(values, Tensor) and values.shape[-1:] == (length,),
             f"{name} must be a tensor of shape [..., {length}] for this waveform.",
         )
-        return values.to(torch.promote_types(values.dtype, torch.complex64))
+        # The FFT of some releases of torch fails on an expanded tensor.
+        return values.to(torch.promote_types(values.dtype, torch.complex64)).contiguous()
 
 
 def _cloned(part: Any) -> Any:
