@@ -47,11 +47,12 @@ def read_profile(path: Path) -> dict[str, list[float]]:
 def _require_one_profile(table: Table, delays: list[float], line_of_sight: list[float]) -> None:
     """3GPP's tables are not sorted, and a line of sight shares its delay with another path."""
     lines, after_gaps = list(table.rows), set(table.after_gaps)
-    for index in range(1, len(delays)):
-        last, delay = delays[index - 1 : index + 1]
-        is_rician = line_of_sight[0] or line_of_sight[index]
-        starts_again = delays[0] == delay < last and not is_rician
-        if starts_again or (lines[index] in after_gaps and delay <= last):
+    midway = (np.minimum.accumulate(delays) + np.maximum.accumulate(delays)) / 2
+    at_first_delay = np.cumsum(np.equal(delays, delays[0]))
+    for index, delay in enumerate(delays[1:], 1):
+        is_rician = at_first_delay[index] == 2 and (line_of_sight[0] or line_of_sight[index])
+        starts_again = delays[0] == delay < delays[index - 1] and not is_rician
+        if starts_again or (lines[index] in after_gaps and delay <= midway[index - 1]):
             raise table.refusal(
                 lines[index],
                 "the delays start again, as in a second profile. Save each profile in its own "

@@ -77,12 +77,18 @@ def test_two_profiles_in_one_file_are_refused(tmp_path, between):
         read_profile(tmp_path / "two.csv")
 
 
+def test_a_second_profile_may_start_at_another_delay(tmp_path):
+    (tmp_path / "two.csv").write_text(f"{HEADER}100,0\n400,-3\n\n120,0\n700,-5\n")
+    with pytest.raises(at.InputError, match=r"line 5.*second"):
+        read_profile(tmp_path / "two.csv")
+
+
 def test_one_profile_may_have_empty_lines_and_any_order(tmp_path):
     path = tmp_path / "one.csv"
     rows = [",".join(row) for row in zip(*(row.split() for row in TDL["tdl-a"]), strict=True)]
     for text, paths in [
         (HEADER + "\n\n".join(rows), len(rows)),
-        (f"{HEADER}0,0\n300,-3\n\n700,-5\n", 3),
+        (f"{HEADER}0,0\n300,-3\n\n250,-5\n", 3),
         ("delay (ns),power (dB),fading\n0,-13,Rayleigh\n520,-18,Rayleigh\n0,0,LOS\n", 3),
     ]:
         path.write_text(text)
