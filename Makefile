@@ -43,7 +43,7 @@ venv:
 	touch $@ .venv/installed
 
 # The lower bounds of pyproject.toml, then the tests' tools, which leave those as they are.
-# Sionna asks for later ones than its code and its detectors need.
+# Sionna goes in without its own bounds, which would raise several of ours.
 $(LOWEST)/installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip install uv

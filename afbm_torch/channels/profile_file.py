@@ -52,7 +52,8 @@ def _require_one_profile(table: Table, delays: list[float], line_of_sight: list[
     for index, delay in enumerate(delays[1:], 1):
         is_rician = at_first_delay[index] == 2 and (line_of_sight[0] or line_of_sight[index])
         starts_again = delays[0] == delay < delays[index - 1] and not is_rician
-        if starts_again or (lines[index] in after_gaps and delay <= midway[index - 1]):
+        is_set_off = lines[index] in after_gaps and not (is_rician and index == 1)
+        if starts_again or (is_set_off and delay <= midway[index - 1]):
             raise table.refusal(
                 lines[index],
                 "the delays start again, as in a second profile. Save each profile in its own "

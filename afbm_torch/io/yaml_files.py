@@ -20,7 +20,7 @@ _NOTHING = ("", "~", "null", "none")
 _DECIMAL_COMMA = re.compile(r"(?![+-]?[1-9]\d{0,2},\d{3}$)[+-]?\d+,\d+([eE][+-]?\d+)?")
 _POINTED_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.000")
 _WHOLE = re.compile(r"[+-]?(\d{1,30}|0x[\da-f]{1,30})")
-_MOST_VALUES = 10**6
+_MOST_VALUES, _LONGEST_KEY = 10**6, 100
 # Under these keys, 10,14 could be two values as well as one.
 _SNR_LISTS = ("snr_db", "other_snr_db")
 # These name a file or a folder, which may be called 007 or 1.10.
@@ -77,7 +77,7 @@ def parse_yaml(text: str, origin: str, under: str = "") -> Any:
                     f"{place}: {item!r:.40} may be one number or a list. Write a decimal "
                     "point, or a list in brackets such as [10, 14]."
                 )
-            mapping[key] = plain_form(item, f"{where}.{key}".lstrip("."))
+            mapping[key] = plain_form(item, f"{where}.{key[-_LONGEST_KEY:]}".lstrip("."))
         return mapping
 
     reader = YAML()

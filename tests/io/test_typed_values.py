@@ -90,6 +90,7 @@ def test_one_profile_may_have_empty_lines_and_any_order(tmp_path):
         (HEADER + "\n\n".join(rows), len(rows)),
         (f"{HEADER}0,0\n300,-3\n\n250,-5\n", 3),
         ("delay (ns),power (dB),fading\n0,-13,Rayleigh\n520,-18,Rayleigh\n0,0,LOS\n", 3),
+        ("delay (ns),power (dB),fading\n0,0,LOS\n\n0,-13,Rayleigh\n520,-18,Rayleigh\n", 3),
     ]:
         path.write_text(text)
         assert len(read_profile(path)["powers_db"]) == paths
