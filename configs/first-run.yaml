@@ -8,5 +8,5 @@ evaluation:
   snr_db: [12, 15, 18]
   frames: 256
   tuning_frames: 256
-  importance_sampling: true
+  importance_sampling: auto
   baselines: [gabp_tuned, gabp, lmmse, mf_bound]

@@ -37,6 +37,6 @@ training:
   show_untrained: false
 evaluation:
   snr_db: [16, 22, 28, 40, 60]
-  importance_sampling: true
+  importance_sampling: auto
   baselines: [lmmse]
   frames: 512

@@ -38,6 +38,6 @@ training:
   show_untrained: false
 evaluation:
   snr_db: [18, 24, 30]
-  importance_sampling: true
+  importance_sampling: auto
   baselines: [lmmse]
   frames: 128

@@ -38,7 +38,7 @@ training:
   show_untrained: false
 evaluation:
   snr_db: [16, 22, 28, 40, 60]
-  importance_sampling: true
+  importance_sampling: auto
   baselines: [gabp, lmmse]
   gabp_iterations: 10
   frames: 512

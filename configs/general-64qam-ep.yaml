@@ -38,6 +38,6 @@ training:
   show_untrained: false
 evaluation:
   snr_db: [22, 28, 34, 44, 60]
-  importance_sampling: true
+  importance_sampling: auto
   baselines: [lmmse]
   frames: 512

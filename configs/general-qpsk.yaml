@@ -38,7 +38,7 @@ training:
   show_untrained: false
 evaluation:
   snr_db: [10, 14, 20, 30, 60]
-  importance_sampling: true
+  importance_sampling: auto
   baselines: [gabp, lmmse]
   gabp_iterations: 10
   frames: 512

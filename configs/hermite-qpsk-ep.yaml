@@ -13,6 +13,7 @@ training:
   snr_db: [11, 28]
   snr_weight: 0.5
   loss_exponent: 0.5
+  importance_sampling: true
   learning_rate_half_life: 40
   validate_every: 110
   validation_snr_db: 15
@@ -20,6 +21,6 @@ training:
   show_untrained: false
 evaluation:
   snr_db: [12, 15, 18]
-  importance_sampling: true
+  importance_sampling: auto
   baselines: [lmmse, mf_bound]
   frames: 512

@@ -22,6 +22,6 @@ training:
   show_untrained: false
 evaluation:
   snr_db: [10, 14, 18]
-  importance_sampling: true
+  importance_sampling: auto
   baselines: [lmmse, mf_bound]
   frames: 512

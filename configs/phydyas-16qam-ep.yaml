@@ -25,6 +25,6 @@ training:
   show_untrained: false
 evaluation:
   snr_db: [18, 22, 26, 30]
-  importance_sampling: true
+  importance_sampling: auto
   baselines: [lmmse, mf_bound]
   frames: 512

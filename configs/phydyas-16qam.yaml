@@ -35,7 +35,7 @@ training:
   show_untrained: false
 evaluation:
   snr_db: [18, 22, 26]
-  importance_sampling: true
+  importance_sampling: auto
   frames: 512
   tuning_frames: 512
   baselines: [gabp_tuned, gabp, lmmse, mf_bound]

@@ -8,21 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from afbm_torch.channels.importance import MAX_WEIGHT
 from afbm_torch.detectors.calling import evaluating
 from afbm_torch.errors import require
 from afbm_torch.evaluation.baselines import BOUND, TRUE_CHANNEL, Baselines, Context, kind_of
 from afbm_torch.evaluation.bound import bound_errors, column_energies
 from afbm_torch.evaluation.metrics import (
     BIT_ERRORS,
+    OF_RECEIVERS,
     Sample,
-    error_measures,
-    is_error_measure,
     measures,
     metric,
+    series_names,
     user_errors,
 )
+from afbm_torch.evaluation.sampling import is_sampled
 from afbm_torch.evaluation.settings import Evaluation, Target
+from afbm_torch.evaluation.statistics import Weighted
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Estimate, Receiver
@@ -53,8 +54,10 @@ class Case:
         baselines = self.baselines.at({})
         self._require_runnable(baselines)
         everything = {**self.receivers, **baselines}
+        self.estimating = [name for name, one in everything.items() if not one.is_given_channel]
+        """The curves that are not given the channel."""
         require(
-            not settings.estimate_noise or not all(r.is_given_channel for r in everything.values()),
+            not settings.estimate_noise or self.estimating,
             "estimate_noise applies only to receivers. Remove it.",
         )
 
@@ -83,25 +86,32 @@ class Case:
         ours = {cls: label for label, cls in DETECTORS.items()}
         return ours.get(type(unwrapped(self.receivers[name])))
 
+    def channel_knowledge(self, name: str) -> str:
+        """Whether a curve's channel is "estimated", or else given: "perfect" or "imperfect"."""
+        if name in self.estimating:
+            return "estimated"
+        has_errors = self.link.channel.gain_error or self.link.channel.doppler_error
+        is_spared = name in self.settings.baselines and name in (BOUND, TRUE_CHANNEL)
+        return "imperfect" if has_errors and not is_spared else "perfect"
+
     def receivers_at(self, point: Point) -> dict[str, Receiver]:
         """With the baselines, as they are tuned for `point`."""
         return {**self.receivers, **self.baselines.at(point.tuned)}
 
     def record_keys(self, name: str) -> list[Key]:
         """What the record keeps of a curve."""
-        further = {} if self.is_bound(name) else measures(self.settings.metrics)
-        return [Key(name, one) for one in (*error_measures(self.link.antennas.users), *further)]
+        kept = [BIT_ERRORS, *([] if self.is_bound(name) else measures(self.settings.metrics))]
+        kept = [one for one in kept if name in self.estimating or one not in OF_RECEIVERS]
+        names = [BIT_ERRORS, *(n for one in kept for n in self._series_names(one))]
+        return [Key(name, one) for one in dict.fromkeys(names)]
 
     def sample(self, point: Point, name: str, of: str, layer: int = -1) -> Sample | None:
         """The frames behind the metric `of`, if the curve has it."""
-        measure = metric(of).measure
-        if not point.values(Key(name, measure)).size or not self._can_have(name, of):
+        by_user = [point.values(Key(name, one)) for one in self._series_names(metric(of).measure)]
+        if not by_user[0].size or not self._can_have(name, of):
             return None
-        by_user = error_measures(self.link.antennas.users)[1:] if measure == BIT_ERRORS else []
-        values = np.stack([point.values(Key(name, m))[:, layer] for m in by_user or [measure]], 1)
-        values = values if is_error_measure(measure) else values[:, 0]
-        max_weight = MAX_WEIGHT if self.settings.importance_sampling else 1.0
-        return Sample(values, point.values(WEIGHT)[:, 0], max_weight, self.link)
+        values = np.stack([one[:, layer] for one in by_user], 1)
+        return Sample(values, point.values(WEIGHT)[:, 0], self.link)
 
     def errors(self, point: Point, name: str) -> Sample:
         """A curve's bit errors after its last layer."""
@@ -109,10 +119,10 @@ class Case:
         assert sample is not None
         return sample
 
-    def target_rates(self, point: Point) -> np.ndarray:
-        """The weighted errors in the target's metric, [samples, `targeted` curves]."""
-        samples = (self.errors(point, name) for name in self.targeted)
-        return np.stack([sample.error_rates(self.target.metric) for sample in samples], 1)
+    def target_rates(self, point: Point) -> Weighted:
+        """The errors in the target's metric, with the values [samples, `targeted` curves]."""
+        curves = [self.errors(point, n).error_rates(self.target.metric) for n in self.targeted]
+        return curves[0]._replace(values=np.stack([curve.values for curve in curves], 1))
 
     def frames(self, indices: Sequence[int], **options: Any) -> dict[str, Frames]:
         """Each curve's frames. They are the same, but the true channel has no pilot or error."""
@@ -145,7 +155,7 @@ class Case:
         With `names`, only those curves run.
         """
         wanted = [name for name in self.curves if names is None or name in names]
-        sampling = self.settings.importance_sampling
+        sampling = is_sampled(self.link, self.settings.importance_sampling)
         frames = self.frames(indices, seed=seed, importance_sampling=sampling)
         has_bound = any(map(self.is_bound, wanted))
         energies = column_energies(self.link, frames[BOUND]) if has_bound else None
@@ -159,7 +169,7 @@ class Case:
                     measured |= self.measure(name, receivers[name], frames[name], snr_db)
             if energies is not None:
                 errors = bound_errors(self.link, energies, snr_db, frames[BOUND])
-                measured |= _error_series(BOUND, errors[:, None])
+                measured |= self._error_series(BOUND, errors[:, None])
             found[index] = {key: values.double().cpu().numpy() for key, values in measured.items()}
         return found
 
@@ -175,13 +185,28 @@ class Case:
         )
         users, spent = self.link.antennas.users, receiver.decoder_iterations
         errors = [user_errors(estimate.llr, frames, users, spent) for estimate in estimates]
-        found = _error_series(name, torch.stack(errors, 1))
+        found = self._error_series(name, torch.stack(errors, 1))
         for key, measure in measures(self.settings.metrics).items():
             layers = [measure(estimate, frames) for estimate in estimates]
             given = [values for values in layers if values is not None]
-            applies = len(given) == len(layers)
-            found[Key(name, key)] = torch.stack(given, 1) if applies else frames.bits[:, :0, 0]
+            if len(given) == len(layers):
+                found |= self._series(name, key, torch.stack(given, 1))
+            else:
+                found |= {Key(name, one): frames.bits[:, :0, 0] for one in self._series_names(key)}
         return found
+
+    def _series_names(self, measure: str) -> list[str]:
+        return series_names(measure, self.link.antennas.users)
+
+    def _series(self, curve: str, measure: str, values: Tensor) -> dict[Key, Tensor]:
+        """From [B, layers], or [B, layers, users]."""
+        by_user = values.reshape(*values.shape[:2], -1).unbind(2)
+        names = self._series_names(measure)
+        return {Key(curve, name): own for name, own in zip(names, by_user, strict=True)}
+
+    def _error_series(self, curve: str, errors: Tensor) -> dict[Key, Tensor]:
+        """The record keeps the sum over the users too."""
+        return {Key(curve, BIT_ERRORS): errors.sum(2)} | self._series(curve, BIT_ERRORS, errors)
 
     def _require_runnable(self, receivers: Mapping[str, Receiver]) -> None:
         for name, receiver in receivers.items():
@@ -192,12 +217,6 @@ class Case:
     def _can_have(self, name: str, of: str) -> bool:
         """Without a code, the bound is a mean of bit errors, and has no wrong frames."""
         return not (metric(of).counts_frames and self.is_bound(name) and self.link.code is None)
-
-
-def _error_series(curve: str, errors: Tensor) -> dict[Key, Tensor]:
-    """From [B, layers, users]."""
-    names, series = error_measures(errors.shape[2]), [errors.sum(2), *errors.unbind(2)]
-    return {Key(curve, name): values for name, values in zip(names, series, strict=False)}
 
 
 def share_target(cases: Sequence[Case]) -> None:

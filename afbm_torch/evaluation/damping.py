@@ -1,4 +1,4 @@
-"""The best damping of an iterative baseline, found on importance-sampled validation frames.
+"""The best damping of an iterative baseline, found on validation frames.
 
 The score is the weighted count of errors, and the cross-entropy breaks ties.
 """
@@ -14,6 +14,7 @@ from torch.nn.functional import softplus
 
 from afbm_torch import processes
 from afbm_torch.detectors.ep.oamp import MOST_FOR_SPECTRUM, OAMP, OAMPTrials
+from afbm_torch.evaluation.sampling import is_validation_sampled
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.link.frames import Frames, in_batches
 from afbm_torch.link.link import Link
@@ -44,6 +45,7 @@ class DampingSearch:
     ) -> None:
         self._receiver = cache(lambda twentieths: make(twentieths / _TWENTIETHS))
         self._link, self._seed = link, seed
+        self._sampling = is_validation_sampled(link, settings.importance_sampling)
         self._batches = in_batches(settings.tuning_frames, settings.batch_size)
 
     def walk(self, snr_db: float, start: float) -> float:
@@ -99,7 +101,7 @@ class DampingSearch:
 
     def _on_batch(self, indices: range, trials: list[Trial]) -> dict[Trial, Tensor]:
         frames = self._link.frames(
-            indices, seed=self._seed, stream="validation", importance_sampling=True
+            indices, seed=self._seed, stream="validation", importance_sampling=self._sampling
         )
         found = {}
         for snr_db in dict.fromkeys(trial.snr_db for trial in trials):

@@ -12,13 +12,13 @@ import numpy as np
 from afbm_torch.evaluation.baselines import BOUND, TRUE_CHANNEL
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.complexity import Cost
-from afbm_torch.evaluation.metrics import BIT_ERRORS, METRICS, metric, user_metrics
-from afbm_torch.evaluation.rows import Row, cells
+from afbm_torch.evaluation.metrics import BIT_ERRORS, METRICS, metric, user_metrics, without_user
+from afbm_torch.evaluation.rows import KNOWLEDGE, Row, cells
 from afbm_torch.evaluation.settings import Target
-from afbm_torch.evaluation.statistics import interval_cells, resampled_means, snr_at
-from afbm_torch.evaluation.sweep import StoppingRule
+from afbm_torch.evaluation.statistics import can_resample, interval_cells, resampled_means, snr_at
+from afbm_torch.evaluation.sweep import stopped_by
 from afbm_torch.receivers.known_channel import depth, unwrapped
-from afbm_torch.storage.record import Key, Point, Record
+from afbm_torch.storage.record import WEIGHT, Key, Point, Record
 
 
 @dataclass
@@ -57,6 +57,18 @@ class _Crossing(NamedTuple):
     """The value, then its resamples."""
 
 
+class _Curve(NamedTuple):
+    rates: np.ndarray
+    """In the target's metric: [1 + resamples, SNRs]."""
+    can_resample: np.ndarray
+    """[SNRs]. Where it cannot, what follows from that point has no known limits."""
+
+    def snr_at(self, snr_db: np.ndarray, target: float) -> np.ndarray:
+        crossing = snr_at(snr_db, self.rates, target)
+        last_above = (self.rates[0] < target).argmax() - 1
+        return crossing if self.can_resample[last_above] else _without_limits(crossing)
+
+
 def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, Cost]]) -> Tables:
     """`costs` are by the cases' keys."""
     tables, crossings, metrics = Tables(), [], _columns(cases, record)
@@ -64,16 +76,15 @@ def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, C
         points = record.points[case.key]
         for snr_db, point in zip(case.settings.snr_db, points, strict=True):
             _add_point(tables, case, snr_db, point, metrics)
-        means = resampled_means([case.target_rates(point) for point in points])
-        curves = dict(zip(case.targeted, np.moveaxis(means, 2, 0), strict=True))
+        curves = _curves(case, points)
         for name, curve in curves.items():
-            crossing = snr_at(np.array(case.settings.snr_db), curve, case.target.rate)
+            crossing = curve.snr_at(np.array(case.settings.snr_db), case.target.rate)
             if np.isfinite(crossing[0]):
                 crossings.append(_Crossing(case, name, crossing))
             tables.summary.append(
                 {"waveform": case.label, "detector": name}
                 | case.target.cells()
-                | interval_cells(crossing, "snr_db", "snr")
+                | _snr_cells(case, points, name)
                 | costs[case.key].get(name, Cost())._asdict()
                 | cells(case.swept)
             )
@@ -92,15 +103,17 @@ def metric_cells(case: Case, point: Point, curve: str, name: str, layer: int = -
 def _columns(cases: Sequence[Case], record: Record) -> list[str]:
     """The metrics of the sweep. One of ours is left out if no curve has its measure."""
     points = (point for points in record.points.values() for point in points)
-    measured = {key.measure for point in points for key in point.series if point.values(key).size}
+    keys = (key for point in points for key in point.series if point.values(key).size)
+    measured = {without_user(key.measure) for key in keys}
     ours = [name for name, one in METRICS.items() if one.measure in measured]
-    by_user = user_metrics(max(case.link.antennas.users for case in cases))
+    by_user = user_metrics(ours, max(case.link.antennas.users for case in cases))
     return [*ours, *by_user, *cases[0].settings.metrics]
 
 
 def _add_point(tables: Tables, case: Case, snr_db: float, point: Point, metrics: list[str]) -> None:
     link, settings, swept = case.link, case.settings, cells(case.swept)
-    receivers, reason = case.receivers_at(point), StoppingRule(case, point).reason()
+    receivers, reason = case.receivers_at(point), stopped_by(case, point)
+    is_weighted = bool((point.values(WEIGHT) != 1).any())
     for name in case.curves:
         head: Row = {"waveform": case.label, "detector": name, "snr_db": snr_db}
         errors = point.values(Key(name, BIT_ERRORS))
@@ -121,25 +134,50 @@ def _add_point(tables: Tables, case: Case, snr_db: float, point: Point, metrics:
             "bit_errors": round(errors[:, -1].sum()),
             **metric_cells(case, point, name, "ber"),
             "stopped_by": reason,
-            "importance_sampling": int(settings.importance_sampling),
+            "importance_sampling": int(is_weighted),
             "layers": layers if layers > 1 else None,
             "damping": getattr(unwrapped(receivers[name]), "damping", None) if is_classic else None,
             "kind": case.kind(name),
             "ebn0_db": snr_db - 10 * math.log10(link.information_bits / link.transmitter.symbols),
+            KNOWLEDGE: case.channel_knowledge(name),
+            "max_throughput": link.spectral_efficiency,
         }
         for one in (one for one in metrics if one not in row):
             row |= metric_cells(case, point, name, one)
         tables.rows.append(row | swept)
 
 
-def _ratios(case: Case, curves: dict[str, np.ndarray]) -> list[Row]:
-    """`curves` are [1 + resamples, SNRs]."""
+def _snr_cells(case: Case, points: Sequence[Point], name: str) -> Row:
+    """Where a curve falls through the target, and where the curves of its limits do."""
+    interval = metric(case.target.metric).interval
+    rates = np.transpose([interval(case.errors(point, name)) for point in points])
+    snr_db, low, high = snr_at(np.array(case.settings.snr_db), rates, case.target.rate)
+    figures = snr_db, low if low <= snr_db else np.nan, high if high >= snr_db else np.nan
+    values = (None if np.isnan(x) else float(x) for x in figures)
+    return dict(zip(("snr_db", "snr_low", "snr_high"), values, strict=True))
+
+
+def _curves(case: Case, points: Sequence[Point]) -> dict[str, _Curve]:
+    rates = [case.target_rates(point) for point in points]
+    means, usable = resampled_means(rates), np.array([can_resample(point) for point in rates])
+    return {name: _Curve(means[..., i], usable[:, i]) for i, name in enumerate(case.targeted)}
+
+
+def _without_limits(resamples: np.ndarray) -> np.ndarray:
+    return np.append(resamples[0], np.full(len(resamples) - 1, np.nan))
+
+
+def _ratios(case: Case, curves: dict[str, _Curve]) -> list[Row]:
     rows = []
     for name, reference in itertools.permutations(curves, 2):
         head = {"waveform": case.label, "detector": name, "reference": reference}
+        own, other = curves[name], curves[reference]
         for index, snr_db in enumerate(case.settings.snr_db):
             with np.errstate(divide="ignore", invalid="ignore"):
-                ratio = curves[name][:, index] / curves[reference][:, index]
+                ratio = own.rates[:, index] / other.rates[:, index]
+            are_both_lost = np.allclose([own.rates[0, index], other.rates[0, index]], 1)
+            if are_both_lost or not (own.can_resample[index] and other.can_resample[index]):
+                ratio = _without_limits(ratio)
             if 0 < ratio[0] < math.inf:
                 figures = interval_cells(ratio, "ratio", "ratio")
                 rows.append(head | {"snr_db": snr_db} | figures | cells(case.swept))

@@ -5,10 +5,14 @@ import statistics
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from afbm_torch.evaluation.baselines import TRUE_CHANNEL
+
 Row = dict[str, Any]
 SEEDS = ("training.seed", "seed")
 CRAMER_RAO = "cramer_rao"
 """The name and the `kind` of the bound's rows in a sensing sweep."""
+KNOWLEDGE = "channel_knowledge"
+_GIVEN = {"perfect": "true channel", "imperfect": "imperfect channel", "given": "given channel"}
 
 
 def swept_keys(rows: Sequence[Row]) -> list[str]:
@@ -20,6 +24,25 @@ def metric_names(rows: Sequence[Row]) -> list[str]:
     """The columns that have an interval, and a value in some row."""
     keys = _keys(rows)
     return [k for k in keys if f"{k}_low" in keys and any(row.get(k) is not None for row in rows)]
+
+
+def given_channel(own: Sequence[Row], rows: Sequence[Row]) -> str:
+    """The channel that the detector of `own` is given, if some of `rows` must estimate theirs."""
+    known = set(distinct(own, KNOWLEDGE))
+    is_beside_receiver = "estimated" in distinct(rows, KNOWLEDGE)
+    if not is_beside_receiver or own[0].get("kind") == TRUE_CHANNEL or not known <= _GIVEN.keys():
+        return ""
+    return _GIVEN[known.pop() if len(known) == 1 else "given"]
+
+
+def efficiency_text(rows: Sequence[Row]) -> str:
+    """What the links of `rows` carry without errors, as in "0.5 bit/s/Hz", if they all share it."""
+    rates = _rates(rows)
+    return f"{rates.pop()} bit/s/Hz" if len(rates) == 1 and "" not in rates else ""
+
+
+def have_unequal_rates(rows: Sequence[Row]) -> bool:
+    return len(_rates(rows) - {""}) > 1
 
 
 def cells(swept: Mapping[str, Any], prefix: str = "") -> Row:
@@ -67,7 +90,7 @@ def averages(rows: Sequence[Row], summary: Sequence[Row]) -> list[Row]:
         )
         for metric in dict.fromkeys(["bler", *metrics]):
             row |= _spread(metric, [run.get(metric) for run in runs])
-        found.append(row)
+        found.append(row | {key: runs[0][key] for key in ("kind", KNOWLEDGE, "max_throughput")})
     return found
 
 
@@ -79,6 +102,11 @@ def _spread(name: str, values: list[Any]) -> Row:
         figures = {"mean": statistics.fmean(values), "std": deviation}
         figures |= {"min": min(values), "max": max(values)}
     return {f"{name}_{key}": value for key, value in figures.items()}
+
+
+def _rates(rows: Sequence[Row]) -> set[str]:
+    """Older tables have none."""
+    return {f"{rate:.3g}" if rate else "" for rate in distinct(rows, "max_throughput")}
 
 
 def _keys(rows: Sequence[Row]) -> list[str]:

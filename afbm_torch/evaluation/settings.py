@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from afbm_torch.errors import choose, require, require_integer, require_positive
 from afbm_torch.evaluation.baselines import FOR_DETECTORS, FOR_RECEIVERS, BaselineOptions, kind_of
-from afbm_torch.evaluation.metrics import METRICS, is_error_measure, metric
+from afbm_torch.evaluation.metrics import METRICS, is_error_measure, without_user
+from afbm_torch.evaluation.sampling import checked_sampling
 from afbm_torch.link.front_end import require_snr
 from afbm_torch.receivers.base import Receiver
 from afbm_torch.settings.building import MOST_LISTED, build, section
@@ -21,6 +22,7 @@ _TAKEN_NAMES = {
     *("waveform", "detector", "snr_db", "ebn0_db", "frames", "bits", "bit_errors", "stopped_by"),
     *("importance_sampling", "layer", "layers", "damping", "kind", "flops", "run", "seed"),
     *("format_version", "operations", "schedule", "figure", "reference", "waveforms"),
+    *("channel_knowledge", "max_throughput"),
 }
 
 
@@ -30,7 +32,7 @@ class Evaluation(BaselineOptions):
     frames: int = 512
     precision: float | None = None
     min_frames: int = 256
-    importance_sampling: bool = False
+    importance_sampling: bool | str = False
     target_ber: float = _TARGET_BER
     target_bler: float | None = None
     metric: str | None = None
@@ -47,6 +49,7 @@ class Evaluation(BaselineOptions):
         for name in ("frames", "min_frames", "batch_size"):
             require_integer(name, getattr(self, name))
         require_integer("tuning_frames", self.tuning_frames, 1, MAX_VALIDATION_FRAMES)
+        self.importance_sampling = checked_sampling(self.importance_sampling)
         require_positive("target_ber", self.target_ber, 0.5)
         if self.target_bler is not None:
             require_positive("target_bler", self.target_bler, 1)
@@ -105,7 +108,7 @@ def _require_metric(name: str, measure: object) -> None:
         "40 small letters, digits and _, and do not end in _low or _high.",
     )
     require(
-        name not in {*METRICS, *_TAKEN_NAMES} and not is_error_measure(metric(name).measure),
+        without_user(name) not in {*METRICS, *_TAKEN_NAMES} and not is_error_measure(name),
         f"{name} is a column or a figure already. Give your metric another name.",
     )
     require(

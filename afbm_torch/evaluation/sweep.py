@@ -15,7 +15,6 @@ from afbm_torch.evaluation.baselines import with_constants
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.damping import DampingSearch, shares_work
 from afbm_torch.evaluation.metrics import metric
-from afbm_torch.evaluation.statistics import Interval, Tally
 from afbm_torch.evaluation.tuning import best_constants
 from afbm_torch.receivers.known_channel import depth, unwrapped
 from afbm_torch.resources import require_memory
@@ -28,6 +27,7 @@ _SAVE_EVERY_SECONDS = 5.0
 # However large the record grows, saving takes at most this share of the time.
 _SAVING_SHARE = 0.02
 _FIRST_DAMPING = 0.7
+_CHECKS_PER_DOUBLING = 64
 
 
 def require_room(cases: Sequence[Case]) -> None:
@@ -56,32 +56,23 @@ def try_own_code(cases: Sequence[Case]) -> None:
         require(name in applied, f"The metric {name} gave None for every detector. Add a return.")
 
 
-class StoppingRule:
-    """Whether a point has frames enough. For the BER, each call reads only the new frames."""
+def stopped_by(case: Case, point: Point) -> str | None:
+    """Why a point has frames enough, if it has. It goes by the intervals that the tables show."""
+    settings, frames = case.settings, point.frames
+    if settings.precision is not None and frames >= settings.min_frames and _is_due(case, frames):
+        simulated = [name for name in case.targeted if not case.is_bound(name)] or case.targeted
+        interval = metric(case.target.metric).interval
+        intervals = (interval(case.errors(point, name)) for name in simulated)
+        if all(max(high - x, x - low) <= settings.precision * x for x, low, high in intervals):
+            return "precision"
+    return "frame_limit" if frames >= settings.frames else None
 
-    def __init__(self, case: Case, point: Point) -> None:
-        self._case, self._point = case, point
-        simulated = [name for name in case.targeted if not case.is_bound(name)]
-        self._tallies = {name: Tally() for name in simulated or case.targeted}
 
-    def reason(self) -> str | None:
-        settings, frames = self._case.settings, self._point.frames
-        if settings.precision is not None and frames >= settings.min_frames:
-            intervals = map(self._interval, self._tallies)
-            if all(high - low <= 2 * settings.precision * rate for rate, low, high in intervals):
-                return "precision"
-        return "frame_limit" if frames >= settings.frames else None
-
-    def _interval(self, name: str) -> Interval:
-        case, tally = self._case, self._tallies[name]
-        errors = case.errors(self._point, name)
-        repeats_channels = self._point.frames > case.link.channel.distinct_frames("test")
-        if case.target.metric != "ber" or repeats_channels:
-            return metric(case.target.metric).interval(errors)
-        new = slice(tally.frames, None)
-        added = replace(errors, values=errors.values[new], weights=errors.weights[new])
-        tally.add(added.error_rates("ber"))
-        return tally.interval(errors.max_weight)
+def _is_due(case: Case, frames: int) -> bool:
+    """A check reads all of a point's frames, so those of a long sweep lie further apart."""
+    batches = frames // case.settings.batch_size
+    spacing = 1 << max((batches // _CHECKS_PER_DOUBLING).bit_length() - 1, 0)
+    return batches % spacing == 0 or frames >= case.settings.frames
 
 
 class Sweep:
@@ -174,8 +165,7 @@ class Sweep:
 
     def _count(self, case: Case) -> None:
         points, size = self._record.points[case.key], case.settings.batch_size
-        rules = [StoppingRule(case, point) for point in points]
-        active = {i: point for i, point in enumerate(points) if not rules[i].reason()}
+        active = {i: point for i, point in enumerate(points) if not stopped_by(case, point)}
         done = min((point.frames for point in active.values()), default=case.settings.frames)
         bar = tqdm(
             desc=case.key,
@@ -196,7 +186,7 @@ class Sweep:
                     start = done // size * size
                     for index in batch.keys() & active.keys():
                         active[index].extend(start, batch[index])
-                        if rules[index].reason():
+                        if stopped_by(case, points[index]):
                             del active[index]
                     done = min(start + size, case.settings.frames)
                 bar.set_postfix(points=len(active), refresh=False)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from afbm_torch.evaluation.metrics import nmse
+from afbm_torch.evaluation.sampling import is_sampled
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.link.frames import in_batches
 from afbm_torch.link.link import Link
@@ -44,7 +45,8 @@ def best_constants(
                 break
         return total
 
-    sampling, weights = settings.importance_sampling, list(receiver.weights.parameters())
+    sampling = is_sampled(link, settings.importance_sampling)
+    weights = list(receiver.weights.parameters())
     start, optimizer = (
         copy.deepcopy(receiver, {id(receiver.link): receiver.link}),
         torch.optim.Adam(weights),

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 COLUMN_INCHES = 3.5
-NO_ERRORS = "On the lower axis: no errors"
 
 
 class Label(NamedTuple):
@@ -46,6 +45,8 @@ class Axis:
     """Whether its ticks are whole numbers."""
     marks_zero: bool = False
     """For a y axis of gains: a line at 0 parts them from the losses."""
+    at_zero: str = "no errors"
+    """For a logarithmic y axis: what a point of the value 0 has."""
 
 
 @dataclass
@@ -65,6 +66,11 @@ class Panel:
         falls = all(c.joined and len(c.y) > 2 and c.y[-1] < c.y[0] / 30 for c in self.curves)
         is_short = len(self.curves) <= 5 and all(len(c.label.text) < 32 for c in self.curves)
         return self.y.log and falls and is_short and not self.has_error_free
+
+    @property
+    def zero_note(self) -> str:
+        """For the legend, if it `has_error_free` points."""
+        return f"On the lower axis: {self.y.at_zero}"
 
     @property
     def has_error_free(self) -> bool:

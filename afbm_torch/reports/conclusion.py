@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from afbm_torch.evaluation.baselines import BOUND, TRUE_CHANNEL
 from afbm_torch.evaluation.results import Tables
-from afbm_torch.evaluation.rows import Row, grouped
+from afbm_torch.evaluation.rows import Row, given_channel, grouped
 from afbm_torch.reports.printing import depth_text, scientific, target_text
 
 _RIVALS = {
@@ -22,7 +22,7 @@ def conclusion(results: Tables, approximation: str = "") -> str:
     """Of the first detector. `approximation` names any part of its saving that is not learned."""
     name = results.summary[0]["detector"]
     rivals = {
-        rival: _rival_text(name, rows)
+        rival: _rival_text(name, rows, given_channel(rows, results.rows))
         for (rival,), rows in grouped(results.rows, ["detector"]).items()
         if rival not in (name, BOUND)
     }
@@ -30,13 +30,14 @@ def conclusion(results: Tables, approximation: str = "") -> str:
     return " ".join(filter(None, sentences))
 
 
-def _rival_text(own: str, rows: Sequence[Row]) -> str:
+def _rival_text(own: str, rows: Sequence[Row], channel: str) -> str:
     name, depth = rows[0]["detector"], depth_text(rows)
     starts = {f"{own}_untrained": "its untrained start", f"{own}_start": "its start"}
     if name in starts:
         return starts[name]
     title = str(_RIVALS.get(rows[0]["kind"], name))
-    return f"{title} with {depth}" if depth else title
+    title += f" with {depth}" * bool(depth)
+    return f"{title} ({channel})" if channel else title
 
 
 def _gained(results: Tables, name: str, rivals: dict[str, str]) -> str:

@@ -6,14 +6,17 @@ from collections.abc import Callable, Sequence
 from operator import itemgetter
 
 from afbm_torch.errors import require
-from afbm_torch.evaluation.metrics import METRICS, is_error_measure, metric
+from afbm_torch.evaluation.metrics import METRICS, metric, without_user
 from afbm_torch.evaluation.results import Tables
 from afbm_torch.evaluation.rows import (
     CRAMER_RAO,
     SEEDS,
     Row,
     distinct,
+    efficiency_text,
+    given_channel,
     grouped,
+    have_unequal_rates,
     is_number,
     metric_names,
     shown,
@@ -133,6 +136,7 @@ def chart(
     per_bit: bool = False,
 ) -> Chart:
     """`everything` holds the rows that `rows` were chosen from, and fixes the curves' looks."""
+    compared = everything or rows
     # Along another x axis than their own, the curves are other ones.
     everything = everything if everything and x in (usual_x(everything), *_COSTS) else rows
     idle = _idle_keys(everything, x)
@@ -155,18 +159,26 @@ def chart(
     varying = [k for k in ("detector", *keys) if k not in panels and len(distinct(rows, k)) > 1]
     naming = varying or ["detector"]
     shared = [key for key in (*keys, "detector") if key not in naming and key != "run"]
-    drawn = []
+    drawn, with_rates = [], have_unequal_rates(rows)
     for own in grouped(rows, panels).values():
-        panel = Panel(joined_title([*shared, *["run"] * ("run" in panels)], own), x_axis, y_axis)
+        heading = joined_title([*shared, *["run"] * ("run" in panels)], own)
+        channel = "" if "detector" in naming else given_channel(own, compared)
+        panel = Panel(_with(heading, channel, efficiency_text(own) * with_rates), x_axis, y_axis)
         for points in grouped(own, ["detector", *keys]).values():
             name = joined_title(naming, points)
             name = name if name.text else joined_title(["detector"], points)
+            channel = given_channel(points, compared) if "detector" in naming else ""
+            name = _with(name, channel, efficiency_text(points) * have_unequal_rates(own))
             look = found[tuple(points[0].get(key) for key in ("detector", *styled))]
             curve = _curve(name, look, points, [place(row) for row in points], y, intervals)
             curve.joined = not x_axis.ticks or not look.marker
             panel.curves.append(curve)
         drawn.append(panel)
     return Chart(drawn)
+
+
+def _with(label: Label, *notes: str) -> Label:
+    return Label(", ".join(filter(None, [label.text, *notes])))
 
 
 def _curve(
@@ -183,9 +195,7 @@ def _x_axis(rows: Sequence[Row], key: str) -> tuple[Axis, Callable[[Row], float]
     values = distinct(rows, key)
     require(None not in values, f"Not all of these results have {key}. Choose another x, or fewer.")
     if not all(map(is_number, values)):
-        ticks = [
-            Label(title(shown(value)) if key == "waveform" else shown(value)) for value in values
-        ]
+        ticks = [_tick(key, own, rows) for own in grouped(rows, [key]).values()]
         axis = Axis(axis_title(key), limits=(-0.5, len(values) - 0.5), ticks=ticks)
         return axis, lambda row: values.index(row[key])
     if key == "flops":
@@ -200,6 +210,12 @@ def _x_axis(rows: Sequence[Row], key: str) -> tuple[Axis, Callable[[Row], float]
     return Axis(axis_title(key), is_log, whole=whole), itemgetter(key)
 
 
+def _tick(key: str, own: Sequence[Row], rows: Sequence[Row]) -> Label:
+    name = shown(own[0][key])
+    rate = efficiency_text(own) * have_unequal_rates(rows)
+    return _with(Label(title(name) if key == "waveform" else name), rate)
+
+
 def _y_axis(label: Label, rows: Sequence[Row], y: str, intervals: bool) -> Axis:
     """A user's metric gets a logarithmic axis if it is positive and spans a decade."""
     values = [row[y] for row in rows]
@@ -211,10 +227,10 @@ def _y_axis(label: Label, rows: Sequence[Row], y: str, intervals: bool) -> Axis:
         return Axis(label, limits=(0, 1.05 * max(row["false_targets_high"] for row in rows)))
     if y.endswith("_excess_db"):
         return Axis(label, marks_zero=True)
-    is_ours = y in METRICS or is_error_measure(metric(y).measure)
-    if not is_ours and not 0 <= 10 * min(values) < max(values):
+    if without_user(y) not in METRICS and not 0 <= 10 * min(values) < max(values):
         return Axis(label)
-    return Axis(label, log=True, limits=_log_limits(rows, y, intervals))
+    limits = _log_limits(rows, y, intervals)
+    return Axis(label, log=True, limits=limits, at_zero=metric(y).at_zero)
 
 
 def _log_limits(rows: Sequence[Row], y: str, intervals: bool) -> tuple[float, float]:
@@ -227,7 +243,8 @@ def _log_limits(rows: Sequence[Row], y: str, intervals: bool) -> tuple[float, fl
     top = max(1.6 * max(seen), 1.1 * max(tops, default=0))
     bounds = [max(row[y], min(seen) / 5) for row in rows if is_bound(row)]
     has_zero = len(seen) < len(simulated)
-    return min(seen + bounds) / (5 if has_zero else 2), min(top, 1) if y in ("ber", "bler") else top
+    is_rate = without_user(y) in ("ber", "bler")
+    return min(seen + bounds) / (5 if has_zero else 2), min(top, 1) if is_rate else top
 
 
 def _over_seeds(rows: Sequence[Row], y: str, keys: list[str]) -> list[Row]:

@@ -17,7 +17,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from afbm_torch.errors import InputError
 from afbm_torch.io.atomic import write_bytes
-from afbm_torch.reports.chart import NO_ERRORS, Chart, Curve, Label, Look, Panel
+from afbm_torch.reports.chart import Chart, Curve, Label, Look, Panel
 
 _LINE_WIDTH, _LEGEND_POINTS = 1.1, 7
 # In inches: a legend's character and line, and the room for its sample of the curve.
@@ -142,7 +142,8 @@ def _draw_curve(axes: Axes, panel: Panel, curve: Curve) -> Line2D:
 
 def _legend_names(panel: Panel, width: float) -> list[str]:
     room = int((width - 0.6 - _SAMPLE) / _CHARACTER)
-    labels = [curve.label for curve in panel.curves] + [Label(NO_ERRORS)] * panel.has_error_free
+    labels = [curve.label for curve in panel.curves]
+    labels += [Label(panel.zero_note)] * panel.has_error_free
     return [_text(label, room) for label in labels]
 
 

@@ -7,7 +7,7 @@ import warnings
 from itertools import accumulate
 
 from afbm_torch.errors import require
-from afbm_torch.reports.chart import NO_ERRORS, Axis, Chart, Curve, Label, Look, Panel
+from afbm_torch.reports.chart import Axis, Chart, Curve, Label, Look, Panel
 
 _OPENING = r"""% Compile this file, or \input it in a document that has \usepackage{pgfplots}.
 \expandafter\ifx\csname pgfplotsset\endcsname\relax
@@ -72,7 +72,7 @@ def _picture(panel: Panel, width: float) -> list[str]:
     for curve in panel.curves:
         lines += _plots(panel, curve)
     if panel.has_error_free:
-        lines.append(rf"\addlegendimage{{empty legend}}\addlegendentry{{{NO_ERRORS}}}")
+        lines.append(rf"\addlegendimage{{empty legend}}\addlegendentry{{{panel.zero_note}}}")
     return [*lines, r"\end{axis}", r"\end{tikzpicture}%"]
 
 

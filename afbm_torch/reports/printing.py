@@ -8,7 +8,10 @@ from afbm_torch.evaluation.rows import (
     SEEDS,
     Row,
     distinct,
+    efficiency_text,
+    given_channel,
     grouped,
+    have_unequal_rates,
     metric_names,
     shown,
     swept_keys,
@@ -30,15 +33,16 @@ def sweep_text(rows: Sequence[Row], summary: Sequence[Row], gains: Sequence[Row]
         blocks = [[heading, *_metric_lines(rows, across, target.metric)]]
     else:
         summaries, own_gains = grouped(summary, keys), grouped(gains, keys)
+        with_rate = have_unequal_rates(rows)
         blocks = [
-            _link_lines(keys, some, summaries[name], own_gains.get(name, []))
+            _link_lines(keys, some, summaries[name], own_gains.get(name, []), with_rate)
             for name, some in grouped(rows, keys).items()
         ]
     notes = []
     if any("[?" in line or "?]" in line for lines in blocks for line in lines):
         notes.append(
-            "A limit shown as ? is unknown, because a curve may not cross the target at all. Add "
-            "frames, or SNRs close to the crossing."
+            "A limit shown as ? is unknown, because too few frames have errors there, or a curve "
+            "may not cross the target at all. Add frames, or SNRs close to the crossing."
         )
     notes += _width_notes(rows, target.metric)
     return "\n\n".join("\n".join(lines) for lines in (*blocks, notes) if lines)
@@ -48,11 +52,13 @@ def averages_text(averages: Sequence[Row], target: Target) -> str:
     """One line for each setting of a sweep of trainings, and for each of its detectors."""
     keys = [key for key in swept_keys(averages) if key not in SEEDS] + ["waveform", "detector"]
     snrs = [f"{snr_db:g} dB" for snr_db in distinct(averages, "snr_db")]
-    lines = [[*keys, "runs", *snrs, f"SNR for {target_text(target)}"]]
-    for name, rows in grouped(averages, keys).items():
+    with_rate = have_unequal_rates(averages)
+    lines = [[*keys, *["rate"] * with_rate, "runs", *snrs, f"SNR for {target_text(target)}"]]
+    for (*setting, _), rows in grouped(averages, keys).items():
+        names = [*map(shown, setting), _name(rows, averages), *[efficiency_text(rows)] * with_rate]
         rates = [_mean_text(row, target.metric, scientific) for row in rows]
         crossing = _mean_text(rows[0], "target_snr", "{:.2f}".format)
-        lines.append([*map(shown, name), str(rows[0]["runs"]), *rates, crossing])
+        lines.append([*names, str(rows[0]["runs"]), *rates, crossing])
     heading = (
         f"{target.metric.upper()}: the mean ± the standard deviation over seeds. "
         "results.csv has the intervals."
@@ -73,7 +79,7 @@ def target_text(target: Target) -> str:
 
 def rate_text(row: Row, metric: str) -> str:
     rate, low, high = (scientific(row[metric + end]) for end in ("", "_low", "_high"))
-    return f"{rate if row[metric] else 'no errors'} [{low}, {high}]"
+    return f"{rate if row[metric] else metrics.metric(metric).at_zero} [{low}, {high}]"
 
 
 def gain_text(gain: Row) -> str | None:
@@ -96,7 +102,7 @@ def depth_text(rows: Sequence[Row]) -> str:
 
 
 def _link_lines(
-    keys: list[str], rows: list[Row], summary: list[Row], gains: list[Row]
+    keys: list[str], rows: list[Row], summary: list[Row], gains: list[Row], with_rate: bool
 ) -> list[str]:
     target, first = Target.in_row(summary[0]), summary[0]["detector"]
     over = {
@@ -114,8 +120,10 @@ def _link_lines(
     }
     filled = {title: cell for title, cell in columns.items() if any(map(cell, summary))}
     lines = [["", *filled]]
-    lines += [[row["detector"], *(cell(row) or "" for cell in filled.values())] for row in summary]
+    names = {name: _name(own, rows) for (name,), own in grouped(rows, ["detector"]).items()}
+    lines += [[names[r["detector"]], *(cell(r) or "" for cell in filled.values())] for r in summary]
     name = [rows[0]["waveform"], *(f"{key} = {shown(rows[0][key])}" for key in keys[1:])]
+    name += [efficiency_text(rows)] * with_rate
     return [
         f"{', '.join(name)}: {_heading(target.metric.upper(), rows)}",
         *_metric_lines(rows, ["snr_db"], target.metric),
@@ -124,54 +132,67 @@ def _link_lines(
     ]
 
 
+def _name(own: Sequence[Row], rows: Sequence[Row], depth: str = "") -> str:
+    """Of the detector that has the rows `own`, among `rows`."""
+    return ", ".join(filter(None, [own[0]["detector"], depth, given_channel(own, rows)]))
+
+
 def _metric_lines(rows: Sequence[Row], across: list[str], target: str) -> list[str]:
     """The table of the `target` metric, and those of any others that a reader needs."""
-    lines = _table(rows, across, lambda row: rate_text(row, target), with_frames=True)
-    tables: dict[str, Callable[[Row], str | None]] = {
-        "NMSE of the channel": lambda row: (
-            row.get("nmse") and f"{10 * math.log10(row['nmse']):z.1f} dB"
-        )
-    }
-    if any(row.get("failed") for row in rows):  # They can make most of a BER.
-        tables[_heading("Share of frames flagged as failed", rows)] = _cell_of("failed", True)
-    for name in metric_names(rows):
-        one = metrics.metric(name)
-        is_of_a_user = metrics.is_error_measure(one.measure)
-        if name not in metrics.METRICS and (not is_of_a_user or name.startswith(f"{target}_")):
-            tables[_heading(one.title, rows)] = _cell_of(name, is_rate=is_of_a_user)
-    for title, cell in tables.items():
-        if having := [row for row in rows if cell(row)]:
-            lines += ["", title, *_table(having, across, cell)]
+    lines = _table(rows, rows, across, _cell_of(target), is_first=True)
+    for name in (name for name in metric_names(rows) if _is_printed(name, rows, target)):
+        having = [row for row in rows if row[name] is not None]
+        heading = _heading(metrics.metric(name).title, having)
+        lines += ["", heading, *_table(having, rows, across, _cell_of(name))]
     return lines
 
 
+def _is_printed(name: str, rows: Sequence[Row], target: str) -> bool:
+    """Beside the table of the `target`."""
+    of_all = metrics.without_user(name)
+    if name == "failed":  # Flagged frames can make most of a BER.
+        return any(row[name] for row in rows)
+    return of_all == "nmse" or of_all not in metrics.METRICS or (of_all == target != name)
+
+
 def _heading(title: str, rows: Sequence[Row]) -> str:
-    weighted = "importance-weighted " * bool(rows[0].get("importance_sampling"))
+    sampled = distinct(rows, "importance_sampling")
+    weighted = "partly " * (len(sampled) > 1) + "importance-weighted " * any(sampled)
     return f"{title}, with 95 % intervals over {weighted}frames"
 
 
-def _cell_of(name: str, is_rate: bool) -> Callable[[Row], str | None]:
-    if is_rate:
-        return lambda row: None if row[name] is None else rate_text(row, name)
+def _cell_of(name: str) -> Callable[[Row], str | None]:
+    of_all = metrics.without_user(name)
+    if of_all == "nmse":
+        return lambda row: _bracketed(row, name, name, _decibels, " dB")
+    if of_all in ("ber", "bler", "failed"):
+        return lambda row: rate_text(row, name)
     return lambda row: _bracketed(row, name, name, "{:.3g}".format)
+
+
+def _decibels(ratio: float) -> str:
+    return f"{10 * math.log10(ratio):z.1f}" if ratio else "-inf"
 
 
 def _table(
     rows: Sequence[Row],
+    everything: Sequence[Row],
     across: list[str],
     cell: Callable[[Row], str | None],
-    with_frames: bool = False,
+    is_first: bool = False,
 ) -> list[str]:
     """A line for each detector and a column for each point, in parts that fit a terminal."""
     points, parts = list(grouped(rows, across).values()), []
     for first in range(0, len(points), _COLUMNS_A_TABLE):
         some = points[first : first + _COLUMNS_A_TABLE]
         lines = [[_title(key), *(_value(point[0], key) for point in some)] for key in across]
+        if is_first and have_unequal_rates(rows):
+            lines.append(["rate", *map(efficiency_text, some)])
         for (name,), own in grouped(rows, ["detector"]).items():
             cells = (next((cell(r) for r in point if r["detector"] == name), "") for point in some)
-            depth = depth_text(own) if with_frames else ""
-            lines.append([f"{name}, {depth}" if depth else name, *(one or "" for one in cells)])
-        if with_frames:
+            label = _name(own, everything, depth_text(own) if is_first else "")
+            lines.append([label, *(one or "" for one in cells)])
+        if is_first:
             lines.append(["frames", *(_frames_text(point[0]) for point in some)])
         parts += ["", *aligned(lines)]
     return parts[1:]
@@ -218,6 +239,6 @@ def _crossing_notes(summary: Sequence[Row], target: Target) -> list[str]:
 def _width_notes(rows: Sequence[Row], metric: str) -> list[str]:
     if all(row[f"{metric}_high"] <= _WIDE * row[f"{metric}_low"] for row in rows):
         return []
-    is_plain = not rows[0].get("importance_sampling")
-    fades = " Where deep fades make the errors, importance sampling helps too." * is_plain
+    is_plain = not any(distinct(rows, "importance_sampling"))
+    fades = " With one stream over few paths, importance sampling helps too." * is_plain
     return [f"Some intervals are wide. To narrow them, run more frames.{fades}"]

@@ -11,7 +11,7 @@ from typing import Any
 from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.baselines import kind_of
 from afbm_torch.evaluation.results import Tables
-from afbm_torch.evaluation.rows import Row
+from afbm_torch.evaluation.rows import KNOWLEDGE, Row, grouped, swept_keys
 from afbm_torch.io.tables import FORMULA_STARTS
 from afbm_torch.io.text import parse_number, read_text
 from afbm_torch.io.versions import require_version
@@ -21,10 +21,14 @@ from afbm_torch.settings.components import DETECTORS
 from afbm_torch.settings.layers import lookup
 from afbm_torch.storage import record, sensing_record
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Of run.json and the tables. Version 1 had the links among the sweep's other settings, and
-version 2 had no `kind`, `ebn0_db`, `bler`, `throughput`, `flops`, `parameters` or swept keys."""
-_TEXT = ("waveform", "detector", "reference_waveform", "reference", "stopped_by", "kind", "figure")
+version 2 had no `kind`, `ebn0_db`, `bler`, `throughput`, `flops`, `parameters` or swept keys.
+Version 3 had no `channel_knowledge` or `max_throughput`, and pooled the NMSE over the users."""
+_TEXT = (
+    *("waveform", "detector", "reference_waveform", "reference"),
+    *("stopped_by", "kind", "figure", KNOWLEDGE),
+)
 _MOST_BYTES = 10**9
 _POINT = ("waveform", "detector", "snr_db", "ber", "ber_low", "ber_high")
 _NEEDED: dict[str, tuple[str, ...]] = {"rows": (*_POINT, "bits"), "layers": (*_POINT, "layer")}
@@ -55,6 +59,8 @@ def read_tables(folder: Path) -> Tables:
     results.folder = folder
     if "kind" not in results.rows[0]:
         _add_new_columns(results.rows, folder / record.FILE_NAME)
+    if KNOWLEDGE not in results.rows[0]:
+        _add_version_4_columns(results.rows)
     return results
 
 
@@ -131,3 +137,13 @@ def _add_new_columns(rows: list[Row], path: Path) -> None:
         row["kind"] = kind if name in baselines or kind in DETECTORS else None
         bits = BITS_PER_SYMBOL.get(lookup(own, "link", "modulation"))
         row["ebn0_db"] = row["snr_db"] - 10 * math.log10(bits) if bits else None
+
+
+def _add_version_4_columns(rows: list[Row]) -> None:
+    """Ours are receivers if they have an NMSE, and a throughput shows the link's rate."""
+    for own in grouped(rows, ["waveform", *swept_keys(rows)]).values():
+        delivering = (row for row in own if row.get("throughput"))
+        best = max(delivering, key=lambda row: row["throughput"], default=None)
+        for row in own:
+            row[KNOWLEDGE] = "estimated" if row.get("nmse") else row["kind"] and "given"
+            row["max_throughput"] = best and best["throughput"] / (1 - best["bler"])

@@ -207,7 +207,7 @@ class _Call:
     def _stored_layers(self, folder: Path, resume: bool) -> list[Layer]:
         """What lies under the call's own settings: a stored start's, and a resumed run's."""
         source = lookup(self.given, "training", "start_from")
-        layers = [start.stored_layer(source)] if source else []
+        layers = [start.stored_layer(source, self.given)] if source else []
         if resume:
             require_run(folder)
             layers.append(read_config(folder / FILE_NAME) if (folder / FILE_NAME).is_file() else {})

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from afbm_torch import processes
 from afbm_torch.errors import require, require_integer, require_number
+from afbm_torch.evaluation.sampling import AUTO, checked_sampling, is_sampled, is_validation_sampled
 from afbm_torch.evaluation.settings import MAX_VALIDATION_FRAMES
 from afbm_torch.link.frames import Frames, in_batches
 from afbm_torch.link.front_end import require_snr_range
@@ -85,13 +86,13 @@ class FrameData(LightningDataModule):
         snr_db: One E_s/N_0 in dB, or (lowest, highest), from which each frame draws its own.
         seed: The seed of the training frames.
         snr_weight: A frame's loss is weighted by its linear SNR to this power.
-        importance_sampling: Draw deep fades more often, and weight them back.
+        importance_sampling: Draw deep fades more often, and weight them back. "auto" does so on the
+            links where that pays. Validation does so there even if this is False.
         frames_per_turn: The frames in a row that one link sends. A receiver trains faster on
             several.
         unknown_noise: The share of the turns in which a receiver must estimate σ² itself.
         batches_per_epoch: Lightning validates, and saves its checkpoints, after each epoch.
-        validation_frames: The frames for each link. They are importance-sampled, and the same each
-            time.
+        validation_frames: The frames for each link. They are the same each time.
         validation_snr_db: Their SNR; by default the middle of `snr_db`.
         validation_seed: Their seed. It is apart from `seed`, so that runs can be compared.
         validation_batch_size: By default `batch_size`.
@@ -110,7 +111,7 @@ class FrameData(LightningDataModule):
         seed: int = 0,
         *,
         snr_weight: float = 1.0,
-        importance_sampling: bool = True,
+        importance_sampling: bool | str = AUTO,
         frames_per_turn: int = 1,
         unknown_noise: float = 0.0,
         batches_per_epoch: int = 50,
@@ -140,7 +141,8 @@ class FrameData(LightningDataModule):
         require_integer("validation_seed", validation_seed, 0)
         require_number("snr_weight", snr_weight, 0, 4)
         self.seed, self.validation_seed = seed, validation_seed
-        self.snr_weight, self.importance_sampling = snr_weight, importance_sampling
+        self.snr_weight = snr_weight
+        self.importance_sampling = checked_sampling(importance_sampling)
         self.validation_frames, self.batches_drawn = validation_frames, 0
         self.mixed_in: MixedIn | None = None
 
@@ -163,7 +165,7 @@ class FrameData(LightningDataModule):
                     own,
                     seed=self.seed,
                     stream="train",
-                    importance_sampling=self.importance_sampling,
+                    importance_sampling=is_sampled(link, self.importance_sampling),
                 )
                 snr_db = lowest + (highest - lowest) * frames.uniform
                 # Without this, the large losses at low SNRs would drown the rest.
@@ -180,8 +182,9 @@ class FrameData(LightningDataModule):
     def validation_parts(self, indices: Sequence[int]) -> list[Part]:
         parts = []
         for label, link in self.links.items():
+            sampled = is_validation_sampled(link, self.importance_sampling)
             frames = link.frames(
-                indices, seed=self.validation_seed, stream="validation", importance_sampling=True
+                indices, seed=self.validation_seed, stream="validation", importance_sampling=sampled
             )
             snr_db = torch.full_like(frames.uniform, self.validation_snr_db)
             parts.append(Part(label, link, indices, frames, snr_db, frames.weight))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.resuming import without_additions
+from afbm_torch.evaluation.sampling import samples_alike
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.io.atomic import PARTIAL_SUFFIX, is_unused
 from afbm_torch.io.yaml_files import write_yaml
@@ -26,6 +27,8 @@ from afbm_torch.storage.detector_file import (
 )
 from afbm_torch.training.functions import Behaviour, changed_functions
 from afbm_torch.training.settings import RunSettings
+
+_SAMPLING = "importance_sampling"
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,9 @@ def _resumed(
         "evaluation": without_additions(tested, settings["evaluation"]),
     }
     changed = differences(was, now)
+    for section in ("training", "evaluation"):
+        if samples_alike(links.values(), *(one[section][_SAMPLING] for one in (was, now))):
+            changed.pop(f"{section}.{_SAMPLING}", None)
     for name in changed_functions(used, functions):
         changed.setdefault(
             f"training.{name}", f"training.{name} (the function does something else)"

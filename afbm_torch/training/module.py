@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from afbm_torch import processes
 from afbm_torch.errors import choose, require, require_number, require_positive
-from afbm_torch.evaluation.metrics import channel_nmse
+from afbm_torch.evaluation.metrics import nmse
 from afbm_torch.receivers.base import Estimate, Receiver
 from afbm_torch.receivers.joint import adopt_design
 from afbm_torch.receivers.known_channel import as_receiver
@@ -172,7 +172,7 @@ class DetectorModule(LightningModule):
                 "The loss is negative, so it has no root. Set loss_exponent to 1.",
             )
             losses = (losses + _LOSS_OFFSET) ** self.loss_exponent
-        nmses = [nmse for one in estimates if (nmse := channel_nmse(one, frames)) is not None]
+        nmses = [nmse(one.channel, frames) for one in estimates if one.channel is not None]
         if len(nmses) == len(estimates):
             penalty = (torch.stack(nmses) / _NMSE_OFFSET).log1p().mean(0)
             losses = losses + self.channel_weight * penalty

@@ -194,9 +194,11 @@ class Run:
     def _baselines(self) -> dict[str, Receiver]:
         settings, modulation = self.settings.evaluation, self.first_link.constellation.name
         classic = GaBP(settings.gabp_iterations, settings.gabp_damping, modulation)
+        # Beside a receiver, their names say what they have over it.
+        note = "" if self.receiver.is_given_channel else "_given_channel"
         return {
-            "baseline_gabp": as_receiver(classic),
-            "baseline_lmmse": as_receiver(LMMSE(modulation)),
+            f"baseline_gabp{note}": as_receiver(classic),
+            f"baseline_lmmse{note}": as_receiver(LMMSE(modulation)),
         }
 
     def _require_trainable(self, module: DetectorModule) -> None:

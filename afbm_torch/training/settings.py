@@ -7,6 +7,7 @@ from typing import Any
 from torch import nn
 
 from afbm_torch.errors import choose, require, require_integer, require_number, require_positive
+from afbm_torch.evaluation.sampling import AUTO, checked_sampling
 from afbm_torch.evaluation.settings import MAX_VALIDATION_FRAMES, Evaluation, evaluation_section
 from afbm_torch.link.front_end import require_snr, require_snr_range
 from afbm_torch.link.link import Link
@@ -39,6 +40,7 @@ _DEFAULTS_BEFORE_VERSION_4 = {
         "snr_db": [6, 16],
         "snr_weight": 1,
         "loss_exponent": 1,
+        "importance_sampling": True,
         "learning_rate_half_life": 80,
         "validate_every": 50,
         "validation_frames": 128,
@@ -55,7 +57,7 @@ class Training:
     snr_db: list[float] = field(default_factory=lambda: [11.0, 18.0])
     snr_weight: float = 0.5
     loss_exponent: float | None = None
-    importance_sampling: bool = True
+    importance_sampling: bool | str = AUTO
     learning_rate: float = 0.03
     learning_rate_half_life: float = 100.0
     gradient_clip: float = 0.05
@@ -95,6 +97,7 @@ class Training:
             require_integer(name, getattr(self, name), 1, 10**12)
         require_integer("validation_frames", self.validation_frames, 1, MAX_VALIDATION_FRAMES)
         require_integer("seed", self.seed or 0, 0)
+        self.importance_sampling = checked_sampling(self.importance_sampling)
         self.loss_layers = choose("loss_layers", self.loss_layers, ("last", "all"))
         if isinstance(self.learn_pilot, str):
             self.learn_pilot = choose("learn_pilot", self.learn_pilot, ("share", "sequence"))
@@ -142,14 +145,21 @@ def training_defaults(settings: Layer, receiver: Receiver | None = None) -> Laye
     """What lies under the stacked `settings` of a training, beside the defaults of `Training`."""
     if settings.get("format_version", config.FORMAT_VERSION) < 4:
         return _DEFAULTS_BEFORE_VERSION_4
+    sampling = {"importance_sampling": True if samples_every_link(settings) else AUTO}
     if receiver is None or receiver.is_given_channel:
-        return config.shipped_config("first-run")
+        first = config.shipped_config("first-run")
+        return first | {"training": sampling, "evaluation": first["evaluation"] | sampling}
     # Two more bits per symbol take about 7 dB more.
     more = 3.5 * (receiver.constellation.bits - 2)
     training = _RECEIVER_TRAINING | {"snr_db": [8 + more, 24 + more]}
     training |= {"unknown_noise": 0.3} if receiver.off_grid else {}
     evaluation = {"snr_db": [12 + more, 15 + more, 18 + more], "frames": 128}
-    return {"training": training, "evaluation": evaluation | {"importance_sampling": True}}
+    return {"training": training, "evaluation": evaluation | sampling}
+
+
+def samples_every_link(settings: Layer) -> bool:
+    """Whether they are of a version in which `importance_sampling` had no "auto"."""
+    return bool(settings.get("format_version", config.FORMAT_VERSION) < 5)
 
 
 @dataclass

@@ -7,6 +7,7 @@ from torch import nn
 from afbm_torch.arguments import all_parameters
 from afbm_torch.detectors.calling import detector_name, uncompiled
 from afbm_torch.errors import require
+from afbm_torch.evaluation.sampling import AUTO
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.joint import adopt_design
 from afbm_torch.settings import config
@@ -21,7 +22,7 @@ from afbm_torch.storage.detector_file import (
     same_weights,
 )
 from afbm_torch.tensors import seeded
-from afbm_torch.training.settings import RunSettings, training_defaults
+from afbm_torch.training.settings import RunSettings, samples_every_link, training_defaults
 
 # What a detector was trained to be good at, as opposed to how it got there.
 _OBJECTIVE = {
@@ -53,8 +54,8 @@ def configured_run(
     return detector, links, RunSettings.of(settings, detector)
 
 
-def stored_layer(source: Source) -> Layer:
-    """The settings under a run that starts from `source`: its detector, links and objective."""
+def stored_layer(source: Source, given: Layer) -> Layer:
+    """What lies under the `given` settings: the detector, links and objective of `source`."""
     stored = read_detector_file(source)
     detector = dict(stored.settings)
     modulation = detector.pop("modulation", "qpsk")
@@ -63,12 +64,16 @@ def stored_layer(source: Source) -> Layer:
         for section, keys in _OBJECTIVE.items():
             found = {key: lookup(earlier, section, key) for key in keys}
             layer[section] = {key: value for key, value in found.items() if value is not None}
+        # Its sampling may not pay on the new run's links.
+        if layer["training"].get("importance_sampling") and not samples_every_link(given):
+            layer["training"]["importance_sampling"] = AUTO
     return layer
 
 
 def _layers_over_start(source: Source, layers: list[Layer], allowed: Allowed) -> list[Layer]:
     """`layers` over `stored_layer`. A subclass that they name keeps the stored one's arguments."""
-    stored, chosen = stored_layer(source), lookup(stacked(layers), "detector", "type")
+    given = stacked(layers)
+    stored, chosen = stored_layer(source, given), lookup(given, "detector", "type")
     base = DETECTORS.get(stored["detector"].get("type"))
     if chosen and base:
         cls = find_class(chosen, DETECTORS, allowed, nn.Module)

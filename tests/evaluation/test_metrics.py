@@ -80,7 +80,7 @@ def test_a_share_that_is_1_in_every_frame_allows_for_a_bad_one():
     right = {"right": lambda estimate, frames: 1 - ser(estimate, frames)}
     link = at.Link(at.AFDM(16), at.ChannelModel("awgn"))
     (row,) = at.evaluate(link=link, metrics=right, snr_db=[30], frames=50, baselines=["lmmse"]).rows
-    assert row["right_high"] == 1 and row["right_low"] == pytest.approx(1 - 3.69 / 50, rel=0.01)
+    assert row["right_high"] == 1 and row["right_low"] == pytest.approx(0.025 ** (1 / 50))
 
 
 def test_a_changed_threshold_is_not_mixed_into_a_sweep(tmp_path):
@@ -104,7 +104,7 @@ def test_intervals_suit_the_values():
     (row,) = at.evaluate(
         link=link, metrics=signed, snr_db=[30], frames=50, baselines=["lmmse"]
     ).rows
-    assert row["ser"] == 0 and row["ser_high"] == pytest.approx(3.69 / 50, rel=0.01)
+    assert row["ser"] == 0 and row["ser_high"] == pytest.approx(1 - 0.025 ** (1 / 50))
     values = link.frames(range(50)).noise.real.mean(1).double().numpy()
     limits = scipy.stats.t.interval(0.95, 49, values.mean(), scipy.stats.sem(values))
     assert (row["noise_low"], row["noise_high"]) == pytest.approx(limits)
@@ -149,6 +149,7 @@ def test_a_metric_is_added_to_a_sweep_and_must_then_stay_the_same(tmp_path):
     ("given", "cause"),
     [
         ({"ber": ser}, "column or a figure already"),
+        ({"nmse_user2": ser}, "column or a figure already"),
         ({"layers": ser}, "column or a figure already"),
         ({"../ser": ser}, "needs another name"),
         ({"ser_low": ser}, "needs another name"),

@@ -9,7 +9,6 @@ import torch
 from helpers import small_link
 
 import afbm_torch as at
-from afbm_torch.evaluation.statistics import Tally, ber_interval
 from afbm_torch.storage import record
 
 QUICK = {"snr_db": [6, 40], "frames": 32, "baselines": ["lmmse"], "progress": False}
@@ -110,14 +109,6 @@ def test_a_save_compresses_only_what_is_new(tmp_path, monkeypatch):
     assert np.array_equal(
         record.Record.load(tmp_path / "sweep.npz").points["link"][0].values(record.WEIGHT), rows
     )
-
-
-def test_a_tally_in_batches_gives_the_interval_of_the_whole():
-    rates, tally = np.random.default_rng(0).exponential(size=500) ** 4 / 1e4, Tally()
-    for batch in np.array_split(rates, 7):
-        tally.add(batch)
-    assert tally.squared_deviations == pytest.approx(500 * rates.var())
-    assert tally.interval(4.0) == pytest.approx(ber_interval(rates, 4.0))
 
 
 class Layered(torch.nn.Module):

@@ -3,7 +3,8 @@
 import shlex
 
 import pytest
-from helpers import TINY
+import torch
+from helpers import TINY, pilot_link
 
 import afbm_torch as at
 from afbm_torch.evaluation.results import Tables
@@ -78,6 +79,60 @@ def test_a_long_sweep_fits_a_terminal_and_says_what_is_missing():
     assert max(len(line) for line in text.splitlines() if "[" in line) <= 100
     assert "gabp_2, 3 iterations" in text and "not known for gabp_2, lmmse" in text
     assert "run more frames" in text
+
+
+class Guesser(at.Receiver):
+    """It flags the frames that have much noise."""
+
+    def receive(self, known, r, noise_var):
+        llr = torch.ones(len(r), known.waveform.size, 2)
+        return [at.Estimate(llr, None, noise_var, failed=noise_var > 0.1)]
+
+
+def legend(figure):
+    legends = [*figure.legends, *filter(None, (axes.get_legend() for axes in figure.axes))]
+    return [text.get_text().replace("\n", " ") for one in legends for text in one.get_texts()]
+
+
+@pytest.mark.parametrize(("error", "channel"), [(0, "true channel"), (0.1, "imperfect channel")])
+def test_beside_a_receiver_a_detector_says_that_it_is_given_the_channel(error, channel):
+    plan = {"snr_db": [0, 20], "frames": 4, "progress": False}
+    detectors, link = {"mine": Guesser(), "other": at.GaBP(2)}, pilot_link(gain_error=error)
+    results = at.evaluate(detectors, link, baselines=["lmmse", "true_channel"], **plan)
+    names = {line.split("  ")[0] for line in str(results).splitlines()}
+    assert {"mine", f"other, 2 iterations, {channel}", f"lmmse, {channel}", "true_channel"} < names
+    assert {"mine", f"other, {channel}", f"LMMSE, {channel}"} < set(legend(results.plot()))
+    title = results.plot(detectors=["lmmse"]).axes[0].get_title()
+    assert f"LMMSE, {channel}" in [*legend(results.plot(detectors=["lmmse"])), title]
+    assert channel not in str(at.evaluate(link=link, baselines=["lmmse"], **plan))
+
+
+def test_the_conclusion_says_which_rival_is_given_the_channel():
+    results = tables({"lmmse": [(-1, -1.5, -0.5)] * 2})
+    for row in results.rows:
+        row["channel_knowledge"] = "estimated" if "mine" in row["detector"] else "perfect"
+    assert "loses 1.0 dB to LMMSE (true channel)" in conclusion(results)
+
+
+def test_a_share_of_0_is_not_called_free_of_errors(tmp_path):
+    results = at.evaluate(Guesser(), pilot_link(), snr_db=[0, 20], frames=4, baselines=[])
+    assert "none [0, 6.0e-1]" in str(results) and "no errors" not in str(results)
+    assert "On the lower axis: none" in legend(results.plot(tmp_path / "a.tex", figure="failed"))
+    assert "no errors" not in (tmp_path / "a.tex").read_text()
+
+
+@pytest.mark.parametrize("snr_db", [[5], [5, 10]])
+def test_links_of_unequal_rates_show_them(snr_db):
+    plan = {"snr_db": snr_db, "frames": 2, "baselines": ["lmmse"], "progress": False}
+    link = at.Link(at.AFDM(48), at.ChannelModel(max_delay=2, max_doppler=1))
+    results = at.evaluate(link=link, over={"link.modulation": ["qpsk", "16qam"]}, **plan)
+    figure = results.plot()
+    shown = [*legend(figure), *(tick.get_text() for tick in figure.axes[0].get_xticklabels())]
+    for rate in ("1.92 bit/s/Hz", "3.84 bit/s/Hz"):
+        assert rate in str(results) and any(rate in text.replace("\n", " ") for text in shown)
+    assert "bit/s/Hz" not in str(
+        at.evaluate(link=link, over={"link.channel.paths": [1, 2]}, **plan)
+    )
 
 
 def test_a_training_ends_with_a_command_that_tests_it_on_more_frames(afbm):
