@@ -9,10 +9,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import afbm_torch as at
 from afbm_torch.cli import main as afbm
+from afbm_torch.evaluation.statistics import Weighted
 from afbm_torch.experiments.evaluate import links_for, load_receivers
 from afbm_torch.io.tables import write_csv
 from afbm_torch.storage.record import WEIGHT, Key, Record
@@ -180,16 +179,35 @@ def cost(folder: Path) -> None:
 
 
 def sampling(folder: Path) -> None:
-    """How many plain frames one importance-sampled frame is worth, for LMMSE near BER 1e-4."""
-    link = at.Link(at.AFBM(), domain="time")
-    results = sweep(folder, None, link, snr_db=[20], frames=6000, baselines=["lmmse"])
-    (point,) = Record.load(folder / "sweep.npz").points[link.waveform.label]
-    weight, errors = (point.values(key)[:, -1] for key in (WEIGHT, Key("lmmse", "bit_errors")))
-    # The weighted frames estimate the plain variance too, and far better than plain frames would.
-    plain = np.mean(weight * errors**2) - np.mean(weight * errors) ** 2
-    row = {"ber": results.rows[0]["ber"], "frames_saved": float(plain / np.var(weight * errors))}
-    write_csv(folder / "saving.csv", [row])
-    print(row)
+    """How many plain frames one importance-sampled frame is worth, for LMMSE near BER 1e-3."""
+    cases: dict[str, tuple[dict[str, Any], dict[str, Any], float]] = {
+        "1 path": ({"paths": 1}, {}, 27),
+        "3 paths": ({}, {}, 15.5),
+        "6 paths": ({"paths": 6}, {}, 13.5),
+        "12 paths": ({"paths": 12}, {}, 13),
+        "tdl-c": ({"profile": "tdl-c"}, {}, 16.5),
+        "sinusoids": ({"sinusoids": 8}, {}, 16),
+        "2 antennas": ({}, {"rx_antennas": 2}, 9.5),
+        "4 antennas": ({}, {"rx_antennas": 4}, 5),
+        "2 users, 4 antennas": ({}, {"users": 2, "rx_antennas": 4}, 6),
+        "ofdm": ({"max_doppler": 0.2}, {"waveform": at.OFDM(64, 8, 16)}, 26.5),
+    }
+    rows = []
+    for name, (channel, options, snr_db) in cases.items():
+        options = {"waveform": at.AFBM(32, 64, 64, 8), "domain": "time"} | options
+        with warnings.catch_warnings(action="ignore", category=at.LinkWarning):
+            link = at.Link(channel=at.ChannelModel(**channel), **options)
+        plan = {"snr_db": [snr_db], "frames": 2000, "baselines": ["lmmse"], "batch_size": 50}
+        (row,) = sweep(folder / name, None, link, **plan).rows
+        (point,) = Record.load(folder / name / "sweep.npz").points[link.waveform.label]
+        weights, errors = (point.values(key)[:, -1] for key in (WEIGHT, Key("lmmse", "bit_errors")))
+        sampled = Weighted(errors, weights)
+        # The weighted frames estimate the plain variance too, and better than plain frames would.
+        plain = Weighted((errors - sampled.mean) ** 2, weights).mean
+        saved = plain / float(sampled.terms.var())
+        rows.append({"link": name, "ber": row["ber"], "frames_saved": saved})
+    write_csv(folder / "saving.csv", rows)
+    print(*rows, sep="\n")
 
 
 def prototype(folder: Path) -> None:

@@ -80,8 +80,7 @@ def burst_interval(frames: Weighted, lost: float, most: float = 1.0) -> Interval
     is twice the largest seen or, while few frames have errors, a share of a lost frame. With no
     errors the limit is 3.69 lost frames, which holds for any size of burst.
     """
-    telling = min(1 + np.count_nonzero(frames.values), frames.heavy_count)
-    burst = max(_twice_the_largest(frames), lost / max(telling, 1))
+    burst = max(_twice_the_largest(frames), lost / (1 + np.count_nonzero(frames.values)))
     worst = max(lost, frames.values.max()) if most < np.inf else most
     return _interval(frames, min(burst, worst), most)
 
@@ -105,8 +104,10 @@ def _rare_share(shares: Weighted) -> Interval:
 
 
 def _twice_the_largest(frames: Weighted) -> float:
-    """As the figure of a frame of the greatest weight."""
-    return 2 * max(float((frames.weights * frames.values).max()) / frames.max_weight, frames.usual)
+    """As the figure of a heavy frame. While those are few, the light ones have a say in full."""
+    largest = (frames.weights * frames.values).max() / frames.max_weight
+    unweighted = frames.values.mean() / max(frames.heavy_count, 1)
+    return 2 * float(max(largest, frames.usual, unweighted))
 
 
 def _effective_count(sizes: np.ndarray) -> float:

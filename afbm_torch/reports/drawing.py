@@ -44,6 +44,7 @@ def draw(chart: Chart) -> Figure:
     fullest = max(chart.panels, key=lambda panel: panel.has_error_free)
     below = rows * max(_legend_height(panel, width) for panel in chart.panels)
     below = 0.2 + _legend_height(fullest, width * columns) if shares_legend else below
+    below += rows * max(_extra_tick_height(panel, width) for panel in chart.panels)
     size = (width * columns, min(0.85 * width, 3.6) * rows + below)
     figure = _Publishable(figsize=size, layout="constrained")
     for index, panel in enumerate(chart.panels):
@@ -92,12 +93,21 @@ def _draw_panel(axes: Axes, panel: Panel, width: float) -> list[Line2D]:
     axes.set_xlabel(_text(panel.x.label), fontsize=9)
     axes.set_ylabel(_text(panel.y.label), fontsize=9)
     if panel.x.ticks:
-        room = int((width - 0.7) / len(panel.x.ticks) / 0.065)
-        axes.set_xticks(range(len(panel.x.ticks)), [_text(tick, room) for tick in panel.x.ticks])
+        axes.set_xticks(range(len(panel.x.ticks)), _tick_names(panel, width))
     elif panel.x.whole and not panel.x.log:
         steps = [1, 2, 4, 5, 10]
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=steps, min_n_ticks=1))
     return handles
+
+
+def _tick_names(panel: Panel, width: float) -> list[str]:
+    ticks = panel.x.ticks
+    return [_text(tick, int((width - 0.7) / len(ticks) / 0.065)) for tick in ticks]
+
+
+def _extra_tick_height(panel: Panel, width: float) -> float:
+    """Of names that take more than one line."""
+    return _LINE * max((name.count("\n") for name in _tick_names(panel, width)), default=0)
 
 
 def _add_legend(owner: Axes | Figure, handles: list[Line2D], panel: Panel, width: float) -> None:
@@ -109,7 +119,8 @@ def _add_legend(owner: Axes | Figure, handles: list[Line2D], panel: Panel, width
     elif panel.has_room_for_legend:
         place = {"loc": "best"}
     else:
-        shift = ScaledTranslation(-0.2, -0.48, owner.figure.dpi_scale_trans)
+        drop = 0.48 + _extra_tick_height(panel, width)
+        shift = ScaledTranslation(-0.2, -drop, owner.figure.dpi_scale_trans)
         place |= {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 0}
         place |= {"bbox_transform": owner.transAxes + shift}
     spacing: dict[str, Any] = {"handlelength": 3.5, "columnspacing": 1}

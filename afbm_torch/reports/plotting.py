@@ -68,11 +68,11 @@ def plot(
         *sources: Results, or the folders of sweeps, runs or waveform reports. A stored detector
             serves for the figures "schedule" and "filter".
         out: A .pdf, .png, .svg or .tex (pgfplots) file to write.
-        figure: "ber", "bler", "throughput", "nmse", "unlocked" or a metric of your own; "layers",
-            "operations" or "schedule"; "spectrum", "delay", "doppler", "filter", "papr",
-            "papr-oversampled", "aclr" or "evm". For sensing, it is a column of its table or
-            "trade-off". By default it is the sweep's target metric, the RMSE of the range, or a
-            report's spectrum.
+        figure: "ber", "bler", "throughput", "nmse", "unlocked", "failed", one user's such as
+            "nmse_user2", or a metric of your own; "layers", "operations" or "schedule"; "spectrum",
+            "delay", "doppler", "filter", "papr", "papr-oversampled", "aclr" or "evm". For sensing,
+            it is a column of its table or "trade-off". By default it is the sweep's target metric,
+            the RMSE of the range, or a report's spectrum.
         detectors: Draw only these, in this order, by their names in results.csv.
         waveforms: Likewise the links.
         snr_db: Likewise the SNRs, in dB.

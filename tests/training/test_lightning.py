@@ -63,7 +63,9 @@ def test_stock_callbacks_and_loggers(tmp_path):
     frames = small_link().frames(range(8), stream="validation", importance_sampling=True)
     y, noise_var = frames.observe(11)
     rates = ((best(y, frames.H, noise_var) > 0) != frames.bits).double().mean((1, 2))
-    assert (rates * frames.weight).mean().item() == pytest.approx(saving.best_model_score.item())
+    usual = (frames.weight.square() @ rates) / frames.weight.square().sum()
+    expected = (rates * frames.weight).mean() + (1 - frames.weight.mean()) * usual
+    assert expected.item() == pytest.approx(saving.best_model_score.item())
 
 
 def test_accumulation_and_epochs_see_the_frames_of_one_large_batch():
