@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy.special import eval_hermite, logsumexp, softmax
+from scipy.special import eval_hermite, expit, logsumexp, softmax
 
 
 def dft(n):
@@ -404,3 +404,20 @@ def unfolded_ep(y, H, noise, schedule, steps, group_size, modulation, exact=Fals
             new_v = v + schedule["variance_damping"][t - 1] * (new_v - v)
         delta = np.concatenate([delta[:m] + r - new_r, delta[m:] * np.sqrt(new_v / v)])
         r, v = new_r, new_v
+
+
+def held_to_residual(y, H, noise, means, variances, modulation):
+    """The LLRs of a belief after the check. Three steps minimise over their Krylov space."""
+    labels, points = qam(modulation)
+    m, (x, v) = H.shape[1], denoise_all(means, variances, modulation, [None] * H.shape[1])
+    A, g = H.conj().T @ H + noise * np.eye(m), H.conj().T @ (y - H @ x)
+    powers = (np.linalg.matrix_power(A / np.diag(A)[:, None], k) for k in range(3))
+    K = np.stack([one @ (g / np.diag(A)) for one in powers], 1)
+    delta = K @ np.linalg.solve(K.conj().T @ A @ K, K.conj().T @ g)
+    share = max(1 - (m + 3 * np.sqrt(m)) * noise / (delta.conj() @ g).real, 0)
+    unclaimed = 3 * share * np.abs(delta) ** 2 - v
+    distance = np.abs(points[1:] - points[0]).min()
+    t = np.maximum(unclaimed + unclaimed.mean(), 0)[:, None] / 2 / labels.shape[1] / distance**2
+    raw, flip = llr(means, variances, modulation), t / (1 + 2 * t)
+    one, zero = ((1 - flip) * expit(s * raw) + flip * expit(-s * raw) for s in (1, -1))
+    return np.where(t > 0, np.log(one + 1e-300) - np.log(zero + 1e-300), raw)

@@ -8,10 +8,12 @@ from typing import Any
 from torch import nn
 
 from afbm_torch.channels.from_file import ChannelFile
+from afbm_torch.detectors.base import Detector
 from afbm_torch.detectors.ep.exact import EP
 from afbm_torch.detectors.mrc import MRC
 from afbm_torch.evaluation.case import Case
 from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.receivers.known_channel import unwrapped
 from afbm_torch.settings.layers import differences
 from afbm_torch.storage.detector_file import origin
@@ -21,6 +23,8 @@ CORRECTED_IN = 4
 """The first version of the record with today's EP, MRC, prefixes, files and shipped weights."""
 _OFF_GRID_SINCE = 5
 """Before it, the shipped receivers, an untrained one and their baselines worked on a grid."""
+_CHECKED_SINCE = 6
+"""Before it, the joint receiver's steps had no limit, and no LLRs were held to the residual."""
 _RETRAINED = [f"{f}-{k}" for f in ("hermite", "phydyas") for k in ("qpsk", "16qam", "16qam-ep")]
 
 
@@ -41,7 +45,7 @@ def has_other_frames(case: Case, stored: Record, link: dict[str, Any], is_apart:
 
 def other_curves(case: Case, stored: Record, fingerprints: dict[str, Any]) -> list[str]:
     """The curves whose algorithm has been corrected, or whose shipped name has new weights."""
-    if stored.version >= _OFF_GRID_SINCE:
+    if stored.version >= _CHECKED_SINCE:
         return []
     earlier, found = stored.identity["links"][case.key]["detectors"], []
     for name, receiver in case.receivers_at(Point()).items():
@@ -50,9 +54,18 @@ def other_curves(case: Case, stored: Record, fingerprints: dict[str, Any]) -> li
         is_corrected = stored.version < CORRECTED_IN and _is_corrected(
             case, receiver, earlier.get(name), fingerprints.get(name)
         )
-        if is_corrected or receiver.off_grid:
+        is_off_grid = stored.version < _OFF_GRID_SINCE and receiver.off_grid
+        if is_corrected or is_off_grid or any(_has_changed(case, p) for p in receiver.modules()):
             found.append(name)
     return found
+
+
+def _has_changed(case: Case, part: nn.Module) -> bool:
+    """By `_CHECKED_SINCE`. The check of the residual moves no decision, but a decoder's input."""
+    if isinstance(part, JointReceiver) or getattr(part, "lmmse_fallback", False):
+        return True
+    is_checked = isinstance(part, Detector) and part.checks_residual and list(part.parameters())
+    return bool(is_checked and (case.link.code or case.settings.metrics))
 
 
 def _is_corrected(case: Case, receiver: Receiver, was: Any, now: Any) -> bool:

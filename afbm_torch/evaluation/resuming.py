@@ -14,8 +14,9 @@ from afbm_torch.errors import require
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.corrections import has_other_frames, other_curves, set_aside, shared
 from afbm_torch.evaluation.identity import FREE_KEYS, fingerprint, signatures, signed_record
-from afbm_torch.evaluation.metrics import BIT_ERRORS, MEASURES, error_measures, is_error_measure
+from afbm_torch.evaluation.metrics import BIT_ERRORS, MEASURES, is_error_measure, without_user
 from afbm_torch.evaluation.migration import name_columns, rename_version_1
+from afbm_torch.evaluation.sampling import samples_alike
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.settings.layers import differences
 from afbm_torch.settings.links import without_idle_keys
@@ -95,10 +96,10 @@ def _require_all_named(path: Path, cases: Sequence[Case], stored: Record) -> Non
     absent = [key for key in links if key not in named]
     for key in links.keys() & named.keys():
         absent += [name for name in links[key]["detectors"] if name not in named[key].receivers]
-    users = max(case.link.antennas.users for case in cases)
-    known = {*error_measures(users), *MEASURES, *cases[0].settings.metrics}
+    known = {BIT_ERRORS, *MEASURES, *cases[0].settings.metrics}
     kept = {key for points in stored.points.values() for point in points for key in point.series}
-    absent += sorted(f"the metric {k.measure}" for k in kept if k.curve and k.measure not in known)
+    measured = {without_user(key.measure) for key in kept if key.curve}
+    absent += sorted(f"the metric {name}" for name in measured - known)
     require(
         not absent,
         f"{path.parent} holds a sweep with other settings: it has "
@@ -157,6 +158,9 @@ def _changed_settings(cases: Sequence[Case], stored: Record, record: Record) -> 
     now = new["evaluation"]
     was = {key: value for key, value in (defaults | old["evaluation"]).items() if key in now}
     changed |= differences(was, without_additions(was, now), "evaluation")
+    sampling = was["importance_sampling"], now["importance_sampling"]
+    if samples_alike([case.link for case in cases], *sampling):
+        changed.pop("evaluation.importance_sampling", None)
     for label in old["links"]:
         was, now = old["links"][label], new["links"][label]
         changed |= differences(shared(was, now), shared(now, was), label)
@@ -193,7 +197,7 @@ def _recounted(case: Case, points: list[Point], seed: int, exactly: bool) -> lis
             for key, new in measured.items():
                 old = points[index].values(key)[indices.start : indices.stop]
                 is_strict = exactly and key.curve in case.receivers
-                if not old.size or key == WEIGHT or key.measure in MEASURES:
+                if not old.size or key == WEIGHT or without_user(key.measure) in MEASURES:
                     continue
                 if key.measure == BIT_ERRORS and _has_other_errors(old, new, is_strict):
                     changed[key.curve] = (

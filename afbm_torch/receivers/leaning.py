@@ -68,7 +68,7 @@ def relaxation(
     Where the symbols are in doubt or fit badly, they confirm the last taps more than they test
     them. With φ(t) the local mean of φ_m, and x = ⌊local mean |e|²/σ² − 1⌋:
 
-        min(1 + (relaxation·φ(t) + doubt·x/(x + 3))/R, 1.95)
+        min(1 + (relaxation·φ(t) + doubt·x/(x + 3))/√R, 1.95)
 
     R antennas leave less in doubt than φ shows. A step of expectation maximisation converges for
     any share of missing information only if it is lengthened less than twofold.
@@ -80,4 +80,4 @@ def relaxation(
     excess = (known.moving_average(power(fit.residual)) / noise - 1).clamp(min=0)
     local = known.antennas.frame_mean(known.antennas.from_streams(absorbed / (whole + 1e-12)))
     extra = control.relaxation * local + control.doubt * excess / (excess + 3)
-    return (1 + extra / known.antennas.rx).clamp(max=LONGEST_STEP)
+    return (1 + extra / known.antennas.rx**0.5).clamp(max=LONGEST_STEP)

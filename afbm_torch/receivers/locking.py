@@ -81,18 +81,20 @@ def other_modulation(known: Knowledge, belief: Belief) -> Tensor:
 
         z = U/P + p̃ = s·(a + p̃) + noise of the precision t·P
 
-    The taps have been fitted under the wrong points, so each tries a few t, and three s: 1, the
-    size that z's power gives, and that size with the phase that the fourth power gives.
+    The taps have been fitted under the wrong points, so each tries a few t and three s. Those are
+    1, the size that z's power gives, and each segment's own size with its fourth power's phase.
     """
     pilot, P = relative_pilot(known, belief), belief.precision.clamp(min=1e-6)
-    z, weight = belief.mean + pilot, P / (1 + P)
+    z, weight, segments = belief.mean + pilot, P / (1 + P), known.segments
     factors = P.new_tensor(_PRECISION_FACTORS)[:, None, None]
     precision = factors * P
-    signal = (weight * (power(z) - 1 / precision)).sum(-1, keepdim=True)
-    size = (signal / (weight * (1 + power(pilot))).sum(-1, keepdim=True)).clamp(min=0.05).sqrt()
-    fourth = 1e-12 - (weight * belief.mean).square().square().sum(-1, keepdim=True)
+    signal = (weight * (power(z) - 1 / precision)) @ segments
+    expected = (weight * (1 + power(pilot))) @ segments
+    whole = (signal.sum(-1, keepdim=True) / expected.sum(-1, keepdim=True)).expand_as(signal)
+    sizes = torch.stack([torch.ones_like(signal), whole, signal / expected]).clamp(min=0.05).sqrt()
+    fourth = 1e-12 - (weight * belief.mean).square().square() @ segments.to(z)
     turn = (fourth / fourth.abs()).sqrt().sqrt()
-    scale = torch.stack([torch.ones_like(size).to(turn), size.to(turn), size * turn])
+    scale = torch.cat([sizes[:2].to(z), sizes[2:] * turn]) @ segments.T.to(z)
     data = z - scale * pilot
 
     def evidence(name: str) -> Tensor:

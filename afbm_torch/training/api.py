@@ -223,6 +223,7 @@ def _as_a_function_call(run: Run) -> Iterator[None]:
     torch.set_num_threads(run.settings.trainer.threads or threads)
     try:
         yield
+        run.detector.eval()  # As if it had been loaded, so that it checks its LLRs.
     except InputError:
         if not run.has_begun:
             run.detector.load_state_dict(weights)

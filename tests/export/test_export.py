@@ -124,6 +124,35 @@ def test_the_matlab_function_gives_our_llrs(afbm, detector):
     assert_near(out["test"], scipy.io.loadmat("d.mat")["test_llr"], 1e-5)
 
 
+@pytest.mark.parametrize("suffix", [pytest.param("mat", marks=needs_octave), "onnx", "pt2"])
+@torch.no_grad()
+def test_an_export_checks_the_residual_and_falls_back_where_it_can(afbm, suffix):
+    detector = at.UnfoldedEP(1, 1, "16qam", residual_weight=1e-4, lmmse_fallback=True).eval()
+    detector.weights["alpha"].fill_(3)
+    said = at.export_detector(detector, f"d.{suffix}")
+    frames = at.MatrixLink(40, 36, "16qam", correlation=0.7).frames([0])
+    (y, noise_var), H = frames.observe(40), frames.H.dense()
+    linear = detector(y, H, noise_var)
+    detector.lmmse_fallback = False
+    checked, raw = detector(y, H, noise_var), detector.train()(y, H, noise_var)
+    assert min((checked - other).abs().max() for other in (linear, raw)) > 1
+    if suffix == "onnx":
+        assert "leaves out lmmse_fallback" in said
+        assert_near(onnx_llrs("d.onnx", y, H, noise_var.float()), checked, 1e-3)
+    elif suffix == "pt2":
+        assert_near(torch.export.load("d.pt2").module()(y, H, noise_var), linear, 1e-3)
+    else:
+        scipy.io.savemat("in.mat", {"y": y.numpy(), "H": H[0].numpy(), "s": noise_var.item()})
+        octave(
+            "d = load('d.mat'); load('in.mat'); linear = afbm_detect(d, y, H, s);"
+            "checked = afbm_detect(rmfield(d, 'lmmse_fallback'), y, H, s);"
+            "save('-v7', 'out.mat', 'linear', 'checked')"
+        )
+        out = scipy.io.loadmat("out.mat")
+        assert_near(out["linear"], linear[0], 1e-3)
+        assert_near(out["checked"], checked[0], 1e-3)
+
+
 @needs_octave
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_matlab_function_runs_the_exports_of_every_version(afbm, version):

@@ -1,5 +1,6 @@
 """The joint receiver with several users and antennas."""
 
+import numpy as np
 import pytest
 import scipy.stats
 import torch
@@ -48,7 +49,7 @@ def test_it_finds_each_users_bits_paths_and_the_noise(users, tx, rx):
     estimate = at.load_receiver("multiuser-qpsk-joint", link=link)(1e3 * r)
     assert torch.equal(estimate.llr > 0, frames.bits.bool())
     assert estimate.failed.tolist() == [[False] * users] * 2
-    assert_near(estimate.noise_var, 1e6 * noise_var, 0.15)
+    assert_near(estimate.noise_var, 1e6 * noise_var[:, None].expand(-1, rx), 0.2)
     assert at.nmse(estimate.channel.times(torch.full((2,), 1e-3)), frames).max() < 2e-3
     order = (frames.paths.delays - estimate.paths.delays[..., :1]).abs().argmin(2)
     for frame, user in torch.ones(2, users).nonzero():
@@ -97,3 +98,49 @@ def test_what_it_cannot_take_is_refused():
     for wrong in (r[:, 0], r[:, :2], r.mT):
         with pytest.raises(at.InputError, match=r"\[B, 3, 512\]"):
             at.JointReceiver()(wrong, link=link)
+
+
+@pytest.mark.parametrize("is_told", [True, False])
+@torch.no_grad()
+def test_no_result_depends_on_an_antennas_gain(is_told):
+    link, gains = piloted(), torch.tensor([1, 10 ** (-15 / 20), 40])
+    receiver, frames = at.load_receiver("multiuser-qpsk-joint", link=link), link.frames(range(2))
+    r, noise_var = frames.receive(6)
+    equal = receiver(r, noise_var if is_told else None)
+    unequal = receiver(r * gains[:, None], noise_var[:, None] * gains**2 if is_told else None)
+    assert_near(unequal.llr, equal.llr, 1e-2)
+    assert_near(unequal.noise_var / gains**2, equal.noise_var.reshape(2, -1).expand(2, 3), 1e-3)
+    taps = unequal.channel.taps.gains / gains[:, None, None, None]
+    assert_near(taps, equal.channel.taps.gains, 1e-2)
+
+
+@torch.no_grad()
+def test_it_finds_each_antennas_noise_and_a_noisy_or_dead_one_spoils_nothing():
+    link, deviations = piloted(1, 1, 4), torch.tensor([0.2, 0.4, 4, 0])
+    frames = link.frames(range(3))
+    r = (frames.air.samples + deviations[:, None] * frames.air.noise) * (deviations > 0)[:, None]
+    estimate = at.load_receiver("multiuser-qpsk-joint", link=link)(r)
+    assert ((estimate.llr > 0) != frames.bits).float().mean() < 2e-3
+    assert_near(estimate.noise_var[:, :3] / deviations[:3] ** 2, torch.ones(3, 3), 0.2)
+
+
+@pytest.mark.parametrize("layout", ["frames first", "frames last", "one for all frames"])
+def test_detect_reads_one_noise_for_each_antenna(afbm, layout):
+    link, gains = at.load_link("multiuser-qpsk-joint"), np.array([1, 0.1, 3, 1])
+    frames = link.frames(range(2))
+    r, noise_var = frames.receive(12)
+    r, noise = r.numpy() * gains[:, None], noise_var.numpy()[:, None] * gains**2
+    r, noise = {"frames first": (r, noise), "frames last": (r.T, noise.T)}.get(
+        layout, (r, noise[0])
+    )
+    np.savez("r.npz", r=r, noise_var=noise)
+    afbm("detect", "multiuser-qpsk-joint", "r.npz", "--out", "out.npz")
+    found = np.load("out.npz")
+    assert np.array_equal(found["bits"], frames.bits.numpy()) and "residual" not in afbm.warnings
+    assert_near(found["noise_var"], noise_var[:, None] * torch.tensor(gains**2), 1e-5)
+
+
+def test_detect_refuses_noises_that_could_be_the_frames_or_the_antennas(afbm):
+    np.savez("r.npz", r=np.ones((4, 4, 1280), complex), noise_var=[1, 2, 3, 4])
+    said = afbm("detect", "multiuser-qpsk-joint", "r.npz", "--out", "out.npz", fails=True)
+    assert "of the frames or of the antennas" in said

@@ -104,3 +104,14 @@ def test_these_names_have_the_general_weights(name):
     own = at.load_receiver(name)
     general = at.load_receiver(f"general-{own.modulation}-joint")
     assert all(map(torch.equal, own.parameters(), general.parameters()))
+
+
+@pytest.mark.parametrize(
+    ("own", "sent"), [("16qam", "qpsk"), ("16qam", "64qam"), ("qpsk", "16qam"), ("qpsk", "64qam")]
+)
+@torch.no_grad()
+def test_a_frame_of_another_modulation_is_flagged(own, sent):
+    frames = at.Link(at.AFBM(), None, sent, pilot_share=0.08).frames(range(4))
+    unfaded = 32 - 10 * frames.air.channel.column_energy.mean(1).log10()
+    estimate = at.load_receiver(f"general-{own}-joint")(*frames.receive(unfaded))
+    assert estimate.failed.all() and not estimate.llr.any()
