@@ -28,7 +28,7 @@ from afbm_torch.tensors import seeded
 _OFFSETS = ("timing_offset", "carrier_offset_hz")
 _RANGES = ("paths", "max_doppler", "speed_kmh", *_OFFSETS)
 _DOPPLER_KEYS = tuple(f"channel.{key}" for key in ("max_doppler", "speed_kmh", "doppler_unit"))
-_ADVICE = "It may fail there while its LLRs look sure. Compare it with a baseline, or fine-tune it."
+_ADVICE = "It may make many more errors there. Compare it with a baseline, or fine-tune it."
 
 
 class TrainingRangeWarning(UserWarning):
