@@ -90,7 +90,8 @@ def _checked(given: Any, name: str) -> _Metadata:
     except ValidationError as error:
         first = error.errors()[0]
         where = " ".join(map(str, first["loc"])) or "its top level"
-        raise InputError(f"{name} is no valid SigMF. Mend {where}: {first['msg']}.") from error
+        cause = first["msg"].partition(" or instance of")[0]
+        raise InputError(f"{name} is no valid SigMF. Mend {where}: {cause}.") from error
 
 
 def _recording(name: str, metadata: _Metadata, given: dict[str, Any], data: IO[bytes]) -> Recording:

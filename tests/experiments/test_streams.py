@@ -263,6 +263,23 @@ def test_integers_are_the_floats_rounded(afbm, sent, out, flags, part, zero, ful
         np.testing.assert_allclose(sigmf.fromfile(out).read_samples(), sent, atol=3e-5)
 
 
+def test_an_antennas_gain_changes_neither_the_bits_nor_the_snr(afbm, sent):
+    energy = np.square(np.abs(sent)).sum() / (3 * SYMBOLS)
+    noise = np.random.default_rng(0).normal(size=(2, len(sent), 2)) @ [1, 1j] * (energy / 2) ** 0.5
+    heard, results = np.array([[2], [3j]]) * sent + noise, []  # E_s/N_0 is 4 and 9.
+    for gain in (1, 1e-3):
+        np.save("rx.npy", heard * [[1], [gain]])
+        detect(afbm, "rx.npy", *RATE, "--link.rx_antennas", 2, "--overwrite")
+        with np.load("out.npz") as out:
+            results.append(dict(out))
+    equal, unequal = results
+    assert (equal["bits"] != unequal["bits"]).mean() < 0.003
+    assert unequal["snr_db"] == pytest.approx(10 * np.log10((4 + 9) / 2), abs=0.7)
+    assert unequal["start"] == pytest.approx(equal["start"], abs=0.1)
+    # Half of the noise lies outside the link's band.
+    assert unequal["noise_var"] / energy == pytest.approx(np.tile([0.5, 0.5e-6], (3, 1)), rel=0.2)
+
+
 def test_a_tuning_offset_is_named_and_can_be_stated(afbm, sent):
     turns = np.exp(-2j * np.pi * 1.5e6 / 7.68e6 * np.arange(len(sent)))
     (sent * turns + 3).astype(np.complex64).tofile("far.cf32")  # Its DC offset is within the band.
