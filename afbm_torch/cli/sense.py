@@ -11,7 +11,6 @@ from afbm_torch.experiments.sense.sweep import default_link, sense
 from afbm_torch.experiments.variation import ConfiguredLinks
 from afbm_torch.io.frames import AXES
 from afbm_torch.io.text import shell_line
-from afbm_torch.sensing.radar import SLOTS
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build, section
 from afbm_torch.settings.grid import as_layer
@@ -61,7 +60,7 @@ def run(arguments: list[str]) -> None:
     links = ConfiguredLinks([default_link(stored), *layers], options.allow_class, first)
     require(
         (options.r_name, options.sent_name, options.slots, options.frames_axis)
-        == ("r", "sent", SLOTS, None),
+        == ("r", "sent", None, None),
         "--r-name, --sent-name, --frames-axis and --slots need a file of samples. Remove them.",
     )
     plan = vars(build(Sensing, settings, "sensing"))
@@ -92,7 +91,5 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
     parser.add_argument("--r-name", default="r", help="in a file, the received samples")
     parser.add_argument("--sent-name", default="sent", help="in a file, the sent samples")
     parser.add_argument("--frames-axis", choices=AXES, help="in a file, where shapes leave it open")
-    parser.add_argument(
-        "--slots", type=int, default=SLOTS, help=f"in a file, the most targets per frame ({SLOTS})"
-    )
+    parser.add_argument("--slots", type=int, help="in a file, list only so many targets per frame")
     return parser.parse_with_settings(arguments, _FLAGS, ("link", "sensing"))

@@ -86,14 +86,19 @@ def _report(capture: Capture, frames: int, folder: Path) -> None:
             levels = (f"{row[key]:.1f}" for key in ("gain_db", "echo_snr_db"))
             lines.append([str(row["frame"]), place, speed, *levels])
         print("\n".join(aligned(lines)))
-        print("An approaching target is positive, and ± is the least standard deviation.")
+        print("An approaching target is positive, and ± is one standard deviation.")
         print(f"Targets per frame: {len(capture.targets) / frames:.3g}.", end=" ")
-        print(f"The targets leave {capture.unexplained_db:.1f} dB of r's energy as noise.")
+        print(f"The fit leaves {capture.unexplained_db:.1f} dB of r's energy as noise.")
         print(f"All targets and the map are in {folder}")
     else:
         print(
             "No target was found. Check that the received frames start where the sent ones do, "
             f"and raise --max-range or --max-speed. The map is in {folder}"
+        )
+    if capture.clutter_db is not None:
+        print(
+            f"Static echoes too dense to list hold {capture.clutter_db:.1f} dB of r's energy. They "
+            "were fitted as clutter."
         )
     for concern in capture.concerns:
         warnings.warn(concern, stacklevel=1)

@@ -7,6 +7,7 @@ the frame as it is on the air, with the link's prefix and pulse.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -17,7 +18,10 @@ from afbm_torch.channels.resolution import require_unambiguous_delay
 from afbm_torch.channels.tails import Stream
 from afbm_torch.errors import require
 from afbm_torch.link.link import Link
+from afbm_torch.sensing.pulse import Pulse
 from afbm_torch.tensors import checked_tensor, power
+
+_SAMPLES_AT_ONCE = 2**21
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,7 @@ class Echoes:
     """t − t̄, [B, M]."""
     stream: Stream
     lags: Tensor | None
-    """Those to which the link cuts a sinc; None for exact delays."""
+    """Those of a delay's sinc; None where a delay is a phase ramp over the `stream`."""
 
     @classmethod
     def of(cls, link: Link, sent: Tensor) -> "Echoes":
@@ -40,11 +44,13 @@ class Echoes:
         stream, elapsed = propagation.stream(sent.dtype), propagation.elapsed().to(energy)
         middle = (energy @ elapsed / energy.sum(1))[:, None]
         alone = torch.nn.functional.pad(sent, (sent.shape[1],) * 2)
-        lags = sinc_lags(*link.channel.delay_span, sent.device)
-        is_exact = propagation.exact_delays
-        return cls(
-            stream.spectrum(alone), middle, elapsed - middle, stream, None if is_exact else lags
-        )
+        lags = None
+        if not propagation.exact_delays:
+            lags = sinc_lags(*link.channel.delay_span, sent.device)
+        elif isinstance(link.waveform, Pulse):
+            # A phase ramp would wrap the sinc's tails around, which shows with a full-band chirp.
+            lags = torch.arange(-stream.length // 2, stream.length // 2, device=sent.device)
+        return cls(stream.spectrum(alone), middle, elapsed - middle, stream, lags)
 
     def of_frames(self, indices: Tensor) -> "Echoes":
         own = {name: getattr(self, name)[indices] for name in ("spectrum", "middle", "times")}
@@ -55,38 +61,58 @@ class Echoes:
         """ν, [F], in cycles per sample."""
         return torch.fft.fftfreq(self.stream.length).to(self.times)
 
-    def delayed(self, delays: Tensor, weights: Tensor | None = None) -> Tensor:
-        """s delayed by each of `delays` [B or 1, D], as [B, D, M].
+    def delayed(self, delays: Tensor) -> Tensor:
+        """s delayed by each of `delays` [B or 1, D], as [B, D, M]."""
+        return self._filtered(self._filters(delays, orders=1)[0])
 
-        With `weights` [K, n], each block of n of them is replaced by K weighted sums.
-        """
-        filters = self._filters(delays, orders=1)[0]
-        if weights is not None:
-            blocks = filters.unflatten(1, (-1, weights.shape[1]))
-            filters = (weights.to(filters) @ blocks).flatten(1, 2)
-        return self._filtered(filters)
+    def mixtures(self, delays: Tensor, weights: Tensor) -> Iterator[Tensor]:
+        """Σ_d weights[k, d]·(s delayed by delays[d]), as [B, k, M] for a few k at a time."""
+        size = max(_SAMPLES_AT_ONCE // self.spectrum[0].numel(), 1)
+        parts = zip(delays.split(size), weights.split(size, 1), strict=True)
+        filters = None
+        for some, shares in parts:
+            own = self._filters(some[None], orders=1)[0, 0]
+            own = own.to(torch.promote_types(own.dtype, shares.dtype))
+            filters = shares.to(own) @ own if filters is None else filters.addmm_(shares.to(own), own)
+        assert filters is not None
+        return (self._filtered(part[None]) for part in filters.split(size))
 
     def responses(self, paths: Paths) -> Tensor:
         """b, [B, paths, M]."""
         return self.delayed(paths.delays) * self.tones(paths.dopplers)
 
+    def total(self, paths: Paths) -> Tensor:
+        """Σ g·b, [B, M]."""
+        return (paths.gains[:, None] @ self.responses(paths))[:, 0]
+
     def _filters(self, delays: Tensor, orders: int) -> Tensor:
-        """Each delay's frequency response, then its derivative by τ: [orders, B or 1, count, F]."""
-        frequencies = self.frequencies
+        """Each delay's filter, then its derivative by τ: [orders, B or 1, count, lags or F]."""
         if self.lags is None:
+            frequencies = self.frequencies
             factors = torch.stack([torch.ones_like(frequencies), -2j * math.pi * frequencies])
             filters = factors[:orders, None, None] * turned(frequencies * delays[..., None])
             # The Nyquist frequency is half positive and half negative, as for a sinc.
             filters[..., len(frequencies) // 2].imag.zero_()
             return filters
-        offsets = self.lags - delays.double()[..., None]
-        shares, is_centre = torch.sinc(offsets), offsets.abs() < 1e-6
-        slopes = (shares - torch.cos(math.pi * offsets)) / offsets.where(~is_centre, 1)
-        by_lag = turned(self.lags[:, None] * frequencies)
-        return torch.stack([shares, slopes][:orders]).to(by_lag) @ by_lag
+        # sin π(ℓ − τ) is ±sin πτ, so a long sinc needs no sines. The nudge avoids 0/0.
+        whole = delays.double().round()[..., None]
+        fraction = delays[..., None] - whole
+        fraction = fraction.where(fraction.abs() > 1e-9, 1e-9)
+        offsets = self.lags - whole - fraction
+        signs = (1 - 2 * (self.lags % 2)) * (1 - 2 * (whole % 2))
+        shares = -signs * (math.pi * fraction).sin() / (math.pi * offsets)
+        if orders == 1:
+            return shares[None]
+        return torch.stack([shares, (shares - signs * (math.pi * fraction).cos()) / offsets])
 
     def _filtered(self, filters: Tensor) -> Tensor:
-        return self.stream.samples(filters[..., None, :] * self.spectrum[:, None])
+        """[B or 1, count, ...] of `_filters` to [B, count, M]."""
+        if not filters.numel():  # The FFT refuses an empty batch.
+            return self.spectrum.new_zeros(*filters.shape[:-3], len(self.times), 0, self.times.shape[1])
+        if self.lags is not None:
+            taps = filters.new_zeros(*filters.shape[:-1], self.stream.length)
+            filters = torch.fft.fft(taps.index_add_(-1, self.lags % self.stream.length, filters))
+        return self.stream.samples(filters.to(self.spectrum)[..., None, :] * self.spectrum[:, None])
 
     def tones(self, dopplers: Tensor) -> Tensor:
         """[B or 1, count] to [B, count, M]."""

@@ -1,4 +1,4 @@
-"""What the found targets leave of r counts as noise. These look for anything else in it."""
+"""What the found targets leave of r counts as noise. This looks for anything else in it."""
 
 import math
 
@@ -11,11 +11,6 @@ from afbm_torch.tensors import power
 
 _CLEAR = 50  # Times σ². Noise stays below 25 over a billion points.
 _MOST_POINTS = 2**22
-
-
-def has_dc_offset(residual: Tensor) -> bool:
-    """Of one frame, [M]."""
-    return bool(power(residual.sum()) > _CLEAR * power(residual).sum())
 
 
 def strongest_echo(residual: Tensor, sent: Tensor) -> Paths | None:

@@ -1,5 +1,9 @@
 """The path search as a radar that knows what it has sent."""
 
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -8,14 +12,33 @@ from afbm_torch.channels.propagation import Paths
 from afbm_torch.errors import require_integer
 from afbm_torch.link.link import Link
 from afbm_torch.sensing.echoes import checked_samples
+from afbm_torch.sensing.fit import Fit, deviations, evidence, noise_of, paths_at, settled
+from afbm_torch.sensing.impairments import is_impaired
 from afbm_torch.sensing.look import Look
-from afbm_torch.sensing.pursuit import newton_step, with_new_path
+from afbm_torch.sensing.pursuit import at_frame_start, with_new_path
+from afbm_torch.sensing.rivals import is_ambiguous
+from afbm_torch.sensing.thorough import FEW_PATHS, MOST_PATHS, ThoroughSearch, most_paths
 from afbm_torch.tensors import power
 
-SLOTS, MOST_SLOTS = 8, 64
-_MOST_STEPS = 30
-# In units of σ². What a step leaves undone would otherwise be credited to the next path.
-_SETTLED = 0.05
+SLOTS = 8
+"""The fewest that a result has."""
+
+
+class Findings(NamedTuple):
+    """Of B frames, at the scale of the user's samples."""
+
+    paths: Paths
+    """With fields [B, slots], the strongest first."""
+    delay_deviations: Tensor
+    """[B, slots]: standard deviations that count the clutter, and the rivals of each path."""
+    doppler_deviations: Tensor
+    residual: Tensor
+    """[B, M]: what is neither a path, nor clutter, nor one of the radio's impairments."""
+    noise_var: Tensor
+    """[B]"""
+    clutter: Tensor
+    """[B]: its energy."""
+    concerns: list[str]
 
 
 @torch.no_grad()
@@ -26,7 +49,7 @@ def find_paths(
     noise_var: float | Tensor | None = None,
     false_alarm: float = 0.01,
     *,
-    slots: int = SLOTS,
+    slots: int | None = None,
 ) -> Paths:
     """The delay, the Doppler and the gain of each echo of `sent` in r.
 
@@ -36,15 +59,21 @@ def find_paths(
     1994). The noise is taken as at most 100 dB below the frame's energy, or 160 dB in double
     precision.
 
+    Static echoes that lie too close together to be told apart are clutter. It is fitted with the
+    paths and not returned, and so are a DC offset and the images of an I/Q imbalance. If `sent` is
+    ambiguous, as a chirp is, each path goes to the best of all places that fit its echo.
+
     Args:
         link: Gives the prefix, the pulse, and the delays and Dopplers to search. The search
             reaches 2.5 samples and about one cycle per frame beyond those.
             Real samples need an `at.Scene`, or else `exact_delays`.
         r: The received samples [B, M], without prefixes, at any scale.
         sent: The samples that were sent, [B, M]; or [1, M] if all frames are the same.
-        noise_var: σ² of a sample of r, as a number or [B]. None estimates it.
+        noise_var: σ² of a sample of r, as a number or [B]. It is estimated if it is None, or
+            if the residual shows that it is too low.
         false_alarm: The probability that a frame gives a false path.
-        slots: The most paths that it looks for.
+        slots: Return only so many paths, and warn if there are more. By default it returns all
+            that it finds, up to 128 in a frame, in at least 8 slots.
 
     Returns:
         `at.Paths` with fields [B, slots], the strongest path first. An unused slot has the gain 0.
@@ -58,81 +87,114 @@ def find_paths(
         >>> int(found.gains.count_nonzero()), round(float(link.channel.range_m(found.delays[0, 0])))
         (1, 120)
     """
-    require_integer("slots", slots, 1, MOST_SLOTS)
-    whole = look = Look(link, r, sent, noise_var)
-    threshold, frames = look.threshold(false_alarm), torch.arange(len(look.observed))
-    paths, residual = look.no_paths(), look.observed
-    found = Paths(*(pad(field, (0, slots)) for field in paths))
-    # Each path takes up two complex dimensions, and some must be left to show the noise.
-    for count in range(1, min(slots, residual.shape[1] // 4) + 1):
-        paths, left = _settled(look, with_new_path(look, paths, residual))
-        is_real = _evidence(look, residual, left, count) > threshold
-        kept = is_real.nonzero()[:, 0]
+    found = search(link, r, sent, noise_var, false_alarm, slots)
+    for concern in found.concerns:
+        warnings.warn(concern, stacklevel=3)
+    return found.paths
+
+
+@torch.no_grad()
+def search(
+    link: Link,
+    r: Tensor,
+    sent: Tensor,
+    noise_var: float | Tensor | None = None,
+    false_alarm: float = 0.01,
+    slots: int | None = None,
+) -> Findings:
+    """`find_paths`, with all that it learns."""
+    if slots is not None:
+        require_integer("slots", slots, 1, MOST_PATHS)
+    look = Look(link, r, sent, noise_var)
+    threshold, has_rivals = look.threshold(false_alarm), is_ambiguous(look)
+    table = _Table(look)
+    for frames, part, fit in _few_paths(look, threshold):
+        table.enter(frames, fit, deviations(part, fit), fit.residual, noise_of(part, fit))
+        is_hard = has_rivals[frames] | is_impaired(part, fit) | (fit.count > FEW_PATHS)
+        for index in is_hard.nonzero():
+            frame, start = frames[index], fit.of_frames(index)
+            alone = _alone(look, link, sent, frame)
+            paths = paths_at(start.gains.to(torch.complex128), start.places.double())
+            own = ThoroughSearch(alone, paths, threshold[frame], bool(has_rivals[frame]))
+            own.run()
+            table.enter(frame, own.fit, own.deviations(), own.residual(), noise_of(alone, own.fit))
+            if own.clutter is not None:
+                table.clutter[frame] = power(own.clutter.samples).sum()
+    return table.findings(slots)
+
+
+def _few_paths(look: Look, threshold: Tensor) -> Iterator[tuple[Tensor, Look, Fit]]:
+    """All frames at once gain a path at a time. Those that end with the same count come together."""
+    frames = torch.arange(len(threshold), device=threshold.device)
+    fit = settled(look, look.no_paths())
+    while fit.count < min(FEW_PATHS + 1, most_paths(look)):
+        more = settled(look, with_new_path(look, fit.paths, fit.residual))
+        is_real = evidence(look, fit, more) > threshold[frames]
+        ended, kept = (~is_real).nonzero()[:, 0], is_real.nonzero()[:, 0]
+        if len(ended):
+            yield frames[ended], look.of_frames(ended), fit.of_frames(ended)
         if not len(kept):
-            break
-        look, paths, residual = look.of_frames(kept), _of_frames(paths, kept), left[kept]
-        threshold, frames = threshold[kept], frames[kept.cpu()]
-        for own, field in zip(found, paths, strict=True):
-            own[frames, :count] = field
-    return whole.reported(found, found.gains != 0)
+            return
+        frames, look, fit = frames[kept], look.of_frames(kept), more.of_frames(kept)
+    yield frames, look, fit
 
 
-def unexplained(link: Link, r: Tensor, sent: Tensor, found: Paths) -> tuple[Tensor, Tensor]:
-    """What the `found` paths leave of r, and σ² [B]: its energy over its degrees of freedom."""
-    look = Look(link, r, sent)
-    responses = look.echoes.responses(found) * (found.gains != 0)[..., None]
-    _, residual = _fitted(look, responses)
-    heard = power(checked_samples("r", r, link).to(torch.complex128)).sum(1)
-    return heard.sqrt()[:, None] * residual, heard * _noise(
-        look, residual, found.gains.count_nonzero(1)
-    )
+def _alone(look: Look, link: Link, sent: Tensor, frame: Tensor) -> Look:
+    """One frame in double precision, on the same scale and with the same least noise."""
+    if len(look.observed) == 1 and look.observed.dtype == torch.complex128:
+        return look
+    own = checked_samples("sent", sent, link, len(look.observed))[frame]
+    noise = None if look.noise is None else look.noise[frame]
+    alone = Look(link, look.observed[frame].to(torch.complex128), own, noise)
+    alone.least_noise = look.least_noise
+    return alone
 
 
-def _settled(look: Look, paths: Paths) -> tuple[Paths, Tensor]:
-    """The paths after Gauss-Newton steps until each frame's fit settles, and the residual."""
-    moving, count = torch.arange(len(paths.gains), device=paths.gains.device), paths.gains.shape[1]
-    before = torch.full_like(paths.delays[:, 0], torch.inf, dtype=torch.float64)
-    for _ in range(_MOST_STEPS):
-        part = look.of_frames(moving)
-        moved, predicted = newton_step(part, _of_frames(paths, moving))
-        for own, field in zip(paths, moved, strict=True):
-            own[moving] = field
-        energy = _energy(predicted)
-        goes_on = (energy - before).abs() > _SETTLED * _noise(part, predicted, count)
-        moving, before = moving[goes_on], energy[goes_on]
-        if not len(moving):
-            break
-    gains, residual = _fitted(look, look.echoes.responses(paths))
-    return paths._replace(gains=gains), residual
+class _Table:
+    """Collects the frames' fits, on the scale of the `look`."""
 
+    def __init__(self, look: Look) -> None:
+        self._look, self._residual = look, look.observed.clone()
+        self._gains = look.observed.new_zeros(len(look.observed), MOST_PATHS)
+        self._places = self._gains.real.new_zeros(len(self._gains), 2, MOST_PATHS)
+        self._deviations = self._places.clone()
+        self._noise, self.clutter = (torch.zeros_like(look.heard[:, 0]) for _ in range(2))
 
-def _fitted(look: Look, responses: Tensor) -> tuple[Tensor, Tensor]:
-    """The least-squares gains of `responses` [B, paths, M], and the residual."""
-    b, z = responses.to(torch.complex128), look.observed.to(torch.complex128)
-    gram = b.conj() @ b.mT + 1e-12 * torch.eye(b.shape[1], device=b.device)
-    gains = torch.linalg.solve_ex(gram, b.conj() @ z[..., None]).result
-    return gains[..., 0].to(responses), (z - (gains.mT @ b)[:, 0]).to(responses)
+    def enter(
+        self, frames: Tensor, fit: Fit, deviations: Tensor, residual: Tensor, noise: Tensor
+    ) -> None:
+        spare = (0, MOST_PATHS - fit.count)
+        self._gains[frames] = pad(fit.gains, spare).to(self._gains)
+        for own, values in ((self._places, fit.places), (self._deviations, deviations)):
+            own[frames] = pad(values.reshape(len(frames), 2, fit.count), spare).to(own)
+        self._residual[frames], self._noise[frames] = residual.to(self._residual), noise
 
-
-def _evidence(look: Look, before: Tensor, after: Tensor, count: int) -> Tensor:
-    """What the newest of `count` paths takes off the residual's energy, over σ².
-
-    Without σ² it is n·ln(before/after) for n degrees of freedom, which has the same tail in noise.
-    """
-    drop = (_energy(before) - _energy(after)) / _noise(look, after, count)
-    freedom = after.shape[1] - 2 * count
-    return drop if look.noise is not None else freedom * (drop / freedom).log1p()
-
-
-def _noise(look: Look, residual: Tensor, count: int | Tensor) -> Tensor:
-    if look.noise is not None:
-        return look.noise
-    return (_energy(residual) / (residual.shape[1] - 2 * count)).clamp(min=look.least_noise)
-
-
-def _energy(samples: Tensor) -> Tensor:
-    return power(samples).sum(1, dtype=torch.float64)
-
-
-def _of_frames(paths: Paths, indices: Tensor) -> Paths:
-    return Paths(*(field[indices] for field in paths))
+    def findings(self, slots: int | None) -> Findings:
+        look, count = self._look, int(self._gains.count_nonzero(1).max())
+        slots = slots or max(count, SLOTS)
+        order = power(self._gains).argsort(1, descending=True)[:, :slots]
+        places, deviations = (
+            x.take_along_dim(order[:, None], 2).unbind(1) for x in (self._places, self._deviations)
+        )
+        paths = Paths(self._gains.gather(1, order), *places)
+        concerns = []
+        if count > slots:
+            concerns.append(
+                f"A frame holds {count} targets, of which only the strongest {slots} are given. "
+                "Leave out `slots` to get all."
+            )
+        if count == most_paths(look):
+            concerns.append(
+                f"A frame holds {count} targets, which is the most that are searched for in it. "
+                "Weaker ones may be missing."
+            )
+        energy = look.heard[:, 0].square()
+        return Findings(
+            at_frame_start(paths, look.echoes.middle, look.amplitude),
+            deviations[0],
+            deviations[1],
+            look.heard * self._residual,
+            energy * self._noise,
+            energy * self.clutter,
+            concerns,
+        )

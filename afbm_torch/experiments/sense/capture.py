@@ -18,14 +18,13 @@ from afbm_torch.io.stored_array import StoredArray
 from afbm_torch.link.link import Link
 from afbm_torch.reports.range_velocity import RangeVelocityMap
 from afbm_torch.sensing import leftovers
-from afbm_torch.sensing.bound import cramer_rao
-from afbm_torch.sensing.look import Look
+from afbm_torch.sensing.look import Look, require_length
 from afbm_torch.sensing.pulse import Pulse
-from afbm_torch.sensing.radar import find_paths, unexplained
+from afbm_torch.sensing.radar import Findings, search
 from afbm_torch.sensing.spans import searched_spans
 from afbm_torch.tensors import power
 
-_BATCH = 8
+_MOST_FRAMES, _SAMPLES_AT_ONCE = 8, 2**16
 _FEWEST_SAMPLES = 64
 
 
@@ -35,6 +34,7 @@ class Samples(NamedTuple):
 
     @classmethod
     def of(cls, r: StoredArray, sent: StoredArray, length: int, axis: str | None) -> "Samples":
+        require_length(length)
         own = cls(_frames(r, length, axis), _frames(sent, length, axis))
         require(
             own.sent.frames in (1, own.received.frames),
@@ -44,7 +44,7 @@ class Samples(NamedTuple):
         return own
 
     def pulse(self) -> Pulse:
-        first = _read(self.sent, 0)[0]
+        first = _read(self.sent, 0, 1)[0]
         require(first.any(), f"The first frame of {self.sent.y.name} is all zeros. Remove it.")
         return Pulse(first / first.abs().max())
 
@@ -54,7 +54,9 @@ class Capture(NamedTuple):
     """The rows of targets.csv."""
     map: RangeVelocityMap
     unexplained_db: float
-    """The share of r's energy that no target explains."""
+    """The share of r's energy that is left as noise."""
+    clutter_db: float | None
+    """The share that is clutter, if there is any."""
     concerns: list[str]
 
 
@@ -74,43 +76,44 @@ def frame_length(r: StoredArray, axis: str | None, usual: int) -> int:
 
 
 @torch.no_grad()
-def sense_samples(samples: Samples, link: Link, false_alarm: float, slots: int) -> Capture:
+def sense_samples(samples: Samples, link: Link, false_alarm: float, slots: int | None) -> Capture:
     """The noise is estimated, as that of a recording is seldom known."""
     scene = link.channel
     assert isinstance(scene, Scene)
-    rows, total, energies = [], torch.zeros(()), np.zeros(2)
+    rows, total, energies = [], torch.zeros(()), np.zeros(3)
     concerns: dict[str, str] = {}
-    for start in tqdm(
-        range(0, samples.received.frames, _BATCH), unit="batch", delay=2, leave=False
-    ):
-        r, sent = (_read(file, start) for file in samples)
-        found = find_paths(link, r, sent, None, false_alarm, slots=slots)
-        residual, noise_var = unexplained(link, r, sent, found)
-        energies += float(power(residual).sum()), float(power(r).sum())
-        rows += _rows(link, scene, found, sent, noise_var, start)
-        concerns |= _of_targets(link, found)
+    batch = min(max(_SAMPLES_AT_ONCE // link.waveform.samples, 1), _MOST_FRAMES)
+    for start in tqdm(range(0, samples.received.frames, batch), unit="batch", delay=2, leave=False):
+        r, sent = (_read(file, start, batch) for file in samples)
+        found = search(link, r, sent, None, false_alarm, slots)
+        energies += [float(x.sum()) for x in (power(r), power(found.residual), found.clutter)]
+        rows += _rows(link, scene, found, sent, start)
+        concerns |= {"count": " ".join(found.concerns)} if found.concerns else {}
+        concerns |= _of_targets(link, found.paths)
         if start == 0:
-            concerns |= _of_residual(link, scene, residual[0], sent[0])
+            concerns |= _of_residual(link, scene, found.residual[0], sent[0])
         look = Look(link, r, sent)
         matched = look.correlate(look.observed)
         total = total + (matched.explained * power(r).sum(1)[:, None, None]).sum(0)
     ranges = scene.range_m(matched.delays).numpy()
     velocities = scene.velocity_mps(matched.dopplers, link.waveform).numpy()
-    share = 10 * math.log10(max(energies[0] / energies[1], 1e-30)) if energies[1] else 0.0
+    heard, noise, clutter = energies
     return Capture(
-        rows, RangeVelocityMap(ranges, velocities, total.numpy()), share, [*concerns.values()]
+        rows,
+        RangeVelocityMap(ranges, velocities, total.numpy()),
+        10 * math.log10(max(noise / heard, 1e-30)) if heard else 0.0,
+        10 * math.log10(clutter / heard) if clutter else None,
+        [*concerns.values()],
     )
 
 
-def _rows(
-    link: Link, scene: Scene, found: Paths, sent: Tensor, noise_var: Tensor, start: int
-) -> list[Row]:
-    least, waveform = cramer_rao(link, sent, found, noise_var), link.waveform
+def _rows(link: Link, scene: Scene, findings: Findings, sent: Tensor, start: int) -> list[Row]:
+    found, noise_var, waveform = findings.paths, findings.noise_var, link.waveform
     columns = {
         "range_m": scene.range_m(found.delays),
-        "range_deviation_m": scene.range_m(least.delays),
+        "range_deviation_m": scene.range_m(findings.delay_deviations),
         "velocity_mps": scene.velocity_mps(found.dopplers, waveform),
-        "velocity_deviation_mps": scene.velocity_mps(least.dopplers, waveform).abs(),
+        "velocity_deviation_mps": scene.velocity_mps(findings.doppler_deviations, waveform).abs(),
         "doppler_hz": scene.doppler_hz(found.dopplers, waveform),
         "gain_db": 10 * power(found.gains).log10(),
         "phase_degrees": found.gains.angle().rad2deg(),
@@ -135,18 +138,10 @@ def _of_targets(link: Link, found: Paths) -> Mapping[str, str]:
             "A target lies on the edge of the search, so a strong echo may lie beyond it. That "
             "hides weak targets and causes false ones. Raise --max-range or --max-speed."
         )
-    if found.gains[:, -1].any():
-        concerns["slots"] = (
-            f"A frame fills all {found.gains.shape[1]} slots, and may hold more. Raise --slots."
-        )
     return concerns
 
 
 def _of_residual(link: Link, scene: Scene, residual: Tensor, sent: Tensor) -> Mapping[str, str]:
-    if leftovers.has_dc_offset(residual):
-        return {
-            "dc": "The received samples have a DC offset, which hides weak targets. Subtract it."
-        }
     if (echo := leftovers.strongest_echo(residual, sent)) is None:
         return {}
     place = (
@@ -169,8 +164,8 @@ def _frames(array: StoredArray, length: int, axis: str | None) -> FrameFile:
     return sample_file(array, None, None, axis, (length, 1))
 
 
-def _read(file: FrameFile, start: int) -> Tensor:
-    values = file.observations(start, min(start + _BATCH, file.frames))
+def _read(file: FrameFile, start: int, count: int) -> Tensor:
+    values = file.observations(start, min(start + count, file.frames))
     is_finite = np.isfinite(values).all(1)
     require(
         is_finite.all(),

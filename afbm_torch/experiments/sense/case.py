@@ -113,12 +113,11 @@ class SensingCase:
 
     def _found(self, method: str, r: Tensor, sent: Tensor, noise_var: Tensor | None) -> Paths:
         link, settings, targets = self.link, self.settings, len(self.scene.powers)
-        slots = max(SLOTS, targets + 4)
         if method == "search":
-            return find_paths(link, r, sent, noise_var, settings.false_alarm, slots=slots)
+            return find_paths(link, r, sent, noise_var, settings.false_alarm)
         look = Look(link, r, sent, noise_var)
         if method == "cfar":
-            return cfar_peaks(look, self.cell, settings.false_alarm, slots)
+            return cfar_peaks(look, self.cell, settings.false_alarm, max(SLOTS, targets + 4))
         return grid_targets(look, nominal_spans(link), self.cell, settings.grid_points, targets)
 
     def _received(self, name: str, frames: Frames, r: Tensor, noise_var: Tensor | None) -> Measured:

@@ -1,0 +1,112 @@
+"""The search of one frame that holds more than a few clean echoes of an unambiguous signal."""
+
+import torch
+from torch import Tensor
+
+from afbm_torch.channels.propagation import Paths
+from afbm_torch.sensing import rivals
+from afbm_torch.sensing.clutter import Clutter, Statics
+from afbm_torch.sensing.fit import chosen, deviations, evidence, joined, noise_of, pruned, settled
+from afbm_torch.sensing.impairments import impairment
+from afbm_torch.sensing.look import Look
+from afbm_torch.sensing.pursuit import with_new_path
+
+FEW_PATHS = 8
+"""Up to so many, static echoes are never taken as clutter."""
+MOST_PATHS = 128
+_MOST_STALLS, _MOST_REVIEWS = 4, 6
+
+
+def most_paths(look: Look) -> int:
+    """Each takes up two complex dimensions, and some must be left to show the noise."""
+    return min(MOST_PATHS, look.observed.shape[1] // 4)
+
+
+class ThoroughSearch:
+    """Each new path changes the best fit of all else, which is then revised."""
+
+    def __init__(self, look: Look, paths: Paths, threshold: Tensor, is_ambiguous: bool) -> None:
+        """`look` has one frame, in double precision."""
+        self.look, self.fit = look, settled(look, paths)
+        self.clutter: Clutter | None = None
+        self._threshold, self._is_ambiguous = threshold, is_ambiguous
+        self._statics: Statics | None = None
+        self._impairment = torch.zeros_like(look.received)
+        self._reviews, self._next_review = 0, FEW_PATHS + 1
+        self._reviewed_noise = torch.zeros_like(threshold)
+
+    def run(self) -> None:
+        self._revise()
+        stalls = 0
+        while stalls < _MOST_STALLS:
+            count = self.fit.count
+            if count >= self._next_review and self._may_review:
+                self._review_statics()
+            elif count < most_paths(self.look) and self._add_path():
+                self._revise()
+                stalls += self.fit.count <= count
+            elif 2 * noise_of(self.look, self.fit) < self._reviewed_noise and self._may_review:
+                self._review_statics()  # Weaker static echoes may have come into view.
+            else:
+                break
+
+    def deviations(self) -> Tensor:
+        """Of the places, [1, 2n]."""
+        local = deviations(self.look, self.fit)
+        return local.maximum(rivals.spread(self.look, self.fit)) if self._is_ambiguous else local
+
+    def residual(self) -> Tensor:
+        """[1, M]: what is neither a path, nor clutter, nor an impairment."""
+        rest = self._without(self.fit.paths)
+        return rest if self.clutter is None else rest - self.clutter.samples
+
+    @property
+    def _may_review(self) -> bool:
+        return self._reviews < _MOST_REVIEWS
+
+    def _add_path(self) -> bool:
+        more = settled(self.look, with_new_path(self.look, self.fit.paths, self.fit.residual))
+        is_real = bool(evidence(self.look, self.fit, more) > self._threshold)
+        self.fit = more if is_real else self.fit
+        return is_real
+
+    def _revise(self) -> None:
+        """Refit the impairments and the clutter, move paths to better rivals, and drop spare ones."""
+        for _ in range(MOST_PATHS):
+            count, energy = self.fit.count, self.fit.energy
+            self._impairment = impairment(self.look, self.fit, self.clutter)
+            if self.clutter is not None:
+                rest, start = self._without(self.fit.paths), self.clutter.profile
+                self.clutter = Clutter.of(self.clutter.statics, rest, start)
+            self._settle(self.fit.paths)
+            if self._is_ambiguous and count < self._next_review:
+                self.fit = rivals.relocated(self.look, self.fit)
+            self.fit = pruned(self.look, self.fit, self._threshold)
+            if self.fit.count == count and self.fit.energy > 0.9 * energy:
+                break
+
+    def _review_statics(self) -> None:
+        """Part the static echoes into single ones, which are paths, and clutter."""
+        statics = self._statics = self._statics or Statics(self.look)
+        paths = self.fit.paths
+        movers = chosen(paths, statics.is_moving(self.look.echoes.responses(paths)[0]))
+        statics.hold(self._without(movers))
+        points, is_crowded = statics.points(self._threshold)
+        self._reviews += 1
+        self._next_review = max(self._next_review, self.fit.count) + FEW_PATHS
+        if is_crowded.any() or self.clutter is not None:
+            single = chosen(points, ~is_crowded)
+            still = joined(single, statics.standing_out(single, self._threshold))
+            paths = joined(movers, settled(statics, still, 3).paths)
+            self.clutter = Clutter.of(statics, self._without(paths)) if is_crowded.any() else None
+            self._settle(paths)
+        self._revise()
+        self.look = self.look.with_own_energies()
+        self._reviewed_noise = noise_of(self.look, self.fit)
+
+    def _settle(self, paths: Paths) -> None:
+        self.look = self.look.behind(self._impairment, self.clutter and self.clutter.whitening)
+        self.fit = settled(self.look, paths)
+
+    def _without(self, paths: Paths) -> Tensor:
+        return self.look.received - self._impairment - self.look.echoes.total(paths)
