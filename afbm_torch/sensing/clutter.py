@@ -25,12 +25,19 @@ _MOST_POINTS, _STEPS_PER_POINT = 48, 8
 # Static echoes have two real dimensions in each cell, and a point takes three. So points that
 # average under about two cells apart can mimic any clutter, once there are enough of them.
 _FEWEST_IN_CROWD, _CELLS_PER_POINT, _SPARE_CELLS = 5, 1.8, 2.9
-_LEAST_MOTION = 0.03  # Of a path's energy outside the subspace: a tenth of a Doppler cell.
+_WIDEST_GAP = 3  # In cells. A wider one ends a crowd.
+_FEW_POINTS = 12  # So many are listed however close they are.
+_STILL_CELLS = 0.1
+_LEAST_MOTION = (
+    0.03  # The share of its energy that a path of that Doppler has outside the subspace.
+)
 _NEARBY_CELLS = 5
 
 
 class Statics(View):
     """What one frame holds in the subspace, as a view in which no path has a Doppler."""
+
+    noise: Tensor
 
     def __init__(self, look: Look) -> None:
         self.spans, self.cell, self.least_noise = look.spans, look.cell, look.least_noise
@@ -75,24 +82,14 @@ class Statics(View):
         return torch.stack([b, 1j * b, by_delay, torch.zeros_like(b)], 1)
 
     def points(self, threshold: Tensor) -> tuple[Paths, Tensor]:
-        """z as still paths, and which of them lie too close together to be single echoes."""
+        """z as still paths, and which of them only stand in for clutter."""
         fit = settled(self, self.no_paths())
         while fit.count < min(_MOST_POINTS, len(self.basis)):
             more = settled(self, with_new_path(self, fit.paths, fit.residual), _STEPS_PER_POINT)
             if fit.energy - more.energy < threshold * self.noise:
-                return fit.paths, _is_crowded(fit.paths.delays[0] / self.cell[0, 0])
+                return fit.paths, is_crowded(fit.paths, self.cell)[0] & (fit.count > _FEW_POINTS)
             fit = more
         return fit.paths, torch.ones_like(fit.paths.delays[0], dtype=torch.bool)
-
-    def standing_out(self, beside: Paths, threshold: Tensor) -> Paths:
-        """The peaks of z that exceed the median of their surroundings, away from `beside`."""
-        found = self.correlate(settled(self, beside, 0).residual)
-        levels, reach = found.explained[..., 0], self.nearby
-        around = pad(levels, (reach, reach), value=math.nan).unfold(1, 2 * reach + 1, 1)
-        is_peak = levels == max_pool1d(levels, 3, stride=1, padding=1)
-        is_high = levels > threshold * around.nanmedian(2).values.maximum(self.noise)
-        delays = self.delays[(is_peak & is_high)[0]][None]
-        return Paths(torch.ones_like(delays) + 0j, delays, torch.zeros_like(delays))
 
     @property
     def nearby(self) -> int:
@@ -109,45 +106,70 @@ class Clutter:
     statics: Statics
     profile: Tensor
     """γ, [D]."""
-    gains: Tensor
-    """[D]: the posterior mean of the echo at each delay."""
+    estimator: Tensor
+    """γ·bᴴC⁻¹, [D, K]."""
     whitening: Whitening
 
     @classmethod
-    def of(cls, statics: Statics, samples: Tensor, start: Tensor | None = None) -> "Clutter":
+    def of(
+        cls, statics: Statics, samples: Tensor, slopes: Tensor, start: Tensor | None = None
+    ) -> "Clutter":
         """γ from `samples` [1, M] that are free of paths, by MacKay's update over nearby delays.
 
             γ_d ← Σ |γ·bᴴC⁻¹z|² / Σ γ·bᴴC⁻¹b
 
-        Where there is only noise, γ dies away (Tipping, J. Mach. Learn. Res. 1, 2001).
+        Where there is only noise, γ dies away (Tipping, J. Mach. Learn. Res. 1, 2001). What an
+        error of the paths could explain along their `slopes` [n, M] says nothing about γ.
         """
         statics.hold(samples)
         atoms, z, noise = statics.atoms, statics.observed[0], statics.noise
-        assert noise is not None
         offsets = torch.arange(len(atoms)).to(noise) / (statics.nearby + 1)
         window = (math.pi / 2 * (offsets[:, None] - offsets).abs().clamp(max=1)).cos().square()
         profile = power(z).sum().expand(len(atoms)) / len(atoms) if start is None else start
-        identity = torch.eye(len(z)).to(z)
+        inside = statics.coordinates(slopes)
+        known = (slopes.conj() @ slopes.T - inside.conj() @ inside.T) / noise
+        known = known + (1 + 1e-12 * power(slopes).sum(1) / noise).diag()
+        rest = inside.T @ torch.linalg.solve_ex(known, inside.conj()).result
+        rest = rest + noise * torch.eye(len(z)).to(z)
         for _ in range(40 if start is None else 8):
             profile = profile.maximum(1e-3 * noise)  # From 0 it could not come back.
-            covariance = (atoms.T * profile) @ atoms.conj() + noise * identity
+            covariance = (atoms.T * profile) @ atoms.conj() + rest
             filters = torch.linalg.solve_ex(covariance, atoms.T).result.mH
             gains, dimensions = profile * (filters @ z), profile * (filters * atoms).sum(1).real
             profile = window @ power(gains) / (window @ dimensions.abs())
         ratios, vectors = torch.linalg.eigh((atoms.T * (profile / noise)) @ atoms.conj())
         removed = 1 - (1 + ratios.clamp(min=0)).rsqrt()
-        return cls(statics, profile, gains, Whitening(statics.basis, vectors.T, removed))
+        inverse = (vectors * (1 - removed).square()) @ vectors.mH / noise
+        estimator = profile[:, None] * atoms.conj() @ inverse
+        return cls(statics, profile, estimator, Whitening(statics.basis, vectors.T, removed))
 
-    @property
-    def samples(self) -> Tensor:
-        """[1, M]."""
-        return self.gains[None] @ self.statics.atoms @ self.statics.basis
+    def gains(self, samples: Tensor) -> Tensor:
+        """[1, D]: the posterior mean of the echo at each delay, for `samples` free of paths."""
+        return self.statics.coordinates(samples) @ self.estimator.T
+
+    def standing_out(self, samples: Tensor, threshold: Tensor) -> Paths:
+        """The peaks of those `gains` that are `threshold` times the median around them."""
+        levels, reach = power(self.gains(samples)), self.statics.nearby
+        around = pad(levels, (reach, reach), value=math.nan).unfold(1, 2 * reach + 1, 1)
+        is_peak = levels == max_pool1d(levels, 3, stride=1, padding=1)
+        is_high = levels > threshold * (around.nanmedian(2).values + self.statics.noise / 4)
+        delays = self.statics.delays[(is_peak & is_high)[0]][None]
+        return Paths(torch.ones_like(delays) + 0j, delays, torch.zeros_like(delays))
+
+    def within(self, samples: Tensor) -> Tensor:
+        """The echoes of those `gains`, [1, M]."""
+        return self.gains(samples) @ self.statics.atoms @ self.statics.basis
 
 
-def _is_crowded(cells: Tensor) -> Tensor:
-    """Whether each of these delays lies in a run that is too dense."""
-    ordered, places = cells.sort().values, torch.arange(len(cells), device=cells.device)
-    gaps, lengths = places - places[:, None], ordered - ordered[:, None]
+def is_crowded(paths: Paths, cell: Tensor) -> Tensor:
+    """[B, paths]: whether each is still, and lies in a run of still ones that is too dense."""
+    is_still = paths.dopplers.abs() < _STILL_CELLS * cell[:, 1:]
+    ordered, order = (paths.delays / cell[:, :1]).where(is_still, math.inf).sort(1)
+    places = torch.arange(ordered.shape[1], device=ordered.device)
+    crowds = (ordered.diff(dim=1, prepend=ordered[:, :1]) > _WIDEST_GAP).cumsum(1)
+    # [B, first, last]
+    gaps, lengths = places - places[:, None], ordered[:, None] - ordered[..., None]
     is_run = (gaps + 1 >= _FEWEST_IN_CROWD) & (lengths < _CELLS_PER_POINT * gaps - _SPARE_CELLS)
-    first, last = is_run.nonzero().unbind(1)
-    return ((ordered[first] <= cells[:, None]) & (cells[:, None] <= ordered[last])).any(1)
+    is_run &= crowds[:, None] == crowds[..., None]
+    is_within = ((is_run.cumsum(1) > 0) & (gaps >= 0)).any(2)
+    return is_within.scatter(1, order, is_within)

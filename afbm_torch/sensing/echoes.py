@@ -49,7 +49,8 @@ class Echoes:
             lags = sinc_lags(*link.channel.delay_span, sent.device)
         elif isinstance(link.waveform, Pulse):
             # A phase ramp would wrap the sinc's tails around, which shows with a full-band chirp.
-            lags = torch.arange(-stream.length // 2, stream.length // 2, device=sent.device)
+            lags = torch.arange(stream.length, device=sent.device)
+            lags -= stream.length * (2 * lags >= stream.length)  # In the order of the FFT.
         return cls(stream.spectrum(alone), middle, elapsed - middle, stream, lags)
 
     def of_frames(self, indices: Tensor) -> "Echoes":
@@ -73,7 +74,9 @@ class Echoes:
         for some, shares in parts:
             own = self._filters(some[None], orders=1)[0, 0]
             own = own.to(torch.promote_types(own.dtype, shares.dtype))
-            filters = shares.to(own) @ own if filters is None else filters.addmm_(shares.to(own), own)
+            filters = (
+                shares.to(own) @ own if filters is None else filters.addmm_(shares.to(own), own)
+            )
         assert filters is not None
         return (self._filtered(part[None]) for part in filters.split(size))
 
@@ -98,20 +101,23 @@ class Echoes:
         whole = delays.double().round()[..., None]
         fraction = delays[..., None] - whole
         fraction = fraction.where(fraction.abs() > 1e-9, 1e-9)
-        offsets = self.lags - whole - fraction
-        signs = (1 - 2 * (self.lags % 2)) * (1 - 2 * (whole % 2))
-        shares = -signs * (math.pi * fraction).sin() / (math.pi * offsets)
+        turn, offsets = math.pi * fraction, (self.lags - whole).sub_(fraction)
+        signed, sign = (1 - 2 * (self.lags & 1)) / offsets, 1 - 2 * (whole % 2)
+        shares = signed * (-sign * turn.sin() / math.pi)
         if orders == 1:
             return shares[None]
-        return torch.stack([shares, (shares - signs * (math.pi * fraction).cos()) / offsets])
+        slopes = shares / offsets - signed * (sign * turn.cos())
+        return torch.stack([shares, slopes])
 
     def _filtered(self, filters: Tensor) -> Tensor:
         """[B or 1, count, ...] of `_filters` to [B, count, M]."""
         if not filters.numel():  # The FFT refuses an empty batch.
-            return self.spectrum.new_zeros(*filters.shape[:-3], len(self.times), 0, self.times.shape[1])
+            return self.spectrum.new_zeros(*filters.shape[:-1], self.times.shape[1])
         if self.lags is not None:
-            taps = filters.new_zeros(*filters.shape[:-1], self.stream.length)
-            filters = torch.fft.fft(taps.index_add_(-1, self.lags % self.stream.length, filters))
+            if self.lags[0] < 0:  # A short sinc, which is not yet in the order of the FFT.
+                taps = filters.new_zeros(*filters.shape[:-1], self.stream.length)
+                filters = taps.index_add_(-1, self.lags % self.stream.length, filters)
+            filters = torch.fft.fft(filters)
         return self.stream.samples(filters.to(self.spectrum)[..., None, :] * self.spectrum[:, None])
 
     def tones(self, dopplers: Tensor) -> Tensor:

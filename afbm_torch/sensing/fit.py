@@ -64,6 +64,10 @@ class Fit(NamedTuple):
     def paths(self) -> Paths:
         return paths_at(self.gains, self.places)
 
+    def promise(self, step: Tensor) -> Tensor:
+        """[B]: what a `step` of the places takes off the energy, if b is linear in them."""
+        return (step * (2 * self.descent - (self.curvature @ step[..., None])[..., 0])).sum(1)
+
     def of_frames(self, indices: Tensor) -> "Fit":
         return Fit(*(field[indices] for field in self))
 
@@ -107,8 +111,7 @@ def settled(view: View, paths: Paths, steps: int = MOST_STEPS) -> Fit:
     reach = torch.full_like(best.energy, LONGEST_STEP)
     for _ in range(steps):
         step, length = _step(view, best, damping, reach)
-        promise = (step * (2 * best.descent - (best.curvature @ step[..., None])[..., 0])).sum(1)
-        moving = (promise.abs() > _SETTLED * noise_of(view, best)).nonzero()[:, 0]
+        moving = (best.promise(step).abs() > _SETTLED * noise_of(view, best)).nonzero()[:, 0]
         if not len(moving):
             break
         places = (best.places + step.to(best.places)).clamp(*bounds(view, best))

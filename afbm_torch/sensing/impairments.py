@@ -30,10 +30,12 @@ def is_impaired(look: Look, fit: Fit) -> Tensor:
 
 def impairment(look: Look, fit: Fit, clutter: Clutter | None) -> Tensor:
     """The terms in one frame, [1, M]. They are fitted together with the paths and the clutter."""
-    echoes = look.echoes.total(fit.paths)
-    terms = _terms(look, fit.paths, echoes if clutter is None else echoes + clutter.samples)[0]
+    # The receiver's image is that of all that arrives, which includes the transmitter's image.
+    explained = look.echoes.total(fit.paths) + look.impairment
+    rest = look.received - explained
+    terms = _terms(look, fit.paths, explained + clutter.within(rest) if clutter else explained)[0]
     if clutter is not None:
-        terms[-1] += next(look.mirrored.mixtures(clutter.statics.delays, clutter.gains[None]))[0, 0]
+        terms[-1] += next(look.mirrored.mixtures(clutter.statics.delays, clutter.gains(rest)))[0, 0]
     rows = torch.cat([look.whitened(terms), look.whitened(look.received)])
     basis = torch.linalg.qr(look.slopes(fit.paths)[0].T).Q
     rows = rows - rows @ basis.conj() @ basis.T
@@ -41,12 +43,12 @@ def impairment(look: Look, fit: Fit, clutter: Clutter | None) -> Tensor:
     recipes, sizes = torch.eye(len(rows), len(terms)).to(rows), power(terms).sum(1)
     for _ in terms:
         energies = power(rows[:-1]).sum(1)
-        explained = power(rows[:-1].conj() @ rows[-1]) / energies
-        is_weak = explained < _STRONGEST_IMAGE**2 * energies
+        drops = power(rows[:-1].conj() @ rows[-1]) / energies
+        is_weak = drops < _STRONGEST_IMAGE**2 * energies
         is_weak[0] = True
-        explained = explained.where(is_weak & (energies > _LEAST_OWN * sizes), 0)
-        best = explained.argmax()
-        if explained[best] < _CLEAR * noise_of(look, fit):
+        drops = drops.where(is_weak & (energies > _LEAST_OWN * sizes), 0)
+        best = drops.argmax()
+        if drops[best] < _CLEAR * noise_of(look, fit):
             break
         shares = (rows @ rows[best].conj() / energies[best])[:, None]
         rows, recipes = rows - shares * rows[best], recipes - shares * recipes[best]

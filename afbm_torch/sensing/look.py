@@ -67,6 +67,7 @@ class Look(View):
         self._delayed, self._plain_energies = self._delayed_basis(blocks)
         self._energies, self._frames = self._plain_energies, torch.arange(len(r), device=r.device)
         self._whitening: Whitening | None = None
+        self.impairment = r.new_zeros(())
 
     def of_frames(self, indices: Tensor) -> Self:
         if len(indices) == len(self._frames):
@@ -81,7 +82,7 @@ class Look(View):
     def behind(self, impairment: Tensor, whitening: Whitening | None) -> Self:
         """Of one frame: z is r less the `impairment`, and both z and b are whitened."""
         changed = copy.copy(self)
-        changed._whitening = whitening
+        changed.impairment, changed._whitening = impairment, whitening
         changed.observed = changed.whitened(self.received - impairment)
         return changed
 
@@ -89,7 +90,7 @@ class Look(View):
         return samples if self._whitening is None else self._whitening(samples)
 
     def with_own_energies(self) -> Self:
-        """Its map divides by ‖b‖² as whitened. That takes a map for each mode, so it is seldom done."""
+        """Its map divides by ‖b‖² as whitened, which takes a map for each mode to work out."""
         changed, left = copy.copy(self), self._plain_energies
         if self._whitening is not None:
             basis, mixing, removed = self._whitening

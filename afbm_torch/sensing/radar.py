@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.errors import require_integer
 from afbm_torch.link.link import Link
+from afbm_torch.sensing.clutter import is_crowded
 from afbm_torch.sensing.echoes import checked_samples
 from afbm_torch.sensing.fit import Fit, deviations, evidence, noise_of, paths_at, settled
 from afbm_torch.sensing.impairments import is_impaired
@@ -22,6 +23,7 @@ from afbm_torch.tensors import power
 
 SLOTS = 8
 """The fewest that a result has."""
+_CROWD_CELLS = 0.3
 
 
 class Findings(NamedTuple):
@@ -88,6 +90,12 @@ def find_paths(
         (1, 120)
     """
     found = search(link, r, sent, noise_var, false_alarm, slots)
+    if found.clutter.any():
+        warnings.warn(
+            "Some static echoes lie too close together to be told apart. They were fitted as "
+            "clutter, and are not among the paths.",
+            stacklevel=3,
+        )
     for concern in found.concerns:
         warnings.warn(concern, stacklevel=3)
     return found.paths
@@ -117,14 +125,14 @@ def search(
             paths = paths_at(start.gains.to(torch.complex128), start.places.double())
             own = ThoroughSearch(alone, paths, threshold[frame], bool(has_rivals[frame]))
             own.run()
-            table.enter(frame, own.fit, own.deviations(), own.residual(), noise_of(alone, own.fit))
-            if own.clutter is not None:
-                table.clutter[frame] = power(own.clutter.samples).sum()
+            clutter, residual = own.leftovers()
+            table.enter(frame, own.fit, own.deviations(), residual, noise_of(alone, own.fit))
+            table.clutter[frame] = power(clutter).sum()
     return table.findings(slots)
 
 
 def _few_paths(look: Look, threshold: Tensor) -> Iterator[tuple[Tensor, Look, Fit]]:
-    """All frames at once gain a path at a time. Those that end with the same count come together."""
+    """All frames at once gain a path at a time. Those that end at one count come together."""
     frames = torch.arange(len(threshold), device=threshold.device)
     fit = settled(look, look.no_paths())
     while fit.count < min(FEW_PATHS + 1, most_paths(look)):
@@ -163,7 +171,10 @@ class _Table:
     def enter(
         self, frames: Tensor, fit: Fit, deviations: Tensor, residual: Tensor, noise: Tensor
     ) -> None:
-        spare = (0, MOST_PATHS - fit.count)
+        spare, cell = (0, MOST_PATHS - fit.count), self._look.cell[frames]
+        # Other echoes in other places would fit as well as a crowd does.
+        doubt = pad(_CROWD_CELLS * cell[:, :1] * is_crowded(fit.paths, cell), (0, fit.count))
+        deviations = deviations.maximum(doubt)
         self._gains[frames] = pad(fit.gains, spare).to(self._gains)
         for own, values in ((self._places, fit.places), (self._deviations, deviations)):
             own[frames] = pad(values.reshape(len(frames), 2, fit.count), spare).to(own)

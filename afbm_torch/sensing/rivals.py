@@ -5,8 +5,6 @@ of the signal tell their points apart, by far less than a grid loses between its
 rival is fitted before they are compared, and the error bars reach to those that remain likely.
 """
 
-import math
-
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool2d
@@ -25,6 +23,7 @@ from afbm_torch.sensing.fit import (
 )
 from afbm_torch.sensing.look import Look
 from afbm_torch.sensing.pursuit import Map
+from afbm_torch.tensors import power
 
 _ALIKE = 0.4  # The squared correlation with a path's echo from which a place is its rival.
 _MOST_RIVALS, _SAMPLES_AT_ONCE = 48, 2**18
@@ -96,40 +95,49 @@ class _Beside(View):
 
 
 def _rivals(look: Look, fit: Fit, index: int) -> tuple[Tensor, Tensor]:
-    """Their places [rivals, 2], and the energy that each adds to the residual. The path is first."""
+    """Their places [rivals, 2], the path's own first, and the energy that each adds to ‖e‖²."""
     is_own = torch.arange(fit.count, device=fit.places.device) == index
     view = _Beside(look, chosen(fit.paths, ~is_own))
     starts = _starts(look, chosen(fit.paths, is_own))
     parts = starts.split(max(_SAMPLES_AT_ONCE // look.observed.shape[1], 1))
     own = fitted(view, chosen(fit.paths, is_own))
-    fits = [own, *(_on_the_crest(view, part, look.cell) for part in parts)]
-    return torch.cat([one.places for one in fits]), torch.cat([x.energy for x in fits]) - own.energy
+    places, energies = zip(*(_on_the_crest(view, part, look.cell) for part in parts), strict=True)
+    return torch.cat([own.places, *places]), torch.cat([own.energy, *energies]) - own.energy
 
 
 def _starts(look: Look, path: Paths) -> Tensor:
     """[rivals, 2]: where the path's own map is high, and has a peak along one axis or both."""
-    likeness = look.likeness(path)
+    b = look.directions(path)[:, 0, 0]
+    likeness = look.likeness(path).maximum(look.correlate(b).explained / power(b).sum())
     by_delay = likeness == max_pool2d(likeness, (3, 1), stride=1, padding=(1, 0))
     by_doppler = likeness == max_pool2d(likeness, (1, 3), stride=1, padding=(0, 1))
     # The flanks of a lone peak would all climb to its top.
     is_top = likeness > 0.75 * max_pool2d(likeness, 3, stride=1, padding=1)
     rows, columns = ((by_delay | by_doppler) & is_top & (likeness > _ALIKE))[0].nonzero().unbind(1)
     order = _cells_from(look, path)[0, rows, columns].argsort()
-    if len(order) > _MOST_RIVALS:  # All near ones and some far ones. A move brings others near.
-        near = _MOST_RIVALS // 2
-        order = torch.cat([order[:near], order[near :: math.ceil(len(order) / near)]])
-    return torch.stack([look.delays[rows[order]], look.dopplers[columns[order]]], 1)
+    if (
+        len(order) > _MOST_RIVALS
+    ):  # All near ones, and ever fewer far ones, which a move brings near.
+        ranks = torch.logspace(0, 1, _MOST_RIVALS, base=len(order), device=order.device)
+        order = order[(ranks.round().long() - 1).unique()]
+    peaks = torch.stack([look.delays[rows[order]], look.dopplers[columns[order]]], 1)
+    # A slow path's rival of the opposite sign lies between the map's points.
+    return torch.cat([peaks, torch.cat([path.delays, -path.dopplers], 1)])
 
 
-def _on_the_crest(view: View, places: Tensor, cell: Tensor) -> Fit:
-    """Gauss-Newton steps across a ridge, and none along it, so that the rivals stay spread out."""
-    fit = fitted(view, paths_at(torch.ones_like(places[:, :1]) + 0j, places))
-    for _ in range(3):
+def _on_the_crest(view: View, places: Tensor, cell: Tensor) -> tuple[Tensor, Tensor]:
+    """Gauss-Newton steps across a ridge, and none along it, so that the rivals stay spread out.
+
+    Gives their places, and the residual's energy there.
+    """
+    for _ in range(2):
+        fit = fitted(view, paths_at(torch.ones_like(places[:, :1]) + 0j, places))
         inverse = torch.linalg.pinv(fit.curvature * cell * cell.T, rtol=_RIDGE, hermitian=True)
         cells = (inverse @ (fit.descent * cell)[..., None])[..., 0]
-        places = fit.places + cell * cells.clamp(-LONGEST_STEP, LONGEST_STEP)
-        fit = fitted(view, paths_at(fit.gains, places.clamp(*bounds(view, fit))))
-    return fit
+        places = (places + cell * cells.clamp(-LONGEST_STEP, LONGEST_STEP)).clamp(
+            *bounds(view, fit)
+        )
+    return places, fit.energy - fit.promise(places - fit.places)
 
 
 def _cells_from(look: Look, path: Paths) -> Tensor:

@@ -1,5 +1,7 @@
 """The search of one frame that holds more than a few clean echoes of an unambiguous signal."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -30,8 +32,6 @@ class ThoroughSearch:
         self.look, self.fit = look, settled(look, paths)
         self.clutter: Clutter | None = None
         self._threshold, self._is_ambiguous = threshold, is_ambiguous
-        self._statics: Statics | None = None
-        self._impairment = torch.zeros_like(look.received)
         self._reviews, self._next_review = 0, FEW_PATHS + 1
         self._reviewed_noise = torch.zeros_like(threshold)
 
@@ -53,16 +53,26 @@ class ThoroughSearch:
     def deviations(self) -> Tensor:
         """Of the places, [1, 2n]."""
         local = deviations(self.look, self.fit)
-        return local.maximum(rivals.spread(self.look, self.fit)) if self._is_ambiguous else local
+        return local.maximum(rivals.spread(self.look, self.fit)) if self._has_rivals else local
 
-    def residual(self) -> Tensor:
-        """[1, M]: what is neither a path, nor clutter, nor an impairment."""
+    def leftovers(self) -> tuple[Tensor, Tensor]:
+        """What is neither a path nor an impairment: the clutter and the residual, each [1, M]."""
         rest = self._without(self.fit.paths)
-        return rest if self.clutter is None else rest - self.clutter.samples
+        clutter = torch.zeros_like(rest) if self.clutter is None else self.clutter.within(rest)
+        return clutter, rest - clutter
+
+    @cached_property
+    def _statics(self) -> Statics:
+        return Statics(self.look)
 
     @property
     def _may_review(self) -> bool:
         return self._reviews < _MOST_REVIEWS
+
+    @property
+    def _has_rivals(self) -> bool:
+        """Clutter masks a slow path's gain, and so leaves the sign of its Doppler in doubt."""
+        return self._is_ambiguous or self.clutter is not None
 
     def _add_path(self) -> bool:
         more = settled(self.look, with_new_path(self.look, self.fit.paths, self.fit.residual))
@@ -71,42 +81,56 @@ class ThoroughSearch:
         return is_real
 
     def _revise(self) -> None:
-        """Refit the impairments and the clutter, move paths to better rivals, and drop spare ones."""
+        """Refit the impairments and the clutter, move paths to rivals, and drop spare ones."""
         for _ in range(MOST_PATHS):
             count, energy = self.fit.count, self.fit.energy
-            self._impairment = impairment(self.look, self.fit, self.clutter)
+            self.look = self.look.behind(impairment(self.look, self.fit, self.clutter), None)
             if self.clutter is not None:
-                rest, start = self._without(self.fit.paths), self.clutter.profile
-                self.clutter = Clutter.of(self.clutter.statics, rest, start)
+                self.clutter = self._clutter_beside(self.fit.paths, self.clutter.profile)
             self._settle(self.fit.paths)
-            if self._is_ambiguous and count < self._next_review:
+            has_improved = self.fit.energy < 0.9 * energy
+            if self._has_rivals and count < self._next_review:
                 self.fit = rivals.relocated(self.look, self.fit)
             self.fit = pruned(self.look, self.fit, self._threshold)
-            if self.fit.count == count and self.fit.energy > 0.9 * energy:
+            if self.fit.count == count and not has_improved:
                 break
 
     def _review_statics(self) -> None:
         """Part the static echoes into single ones, which are paths, and clutter."""
-        statics = self._statics = self._statics or Statics(self.look)
-        paths = self.fit.paths
+        statics, paths = self._statics, self.fit.paths
         movers = chosen(paths, statics.is_moving(self.look.echoes.responses(paths)[0]))
         statics.hold(self._without(movers))
         points, is_crowded = statics.points(self._threshold)
         self._reviews += 1
         self._next_review = max(self._next_review, self.fit.count) + FEW_PATHS
         if is_crowded.any() or self.clutter is not None:
-            single = chosen(points, ~is_crowded)
-            still = joined(single, statics.standing_out(single, self._threshold))
-            paths = joined(movers, settled(statics, still, 3).paths)
-            self.clutter = Clutter.of(statics, self._without(paths)) if is_crowded.any() else None
-            self._settle(paths)
+            paths, self.clutter = joined(movers, chosen(points, ~is_crowded)), None
+            if is_crowded.any():
+                self._fit_clutter_anew(paths)
+            else:
+                self._settle(paths)
+            self.look = self.look.with_own_energies()
         self._revise()
-        self.look = self.look.with_own_energies()
         self._reviewed_noise = noise_of(self.look, self.fit)
 
+    def _fit_clutter_anew(self, paths: Paths) -> None:
+        """Still targets that stand out of it become paths. Each can uncover its neighbours."""
+        for is_last in (False, False, False, True):
+            self.clutter = self._clutter_beside(paths)
+            peaks = self.clutter.standing_out(self._without(paths), self._threshold)
+            if is_last or not peaks.gains.numel():
+                break
+            self._settle(joined(paths, peaks))
+            paths = self.fit.paths
+        self._settle(paths)
+
+    def _clutter_beside(self, paths: Paths, start: Tensor | None = None) -> Clutter:
+        slopes = self.look.behind(self.look.impairment, None).slopes(paths)[0]
+        return Clutter.of(self._statics, self._without(paths), slopes, start)
+
     def _settle(self, paths: Paths) -> None:
-        self.look = self.look.behind(self._impairment, self.clutter and self.clutter.whitening)
+        self.look = self.look.behind(self.look.impairment, self.clutter and self.clutter.whitening)
         self.fit = settled(self.look, paths)
 
     def _without(self, paths: Paths) -> Tensor:
-        return self.look.received - self._impairment - self.look.echoes.total(paths)
+        return self.look.received - self.look.impairment - self.look.echoes.total(paths)

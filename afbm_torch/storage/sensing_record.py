@@ -14,7 +14,7 @@ from afbm_torch.io.versions import require_version
 from afbm_torch.settings.layers import Layer, differences
 
 FILE_NAME = "sensing.npz"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Measured = dict[str, np.ndarray]
 """By name, with the frames on the first axis."""
 
@@ -30,6 +30,8 @@ class SensingRecord:
     path: Path | None
     plan: Layer = field(default_factory=dict)
     """The SNRs, methods and swept values that have been asked for."""
+    version: int = FORMAT_VERSION
+    """That of the file from which it was read."""
     _cases: dict[str, Layer] = field(default_factory=dict)
     _batches: dict[Curve, list[Measured]] = field(default_factory=dict)
     _frames: dict[Curve, int] = field(default_factory=dict)
@@ -51,6 +53,13 @@ class SensingRecord:
             f"{self.path} was made with other settings: {'; '.join(changes[:4])}. Repeat those, or "
             "name a new folder with --out.",
         )
+
+    def forget(self, name: str) -> bool:
+        """Drop every curve of that name, and say whether there was one."""
+        curves = [curve for curve in self._batches if curve.name == name]
+        for curve in curves:
+            del self._batches[curve], self._frames[curve]
+        return bool(curves)
 
     def frames(self, curve: Curve) -> int:
         return self._frames.get(curve, 0)
@@ -92,7 +101,7 @@ class SensingRecord:
                 for key in (key for key in file.files if key != "header"):
                     index, _, name = key.partition(".")
                     by_curve[int(index)][name] = file[key]
-            record = cls(path, header["plan"], header["cases"])
+            record = cls(path, header["plan"], header["format_version"], header["cases"])
             for curve, measured in zip(header["curves"], by_curve, strict=True):
                 record.extend(Curve(*curve), 0, measured)
         except InputError:

@@ -175,7 +175,6 @@ def test_a_chirp_beside_leakage_that_is_70_db_stronger(afbm):
             lambda sent: 1e-3 * sent * np.exp(2j * np.pi * np.arange(1280) / 64),
             r"near 0 m and \+976",
         ),
-        (lambda sent: 1e-3, "DC offset"),
     ],
 )
 def test_what_hides_weak_targets_is_named(afbm, added, message):

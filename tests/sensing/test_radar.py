@@ -9,7 +9,7 @@ import afbm_torch as at
 from afbm_torch.channels.resolution import resolution_cell
 from afbm_torch.sensing.look import Look
 from afbm_torch.sensing.matching import match
-from afbm_torch.sensing.radar import unexplained
+from afbm_torch.sensing.radar import search
 
 LINK, OFDM_LINK = scene_link(), scene_link(waveform=at.OFDM(32, 8, 10))
 WAVEFORMS = [
@@ -90,7 +90,7 @@ def test_the_errors_meet_the_bound(is_told):
     errors = match(found, true, resolution_cell(LINK.waveform))
     for own, least in zip(errors, at.cramer_rao(LINK, sent, true, noise_var), strict=False):
         assert np.std(own / least.numpy()) == pytest.approx(1, abs=0.1)
-    assert unexplained(LINK, r, sent, found)[1].mean().item() == pytest.approx(10**-1.5, rel=0.01)
+    assert search(LINK, r, sent).noise_var.mean().item() == pytest.approx(10**-1.5, rel=0.01)
 
 
 @pytest.mark.parametrize("noise_var", [1.0, None])

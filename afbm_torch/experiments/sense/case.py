@@ -24,7 +24,7 @@ from afbm_torch.sensing.cfar import cfar_peaks
 from afbm_torch.sensing.grid import grid_targets, require_grid_room
 from afbm_torch.sensing.look import Look, require_room
 from afbm_torch.sensing.matching import match
-from afbm_torch.sensing.radar import SLOTS, find_paths
+from afbm_torch.sensing.radar import SLOTS, search
 from afbm_torch.sensing.spans import nominal_spans
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.storage.sensing_record import Measured
@@ -114,7 +114,7 @@ class SensingCase:
     def _found(self, method: str, r: Tensor, sent: Tensor, noise_var: Tensor | None) -> Paths:
         link, settings, targets = self.link, self.settings, len(self.scene.powers)
         if method == "search":
-            return find_paths(link, r, sent, noise_var, settings.false_alarm)
+            return search(link, r, sent, noise_var, settings.false_alarm).paths
         look = Look(link, r, sent, noise_var)
         if method == "cfar":
             return cfar_peaks(look, self.cell, settings.false_alarm, max(SLOTS, targets + 4))

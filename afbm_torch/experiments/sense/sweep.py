@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from afbm_torch.channels.scene import Scene
 from afbm_torch.errors import InputError, require, require_integer, suggest
+from afbm_torch.evaluation.corrections import set_aside
 from afbm_torch.evaluation.identity import fingerprint
 from afbm_torch.evaluation.results import Tables
 from afbm_torch.evaluation.rows import CRAMER_RAO
@@ -38,6 +39,7 @@ from afbm_torch.storage.sensing_record import FILE_NAME, Curve, SensingRecord
 from afbm_torch.tensors import seeded
 
 _MOST_KEYS = 2
+_SEARCH_CORRECTED_IN = 2  # Before this version of the record, it could stop short of a target.
 _SAVE_EVERY_SECONDS = 5.0
 
 
@@ -97,6 +99,8 @@ def sense(
         record.plan = {"snr_db": plan.snr_db, "methods": plan.methods, "over": swept}
         for case in cases:
             record.claim(case.key, _identity(case, seed), link_signature(case.link).tolist())
+        if record.path and record.version < _SEARCH_CORRECTED_IN and record.forget("search"):
+            set_aside(record.path, record.version, ["the method search"])
         _warn_of_unequal_energy(cases)
         for description in (
             dict.fromkeys(case.link.describe() for case in cases) if progress else ()
