@@ -112,23 +112,23 @@ class Clutter:
 
     @classmethod
     def of(
-        cls, statics: Statics, samples: Tensor, slopes: Tensor, start: Tensor | None = None
+        cls, statics: Statics, samples: Tensor, responses: Tensor, start: Tensor | None = None
     ) -> "Clutter":
         """γ from `samples` [1, M] that are free of paths, by MacKay's update over nearby delays.
 
             γ_d ← Σ |γ·bᴴC⁻¹z|² / Σ γ·bᴴC⁻¹b
 
         Where there is only noise, γ dies away (Tipping, J. Mach. Learn. Res. 1, 2001). What an
-        error of the paths could explain along their `slopes` [n, M] says nothing about γ.
+        error in the gains of the paths' `responses` [n, M] could explain says nothing about γ.
         """
         statics.hold(samples)
         atoms, z, noise = statics.atoms, statics.observed[0], statics.noise
         offsets = torch.arange(len(atoms)).to(noise) / (statics.nearby + 1)
         window = (math.pi / 2 * (offsets[:, None] - offsets).abs().clamp(max=1)).cos().square()
         profile = power(z).sum().expand(len(atoms)) / len(atoms) if start is None else start
-        inside = statics.coordinates(slopes)
-        known = (slopes.conj() @ slopes.T - inside.conj() @ inside.T) / noise
-        known = known + (1 + 1e-12 * power(slopes).sum(1) / noise).diag()
+        inside = statics.coordinates(responses)
+        known = (responses.conj() @ responses.T - inside.conj() @ inside.T) / noise
+        known = known + (1 + 1e-12 / noise) * torch.eye(len(known)).to(known)
         rest = inside.T @ torch.linalg.solve_ex(known, inside.conj()).result
         rest = rest + noise * torch.eye(len(z)).to(z)
         for _ in range(40 if start is None else 8):
@@ -161,10 +161,13 @@ class Clutter:
         return self.gains(samples) @ self.statics.atoms @ self.statics.basis
 
 
+def is_still(paths: Paths, cell: Tensor) -> Tensor:
+    return paths.dopplers.abs() < _STILL_CELLS * cell[:, 1:]
+
+
 def is_crowded(paths: Paths, cell: Tensor) -> Tensor:
     """[B, paths]: whether each is still, and lies in a run of still ones that is too dense."""
-    is_still = paths.dopplers.abs() < _STILL_CELLS * cell[:, 1:]
-    ordered, order = (paths.delays / cell[:, :1]).where(is_still, math.inf).sort(1)
+    ordered, order = (paths.delays / cell[:, :1]).where(is_still(paths, cell), math.inf).sort(1)
     places = torch.arange(ordered.shape[1], device=ordered.device)
     crowds = (ordered.diff(dim=1, prepend=ordered[:, :1]) > _WIDEST_GAP).cumsum(1)
     # [B, first, last]

@@ -29,6 +29,7 @@ _ALIKE = 0.4  # The squared correlation with a path's echo from which a place is
 _MOST_RIVALS, _SAMPLES_AT_ONCE = 48, 2**18
 _RIDGE = 0.02  # A direction with less than this share of the other's curvature.
 _UNLIKELY = 10  # In units of σ², so a likelihood ratio of 22,000.
+_OUTLIER = 20  # Times σ², in one sample.
 _FLAT = 1.5  # Standard deviations to the far end of a ridge on which all fits are equal.
 
 
@@ -67,10 +68,12 @@ def spread(look: Look, fit: Fit) -> Tensor:
     A Gaussian's log-likelihood falls by k²/2 at k standard deviations. These are the least for
     which no likely rival lies farther out than that.
     """
-    found = torch.zeros_like(fit.places)
+    found, noise = torch.zeros_like(fit.places), noise_of(look, fit)
+    # A few samples decide between rivals. So a misfit in a few counts in full, not spread over all.
+    noise = noise + (power(fit.residual) - _OUTLIER * noise).clamp(min=0).sum()
     for index in range(fit.count):
         places, losses = _rivals(look, fit, index)
-        losses = (losses - losses.min()) / noise_of(look, fit)
+        losses = (losses - losses.min()) / noise
         needed = (places - places[0]).abs() / (2 * losses).sqrt().clamp(min=_FLAT)[:, None]
         found[0, index :: fit.count] = needed[losses < _UNLIKELY].amax(0)
     return found

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.sensing import rivals
-from afbm_torch.sensing.clutter import Clutter, Statics
+from afbm_torch.sensing.clutter import Clutter, Statics, is_still
 from afbm_torch.sensing.fit import chosen, deviations, evidence, joined, noise_of, pruned, settled
 from afbm_torch.sensing.impairments import impairment
 from afbm_torch.sensing.look import Look
@@ -17,6 +17,7 @@ FEW_PATHS = 8
 """Up to so many, static echoes are never taken as clutter."""
 MOST_PATHS = 128
 _MOST_STALLS, _MOST_REVIEWS = 4, 6
+_SAME = 0.9  # A residual that keeps this share of its energy calls for no further revision.
 
 
 def most_paths(look: Look) -> int:
@@ -82,17 +83,17 @@ class ThoroughSearch:
 
     def _revise(self) -> None:
         """Refit the impairments and the clutter, move paths to rivals, and drop spare ones."""
-        for _ in range(MOST_PATHS):
+        for turn in range(MOST_PATHS):
             count, energy = self.fit.count, self.fit.energy
             self.look = self.look.behind(impairment(self.look, self.fit, self.clutter), None)
             if self.clutter is not None:
                 self.clutter = self._clutter_beside(self.fit.paths, self.clutter.profile)
             self._settle(self.fit.paths)
-            has_improved = self.fit.energy < 0.9 * energy
-            if self._has_rivals and count < self._next_review:
+            is_new = turn == 0 or self.fit.energy < _SAME * energy
+            if self._has_rivals and is_new and count < self._next_review:
                 self.fit = rivals.relocated(self.look, self.fit)
             self.fit = pruned(self.look, self.fit, self._threshold)
-            if self.fit.count == count and not has_improved:
+            if self.fit.count == count and self.fit.energy >= _SAME * energy:
                 break
 
     def _review_statics(self) -> None:
@@ -118,6 +119,8 @@ class ThoroughSearch:
         for is_last in (False, False, False, True):
             self.clutter = self._clutter_beside(paths)
             peaks = self.clutter.standing_out(self._without(paths), self._threshold)
+            apart = (peaks.delays.T - paths.delays).abs() > self.look.cell[0, 0]
+            peaks = chosen(peaks, (apart | ~is_still(paths, self.look.cell)).all(1))
             if is_last or not peaks.gains.numel():
                 break
             self._settle(joined(paths, peaks))
@@ -125,8 +128,8 @@ class ThoroughSearch:
         self._settle(paths)
 
     def _clutter_beside(self, paths: Paths, start: Tensor | None = None) -> Clutter:
-        slopes = self.look.behind(self.look.impairment, None).slopes(paths)[0]
-        return Clutter.of(self._statics, self._without(paths), slopes, start)
+        responses = self.look.echoes.responses(paths)[0]
+        return Clutter.of(self._statics, self._without(paths), responses, start)
 
     def _settle(self, paths: Paths) -> None:
         self.look = self.look.behind(self.look.impairment, self.clutter and self.clutter.whitening)
