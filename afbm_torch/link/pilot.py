@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from afbm_torch.errors import InputError, require, require_positive
+from afbm_torch.link.gold import gold_bits
 from afbm_torch.modulation import constellation
 
 PilotSequence = Tensor | np.ndarray | Sequence[complex] | Sequence[Sequence[float]]
-_GOLD_OFFSET, _GOLD_REGISTER, _GOLD_SEED = 1600, 31, 1
 # Gives the share about the same pace as the sequence under one learning rate.
 _SHARE_RATE = 4.0
 
@@ -77,13 +77,7 @@ class Pilot(nn.Module):
 
 def gold_qpsk(size: int) -> Tensor:
     """QPSK symbols from the Gold sequence of 3GPP TS 38.211, section 5.2.1, with c_init = 1."""
-    first = [1] + [0] * (_GOLD_REGISTER - 1)
-    second = [_GOLD_SEED >> place & 1 for place in range(_GOLD_REGISTER)]
-    for n in range(_GOLD_OFFSET + 2 * size - _GOLD_REGISTER):
-        first.append(first[n + 3] ^ first[n])
-        second.append(second[n + 3] ^ second[n + 2] ^ second[n + 1] ^ second[n])
-    bits = (torch.tensor(first) ^ torch.tensor(second))[_GOLD_OFFSET:]
-    return constellation("qpsk").map(bits.reshape(size, 2), torch.complex128)
+    return constellation("qpsk").map(gold_bits(2 * size, 1).reshape(size, 2), torch.complex128)
 
 
 def _as_pairs(sequence: PilotSequence, size: int) -> Tensor:
