@@ -37,6 +37,7 @@ from .modulation import constellation as constellation
 from .operators.base import Operator as Operator
 from .receivers.base import Estimate as Estimate
 from .receivers.base import Receiver as Receiver
+from .receivers.controls import Constant as Constant
 from .receivers.joint import JointReceiver as JointReceiver
 from .receivers.synchroniser.synchroniser import Synchroniser as Synchroniser
 from .reports.plotting import plot as plot

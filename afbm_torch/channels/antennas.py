@@ -2,6 +2,8 @@
 
 A *stream* is what one transmit antenna sends, and a *pair* joins a stream and a receive antenna.
 Code that is written for a single link runs on a batch of pairs, in the order [B, users, tx, rx].
+So a first axis runs over frames, streams, receive antennas or pairs, and `Antennas` has every
+conversion between them. In its shapes, B counts frames.
 """
 
 from dataclasses import dataclass
@@ -85,6 +87,26 @@ class Antennas:
         """The inverse of `from_receivers`."""
         return by_pair.unflatten(0, (-1, self.streams, self.rx))[:, 0].flatten(0, 1)
 
+    def of_frames(self, by_pair: Tensor) -> Tensor:
+        """[B·pairs, ...] to [B, ...], for values that a frame's pairs share."""
+        return by_pair[:: self.pairs]
+
+    def streams_joined(self, by_stream: Tensor) -> Tensor:
+        """[B·streams, m] to [B, streams·m]."""
+        return joined(by_stream, self.streams)
+
+    def streams_apart(self, by_frame: Tensor) -> Tensor:
+        """[B, streams·m, ...] to [B·streams, m, ...]."""
+        return by_frame.unflatten(1, (self.streams, -1)).flatten(0, 1)
+
+    def receivers_joined(self, by_pair: Tensor) -> Tensor:
+        """[B·pairs, n] to [B, rx·n], for values that a receive antenna's pairs share."""
+        return joined(self.of_receivers(by_pair), self.rx)
+
+    def users_apart(self, values: Tensor, per_frame: int) -> Tensor:
+        """[B·per_frame], by pair or by stream, to [B, users, each user's]; or [B, 1] if single."""
+        return values.reshape(-1, *self.axis(self.users), per_frame // self.users)
+
     # These keep the shape [B·pairs, ...]: each pair gets the result of its own group.
 
     def receiver_sum(self, by_pair: Tensor) -> Tensor:
@@ -119,4 +141,4 @@ def joined(vectors: Tensor, count: int) -> Tensor:
     return vectors.unflatten(0, (-1, count)).movedim(1, -2).flatten(-2)
 
 
-copied_by_kernel(__name__, digest="811a5610")
+copied_by_kernel(__name__, digest="89904739")

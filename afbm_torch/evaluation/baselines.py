@@ -27,7 +27,7 @@ TRUE_CHANNEL = "true_channel"
 JOINT_TUNED = "joint_tuned"
 PILOT_ONLY = "pilot_only"
 FOR_DETECTORS: tuple[str, ...] = ("gabp_tuned", "gabp", "lmmse", BOUND)
-FOR_RECEIVERS = (TRUE_CHANNEL, JOINT_TUNED, "pilot_lmmse", "pilot_gabp")
+FOR_RECEIVERS = (TRUE_CHANNEL, "pilot_lmmse", "pilot_gabp")
 _DEFAULT_DEPTH = 5
 # Enough for one layer of EP to be LMMSE. Unlike that, it is quick to differentiate.
 _LMMSE_STEPS = 16
@@ -127,8 +127,8 @@ def with_constants(family: str, context: Context) -> JointReceiver:
         receiver = _OneRound(
             1, "ep", context.modulation, layers=1, detector_options=options, off_grid=off_grid
         )
-    starts = receiver.starts.items()
-    constants = {key: context.tuned.get(f"{family}.{key}", start) for key, start in starts}
+    starts = receiver.constants.items()
+    constants = {key: context.tuned.get(f"{family}.{key}", one.start) for key, one in starts}
     return receiver.with_constants(constants).to(context.link.waveform.device)
 
 

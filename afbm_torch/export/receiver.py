@@ -9,9 +9,9 @@ from torch import nn
 
 from afbm_torch.detectors.base import LONGEST_STEP
 from afbm_torch.errors import InputError, require
-from afbm_torch.receivers.alignment import ANGLES
 from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.receivers.knowledge import Knowledge
+from afbm_torch.receivers.on_grid import OnGrid
 
 FORMAT_VERSION = 7
 """No detector's, so that no reader of those takes it for one. Version 3 had no `off_grid`, and
@@ -40,6 +40,7 @@ def receiver_contents(
     space = known.expansion
     tensors = {
         "coefficients": receiver.coefficients().double(),
+        "angles": known.angles,
         "pilot": known.pilot.sequence,
         "lags": space.lags.double(),
         "delay_modes": space.delay_modes,
@@ -58,10 +59,9 @@ def receiver_contents(
         "pilot_share": link.pilot_share,
         "max_delay": link.channel.max_delay,
         "max_doppler": link.channel.max_doppler(link.waveform),
-        "controls": np.array(list(receiver.starts), object),
+        "controls": np.array(list(receiver.constants), object),
         "longest_step": LONGEST_STEP,
         "features": np.array(receiver.feature_names, object),
-        "angles": np.array(ANGLES),
         "detectors": [detector_contents(detector) for detector in receiver.detectors],
     }
     contents |= {} if link.antennas.is_single else link.antennas.arguments()
@@ -70,6 +70,6 @@ def receiver_contents(
         contents["delay_span"] = np.array(known.responses.delay.span)
         contents["doppler_span"] = np.array(known.responses.doppler.span)
     else:
-        profile = receiver.delay_profile(space.shape[0])._asdict()
+        profile = OnGrid(receiver).delay_profile(space.shape[0])._asdict()
         tensors |= {f"profile_{name}": values[:, 0].double() for name, values in profile.items()}
     return contents | {name: values.cpu().numpy() for name, values in tensors.items()}

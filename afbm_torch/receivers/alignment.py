@@ -7,20 +7,18 @@ are tied together by the forward-backward recursion.
 """
 
 import math
-from typing import NamedTuple
+from statistics import fmean
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from afbm_torch.detectors.gaussians import Belief, Gaussian
-from afbm_torch.receivers.controls import Control
+from afbm_torch.receivers.controls import Controls
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.tensors import power
 
-_ROTATIONS = (0.12, 0.25, 0.4, 0.6, 0.85, 1.15, 1.57)
-ANGLES = (*(-turn for turn in reversed(_ROTATIONS)), 0.0, *_ROTATIONS)
-"""In radians."""
-_OFFSETS_A_CYCLE, _PHASES = 16, 16
+_OFFSETS_PER_CYCLE, _PHASES = 16, 16
 # A slip within this many radians is left to `align`. A larger one must win by this many nats.
 _NEAR, _MARGIN = 1.0, 3.0
 
@@ -50,14 +48,14 @@ def find_slip(known: Knowledge, belief: Belief) -> Slip:
     """
     pilot, symbol_times = relative_pilot(known, belief), known.symbol_times
     shrunk = (belief.weighted_mean + belief.precision * pilot) / (1 + belief.precision)
-    levels = symbol_times.new_tensor(known.constellation.levels)
-    moment = 2 * levels.pow(4).mean() - 1.5
+    moment = 2 * fmean(level**4 for level in known.constellation.levels) - 1.5
     fourth = shrunk.square().square()
     fourth = fourth * moment / power(fourth).mean(1, keepdim=True).clamp(min=0.1)
 
-    reach = math.ceil(2 * known.max_doppler * _OFFSETS_A_CYCLE)
-    offsets = torch.arange(-reach, reach + 1).to(symbol_times) / _OFFSETS_A_CYCLE
-    phases = 2 * math.pi * torch.fft.fftfreq(_PHASES).to(symbol_times)
+    reach = math.ceil(2 * known.max_doppler * _OFFSETS_PER_CYCLE)
+    like: dict[str, Any] = {"dtype": symbol_times.dtype, "device": symbol_times.device}
+    offsets = torch.arange(-reach, reach + 1, **like) / _OFFSETS_PER_CYCLE
+    phases = 2 * math.pi * torch.fft.fftfreq(_PHASES, **like)
     ramps = Slip(symbol_times.new_zeros(()), -offsets[:, None]).at(symbol_times).T
     turns = torch.polar(torch.ones_like(phases), -phases)
     scores = ((shrunk * pilot.conj()) @ ramps)[..., None] * turns
@@ -82,7 +80,7 @@ def undo_slip(
 
 
 def align(
-    known: Knowledge, belief: Belief, control: Control, prior: Tensor | None = None
+    known: Knowledge, belief: Belief, control: Controls, prior: Tensor | None = None
 ) -> Gaussian:
     """The symbols' posterior [B, m] under the bits' `prior` LLRs, mixed over the rotations θ.
 
@@ -92,7 +90,7 @@ def align(
         ln Pr(belief | θ) = 2·Re(p̃*·U_θ) + ln Σ_a exp(2·Re(a*·U_θ) − |a|²·P) + constant
     """
     belief, pilot = belief.scaled(control.trust), relative_pilot(known, belief)
-    angles, points = belief.precision.new_tensor(ANGLES), known.constellation.given(prior)
+    angles, points = known.angles, known.constellation.given(prior)
     rotated = _rotated(belief, pilot, torch.polar(torch.ones_like(angles), -angles)[:, None, None])
     mean, variance, evidence = points.posterior(rotated, belief.precision)
     evidence = (evidence + 2 * (pilot.conj() * rotated).real) @ known.segments
@@ -103,7 +101,7 @@ def align(
     return Gaussian(mixed, (probability * (variance + power(mean - mixed))).sum(0))
 
 
-def track_phase(evidence: Tensor, angles: Tensor, control: Control) -> Tensor:
+def track_phase(evidence: Tensor, angles: Tensor, control: Controls) -> Tensor:
     """Pr(θ) from its log-likelihood, both [segments, B, angles].
 
     The likelihood is raised to the power `phase_evidence`. θ is near 0, within `phase_spread`,
@@ -112,20 +110,19 @@ def track_phase(evidence: Tensor, angles: Tensor, control: Control) -> Tensor:
     own = control.phase_evidence * evidence - (angles / control.phase_spread).square() / 2
     steps = -((angles[:, None] - angles) / control.phase_step[..., None]).square() / 2
 
-    def forward_messages(segments: Tensor) -> Tensor:
-        messages = [torch.zeros_like(segments[0])]
-        for segment in segments[:-1]:
-            so_far = (messages[-1] + segment).log_softmax(1)
-            messages.append((steps + so_far[:, None]).logsumexp(2))
-        return torch.stack(messages)
-
-    backward = forward_messages(own.flip(0)).flip(0)
-    return (own + forward_messages(own) + backward).softmax(2)
+    # The two directions run side by side.
+    both = torch.stack([own, own.flip(0)], 1)
+    messages = [torch.zeros_like(both[0])]
+    for segment in both[:-1]:
+        so_far = (messages[-1] + segment).log_softmax(2)
+        messages.append((steps + so_far[:, :, None]).logsumexp(3))
+    forward, backward = torch.stack(messages).unbind(1)
+    return (own + forward + backward.flip(0)).softmax(2)
 
 
 def relative_pilot(known: Knowledge, belief: Belief) -> Tensor:
     """p̃, [B, m]: the pilot on the scale of the data."""
-    return known.with_pilot(torch.zeros_like(belief.weighted_mean)) / known.pilot.data_gain
+    return known.with_pilot(torch.zeros_like(belief.weighted_mean)) / known.data_gain
 
 
 def _rotated(belief: Belief, pilot: Tensor, turns: Tensor) -> Tensor:

@@ -8,8 +8,8 @@ from torch import Tensor
 from afbm_torch.channels.antennas import Antennas
 from afbm_torch.detectors.base import Detector
 from afbm_torch.detectors.gaussians import Belief, Gaussian
-from afbm_torch.detectors.problem import checked_problem
-from afbm_torch.receivers.controls import Control
+from afbm_torch.detectors.problem import normalised
+from afbm_torch.receivers.controls import Controls
 from afbm_torch.receivers.estimation import Fit
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.receivers.leaning import Detected
@@ -19,8 +19,8 @@ from afbm_torch.tensors import power
 # The taps' expansion misses about this much of the channel, whatever the noise.
 _LEAST_NOISE = 1e-4
 _MOST_FITTED = 0.9
-GRID_FEATURES = ("snr", "symbol_variance", "misfit")
-FEATURES = (*GRID_FEATURES, "absorbed", "sparsity", "pilot_energy", "redundancy")
+FEATURES = ("snr", "symbol_variance", "misfit")
+LINK_FEATURES = ("absorbed", "sparsity", "pilot_energy", "redundancy")
 
 
 class Normalised(NamedTuple):
@@ -81,9 +81,8 @@ def estimate_noise(fit: Fit, belief: Belief, symbols: Gaussian) -> Tensor:
 
 def by_antenna(antennas: Antennas, fit: Fit, last: Detected) -> tuple[Fit, Belief, Gaussian]:
     """What `estimate_noise` takes. Each antenna's share goes by its interference over noise."""
-    frames = fit.residual.shape[0] // antennas.pairs
     U, P, mean, variance = (
-        field.reshape(frames, -1).repeat_interleave(antennas.rx, 0)
+        antennas.streams_joined(field).repeat_interleave(antennas.rx, 0)
         for field in (*last.belief, *last.symbols)
     )
     own = (fit.interference / last.noise).sum(1, keepdim=True) + 1e-12
@@ -97,6 +96,7 @@ def features(known: Knowledge, fit: Fit, noise: Tensor, symbols: Gaussian, index
     """What the controls depend on, [B, 3]. Each is a log₁₀, and near 0 in a typical frame.
 
     They are the SNR, the symbols' mean variance and, after the first round, mean |e|²/σ².
+    An override may append columns, each of which should stay within a few units of 0.
     """
     antennas, typical = known.antennas, 0.4 * (known.constellation.bits + 1)
     snr = ((antennas.rx * antennas.frame_mean(1 / noise)).log10() - typical).clamp(-1.5, 1.5)
@@ -116,14 +116,14 @@ def link_features(
     zero, waveform, antennas = torch.zeros_like(r.real[:, 0]), known.waveform, known.antennas
     absorbed = 2 * antennas.from_streams(last.absorbed.mean(1)) if last else zero
     sparsity = model.sparsity - 0.5 if model else zero
-    heard = waveform.size * antennas.rx / antennas.streams
-    energy = (known.pilot.share * heard / 40).log10().clamp(-1, 1).to(zero)
+    gain = waveform.size * antennas.rx / antennas.streams
+    energy = (known.pilot_share * gain / 40).log10().clamp(-1, 1).to(zero)
     redundancy = min(waveform.samples / waveform.size, 2) - 1.5
     return torch.stack([absorbed, sparsity, zero + energy, zero + redundancy], 1)
 
 
 def detector_noise(
-    known: Knowledge, fit: Fit, noise: Tensor, tap_error: Tensor, control: Control
+    known: Knowledge, fit: Fit, noise: Tensor, tap_error: Tensor, control: Controls
 ) -> Tensor:
     """The noise that the detector should assume at each sample, [B, M].
 
@@ -145,12 +145,10 @@ def detect(
 
     W = diag √(mean N/N)      y = W·(r − Ĥ·√ρ·p)/√(1 − ρ)      H = W·Ĥ
     """
-    antennas, frames = known.antennas, r.shape[0] // known.antennas.pairs
+    antennas, gain = known.antennas, known.data_gain
     level = antennas.frame_mean(known.weighted_mean(noise))
     whitening = (level / noise).sqrt()
-    H, gain = known.channel(coefficients, whitening), known.pilot.data_gain
-    pilot = known.pilot(r.new_zeros(frames, H.shape[2]))
-    y = (antennas.of_receivers(whitening * r).reshape(frames, -1) - H.apply(pilot)) / gain
-    problem = checked_problem(y, H, level[:: antennas.pairs, 0] / gain.square())
-    belief = detector.beliefs(problem)[-1].by_symbol()
-    return Belief(*(field.reshape(-1, known.waveform.size) for field in belief))
+    H, y = known.channel(coefficients, whitening), antennas.receivers_joined(whitening * r)
+    y = (y - H.apply(known.pilot_symbols.flatten().expand(y.shape[0], -1))) / gain
+    problem = normalised(y, H, antennas.of_frames(level)[:, 0].double() / gain.square())
+    return Belief(*map(antennas.streams_apart, detector.beliefs(problem)[-1].by_symbol()))

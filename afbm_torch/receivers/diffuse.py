@@ -14,12 +14,10 @@ import torch
 from torch import Tensor
 
 from afbm_torch.channels.antennas import Antennas
-from afbm_torch.receivers.controls import Control
-from afbm_torch.receivers.responses import Axis
+from afbm_torch.receivers.controls import Controls
+from afbm_torch.receivers.responses import CELLS_PER_CYCLE, CELLS_PER_SAMPLE, Axis
 from afbm_torch.receivers.whitening import Whitened
 from afbm_torch.tensors import power
-
-_CELLS_A_SAMPLE, _CELLS_A_CYCLE = 2, 4
 
 
 class Scattering(NamedTuple):
@@ -58,24 +56,27 @@ class DiffusePrior:
         return (self.variances / (1 + self.variances)).sum((1, 2))
 
 
-def first_scatterings(white: Whitened, control: Control) -> tuple[Scattering, Scattering]:
+def first_scatterings(white: Whitened, control: Controls) -> tuple[Scattering, Scattering]:
     """For the rest, of the power `rest_scale`, and for the whole channel.
 
     They are flat within the link's ranges, and `margin_share` of that in the margins.
     """
 
-    def flat(axis: Axis, cells_a_unit: int) -> Tensor:
-        cells, (lowest, highest) = axis.grid(cells_a_unit), axis.nominal.widened(0.5 / cells_a_unit)
+    def flat(axis: Axis, cells_per_unit: int) -> Tensor:
+        cells, (lowest, highest) = (
+            axis.samplings[cells_per_unit][0],
+            axis.nominal.widened(0.5 / cells_per_unit),
+        )
         weights = control.margin_share.where((cells < lowest) | (cells > highest), 1)
         return weights / weights.sum(1, keepdim=True)
 
-    profile = flat(white.delay.axis, _CELLS_A_SAMPLE)
-    spectrum = flat(white.doppler.axis, _CELLS_A_CYCLE)
+    profile = flat(white.delay.axis, CELLS_PER_SAMPLE)
+    spectrum = flat(white.doppler.axis, CELLS_PER_CYCLE)
     return Scattering(control.rest_scale * profile, spectrum), Scattering(profile, spectrum)
 
 
 def diffuse_prior(
-    white: Whitened, observed: Tensor, start: Scattering, control: Control, steps: int
+    white: Whitened, observed: Tensor, start: Scattering, control: Controls, steps: int
 ) -> DiffusePrior:
     """The prior after `steps` from `start`, for `observed` [B, K, Q] in the coordinates of Z.
 
@@ -85,8 +86,8 @@ def diffuse_prior(
 
     and likewise for s. A cell first gets a `floor` of SNR, so that one which has died can return.
     """
-    _, by_delay = white.delay.on_grid(_CELLS_A_SAMPLE)
-    _, by_doppler = white.doppler.on_grid(_CELLS_A_CYCLE)
+    _, by_delay = white.delay.sampled(CELLS_PER_SAMPLE)
+    _, by_doppler = white.doppler.sampled(CELLS_PER_CYCLE)
     # Of a path of power 1.
     snr = white.antennas.user_mean(power(by_doppler).sum(2).mean(1, keepdim=True))
     growth = partial(_growth, control=control, antennas=white.antennas)
@@ -114,7 +115,7 @@ def _growth(
     solved: Tensor,
     precision: Tensor,
     other: Tensor,
-    control: Control,
+    control: Controls,
     antennas: Antennas,
 ) -> Tensor:
     """The factor on each of the `cells` [B, cells, n]. `other` are the other axis's eigenvalues."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from afbm_torch.detectors.gaussians import Gaussian
-from afbm_torch.receivers.controls import Control
+from afbm_torch.receivers.controls import Controls
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.tensors import power
 
@@ -31,6 +31,8 @@ class Regression:
     """ŝ, [B, M]."""
     error_spectrum: Tensor | None = None
     """[B, frequencies, times]: how that variance lies on `known.plane`; None if it is white."""
+    step_length: Tensor | float = 1.0
+    """[B, M]: of the taps' step, over that of expectation maximisation. See `relaxation`."""
 
     def apply(self, coefficients: Tensor) -> Tensor:
         """A·c: [B, K, Q] to [B, M]. An antenna hears all streams."""
@@ -79,7 +81,7 @@ def regression(known: Knowledge, r: Tensor, symbols: Gaussian) -> Regression:
 
     ŝ = S·(√(1 − ρ)·x̂ + √ρ·p)      var ŝ[i] = (1 − ρ)·Σ_m |S[i, m]|²·v_m
     """
-    variance = known.sent_variance(symbols.variance) * (1 - known.pilot.share)
+    variance = known.sent_variance(symbols.variance) * (1 - known.pilot_share)
     sent = known.waveform(known.with_pilot(symbols.mean))
     by_stream = known.echoes(sent), known.at_lags(variance), sent
     return Regression(known, r, *map(known.antennas.from_streams, by_stream))
@@ -93,7 +95,7 @@ def fit(regression: Regression, coefficients: Tensor) -> Fit:
     return Fit(coefficients, residual, regression.known.antennas.receiver_sum(interference))
 
 
-def disturbance(known: Knowledge, fit: Fit, noise: Tensor, control: Control) -> Tensor:
+def disturbance(known: Knowledge, fit: Fit, noise: Tensor, control: Controls) -> Tensor:
     """N[i], [B, M]: the variance of what A·c leaves out, with ⌊·⌋ = max(·, 0).
 
         N = σ² + w_i·interference + w_r·⌊frame's mean |e|² − σ²⌋ + w_l·⌊local mean |e|² − σ²⌋
@@ -108,14 +110,14 @@ def disturbance(known: Knowledge, fit: Fit, noise: Tensor, control: Control) -> 
 
 
 def likelihood(
-    regression: Regression, fit: Fit, disturbance: Tensor, control: Control
+    regression: Regression, fit: Fit, disturbance: Tensor, control: Controls
 ) -> Likelihood:
     """The log-likelihood of c as a parabola around the last taps, with W = confidence/N.
 
-        slope = Aᴴ·W·e − shrinkage·(Σ_i W·var ŝ·u·uᵀ)·c      J = Aᴴ·W·A/relaxation
+        slope = Aᴴ·W·e − shrinkage·(Σ_i W·var ŝ·u·uᵀ)·c      J = Aᴴ·W·A/step_length
 
-    With both controls at 1 this is a step of expectation maximisation. The symbols' estimates
-    lean toward the last taps, which makes that step too short.
+    With `shrinkage` and the regression's `step_length` at 1, this is a step of expectation
+    maximisation. The symbols' estimates lean toward the last taps, which makes that too short.
     """
     gram, weights = regression.known.expansion.gram, control.confidence / disturbance
     uncertainty = control.shrinkage * weights * regression.sent_variance.mean(1)
@@ -125,6 +127,6 @@ def likelihood(
         plane = regression.known.plane
         lean = plane.weighted(fit.coefficients, regression.error_spectrum, uncertainty)
     slope = regression.adjoint(weights * fit.residual) - lean
-    weights = weights / control.relaxation
+    weights = weights / regression.step_length
     curvature = gram(weights * power(regression.echoes).mean(1)).to(slope)
     return Likelihood(weights, curvature, fit.coefficients, slope)

@@ -15,8 +15,8 @@ from torch import Tensor
 
 # The share of a path's power that either basis may miss.
 _MISSED = 2e-5
-_CELLS_A_CYCLE = 6
-_POINTS_A_CELL = 5
+_CELLS_PER_CYCLE = 6
+_POINTS_PER_CELL = 5
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Expansion:
     """D, [lags, K], orthonormal, from the earliest on."""
     slow: Tensor
     """u, [Q, M], real."""
+    paired: Tensor
+    """u for interleaved real and imaginary parts, [2Q, 2M]. A complex product would be slower."""
     tones: Tensor
     """b_f, [F, Q]: the coefficients of each cell's middle Doppler."""
     cells: Tensor
@@ -54,28 +56,24 @@ class Expansion:
     def in_time(self, coefficients: Tensor) -> Tensor:
         """Σ_q c_q·u_q[i]: [..., Q] to [..., M]."""
         pairs = torch.view_as_real(coefficients.resolve_conj()).flatten(-2)
-        return torch.view_as_complex((pairs @ self._paired()).unflatten(-1, (-1, 2)))
+        return torch.view_as_complex((pairs @ self.paired).unflatten(-1, (-1, 2)))
 
     def projected(self, values: Tensor) -> Tensor:
         """Σ_i u_q[i]·values[i], the adjoint of `in_time`."""
         pairs = torch.view_as_real(values.resolve_conj()).flatten(-2)
-        return torch.view_as_complex((pairs @ self._paired().T).unflatten(-1, (-1, 2)))
+        return torch.view_as_complex((pairs @ self.paired.T).unflatten(-1, (-1, 2)))
 
     def gram(self, weights: Tensor) -> Tensor:
         """Σ_i weights[i]·u[i]·u[i]ᵀ: [B, M] to [B, Q, Q]."""
         return (weights[:, None] * self.slow) @ self.slow.T
-
-    def _paired(self) -> Tensor:
-        """u for interleaved real and imaginary parts. A complex product would be slower."""
-        return torch.kron(self.slow, torch.eye(2).to(self.slow))
 
 
 def expansion(
     elapsed: Tensor, envelope: Tensor, lags: Tensor, modes: Tensor, max_doppler: float
 ) -> Expansion:
     """For samples at the times `elapsed` [M], in frames, with the mean power `envelope` [M]."""
-    count = 2 * math.ceil(_CELLS_A_CYCLE * max_doppler) + 1
-    edges = torch.linspace(-1, 1, count * _POINTS_A_CELL + 1, dtype=torch.float64)
+    count = 2 * math.ceil(_CELLS_PER_CYCLE * max_doppler) + 1
+    edges = torch.linspace(-1, 1, count * _POINTS_PER_CELL + 1, dtype=torch.float64)
     dopplers, shares = max_doppler * (edges[1:] + edges[:-1]) / 2, edges.asin().diff() / math.pi
     tones = torch.exp(-2j * math.pi * dopplers[:, None] * elapsed.cpu())
     weight = envelope.double().cpu() / envelope.sum().item()
@@ -85,11 +83,10 @@ def expansion(
     powers, mixes = _leading((parts * weight) @ parts.T)
     slow = (mixes / powers.sqrt()).T @ parts
     points = (tones @ (slow * weight).T.to(tones)).unflatten(0, (count, -1))
-    cells = points.mT @ points.conj() / _POINTS_A_CELL
-    middles = points[:, _POINTS_A_CELL // 2]
-    return Expansion(
-        lags, modes, slow.contiguous(), middles, cells, shares.reshape(count, -1).sum(1)
-    )
+    cells = points.mT @ points.conj() / _POINTS_PER_CELL
+    middles = points[:, _POINTS_PER_CELL // 2]
+    slow, jakes = slow.contiguous(), shares.reshape(count, -1).sum(1)
+    return Expansion(lags, modes, slow, torch.kron(slow, torch.eye(2)), middles, cells, jakes)
 
 
 def sinc_modes(lags: Tensor, delays: Tensor) -> Tensor:

@@ -3,18 +3,19 @@
 Each stage's equations are in its docstring, in the file that the list of stages below names.
 """
 
-import copy
-import math
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import wraps
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
 from afbm_torch.arguments import own_parameters
 from afbm_torch.channels.antennas import Antennas
-from afbm_torch.detectors.base import LONGEST_STEP, Detector, Workload
+from afbm_torch.channels.model import ChannelModel
+from afbm_torch.detectors.base import Detector, Workload, overrides
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.errors import choose, require, require_integer
 from afbm_torch.link.code import Feedback
@@ -24,51 +25,55 @@ from afbm_torch.receivers import (
     detection,
     diffuse,
     estimation,
-    grid_prior,
     inner,
+    lag_prior,
     leaning,
     locking,
+    on_grid,
     paths,
     posterior,
     whitening,
 )
-from afbm_torch.receivers.base import Estimate, Receiver
-from afbm_torch.receivers.controls import (
-    GRID_MOST,
-    GRID_START,
-    MOST,
-    START,
-    Control,
-    DelayProfile,
-)
-from afbm_torch.receivers.detection import FEATURES, GRID_FEATURES
+from afbm_torch.receivers.base import Estimate
+from afbm_torch.receivers.controls import Controls
+from afbm_torch.receivers.detection import FEATURES, LINK_FEATURES
 from afbm_torch.receivers.estimation import Fit, Regression
 from afbm_torch.receivers.knowledge import Knowledge, require_code
-from afbm_torch.receivers.leaning import Detected
+from afbm_torch.receivers.learned import LearnedControls
 from afbm_torch.receivers.posterior import ChannelPrior
 from afbm_torch.receivers.ranges import grid_ranges, off_grid_ranges
+from afbm_torch.receivers.state import State
+from afbm_torch.tensors import seeded
+from afbm_torch.waveforms.afdm import AFDM
 
 MAX_ROUNDS = 100
 _REST_STEPS, _DIFFUSE_STEPS = 1, 2
 _BUILT_IN = ("detector", "detector_options", "layers", "feedback", "off_grid")
-_GRID_STAGES = ("doppler_map", "tap_posterior", "find_slip", "undo_slip")
-# The log of the largest control and of the smallest. Their products then stay finite.
-_WIDEST = 15.0
-_PROFILE_MODES = 32
-# The profile spans decades, so it moves faster than the controls under one learning rate.
-_PROFILE_RATE = 4.0
 
 
-class JointReceiver(Receiver):
+def _with_weights_for_features(constructor: Callable[..., None]) -> Callable[..., None]:
+    """A subclass's features may need all of its constructor, so they are counted after that."""
+
+    @wraps(constructor)
+    def construct(self: "JointReceiver", *positional: Any, **named: Any) -> None:
+        constructor(self, *positional, **named)
+        if type(self).__init__ is construct and (added := self._count_added_features()) > 0:
+            self.make_weights(self.off_grid, added)
+
+    return construct
+
+
+class JointReceiver(LearnedControls):
     """Rounds of channel estimation and detection under a superimposed pilot, trained end to end.
 
     It takes the channel as a few paths at any delay and Doppler, plus a diffuse rest. Each round
     has a short detector of its own, and controls that depend on the frame. A control is
     exp(offset + slopes·features), with its own weights in each round.
 
-    A subclass may override any stage, or `make_detector`. With several antennas, a stage treats
-    each pair of them as a frame of its own. The first axis of its taps and samples then runs over
-    [B, users, tx, rx], and that of its symbols over [B, streams].
+    A subclass may override any stage, `round` or `make_detector`. It may also add `controls`, and
+    columns to `features`, which then get weights of their own. With several antennas, a stage
+    treats each pair of them as a frame of its own. The first axis of its taps and samples then runs
+    over [B, users, tx, rx], and that of its symbols over [B, streams].
 
     Args:
         rounds: Each round estimates the taps once and detects once.
@@ -85,8 +90,7 @@ class JointReceiver(Receiver):
         off_grid: False estimates taps on a grid of lags, under a learned delay profile. That is
             about three times as fast, but it fails with confident LLRs on other links than it was
             trained on. It takes one antenna, has no margins for offsets, and gives no `paths` and
-            no `failed`. It is the default only for a subclass that overrides `doppler_map`,
-            `tap_posterior`, `find_slip` or `undo_slip`.
+            no `failed`.
 
     Examples:
         >>> link = at.Link(at.AFBM(), pilot_share=0.1)
@@ -127,11 +131,17 @@ class JointReceiver(Receiver):
     has_failed = staticmethod(locking.has_failed)
     calibrate = staticmethod(locking.calibrate)
     # Only with off_grid=False.
-    doppler_map = staticmethod(grid_prior.doppler_map)
-    tap_posterior = staticmethod(grid_prior.tap_posterior)
+    doppler_map = staticmethod(lag_prior.doppler_map)
+    tap_posterior = staticmethod(lag_prior.tap_posterior)
     find_slip = staticmethod(alignment.find_slip)
     undo_slip = staticmethod(alignment.undo_slip)
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "__init__" in vars(cls):
+            cls.__init__ = _with_weights_for_features(cls.__init__)  # type: ignore[method-assign]
+
+    @_with_weights_for_features
     def __init__(
         self,
         rounds: int = 5,
@@ -144,7 +154,7 @@ class JointReceiver(Receiver):
         constant: bool = False,
         feedback: int | Sequence[int] = 0,
         slots: int = 6,
-        off_grid: bool | None = None,
+        off_grid: bool = True,
     ) -> None:
         super().__init__(modulation)
         require_integer("rounds", rounds, 1, MAX_ROUNDS)
@@ -164,21 +174,12 @@ class JointReceiver(Receiver):
         self.detectors = nn.ModuleList(
             map(self.make_detector, range(rounds), inner.depths(last, rounds))
         )
-        if off_grid is None:
-            off_grid = all(getattr(self, n) is getattr(JointReceiver, n) for n in _GRID_STAGES)
-        self._set_design(off_grid)
+        require(off_grid is not None, "off_grid must be true or false.")
+        self.make_weights(off_grid)
         self.feedback = inner.decoder_iterations(feedback, rounds)
         self.decoder_iterations = sum(self.feedback)
         if self.decoder_iterations:
             self.feedback_weights = nn.Parameter(torch.zeros(rounds - 1))
-
-    def _set_design(self, off_grid: bool) -> None:
-        """With the controls that it needs, as they are before training."""
-        vars(self)["off_grid"] = off_grid
-        shape = (1, 1) if self.constant else (self.rounds, 1 + len(self.feature_names))
-        self.weights = nn.ParameterDict({name: torch.zeros(shape) for name in self.starts})
-        modes = () if self.constant or off_grid else DelayProfile._fields
-        self.profile = nn.ParameterDict({name: torch.zeros(_PROFILE_MODES) for name in modes})
 
     def arguments(self) -> dict[str, Any]:
         given = super().arguments()
@@ -197,89 +198,106 @@ class JointReceiver(Receiver):
         )
         super().__setattr__(name, value)
 
-    @property
-    def rounds(self) -> int:
-        return len(self.detectors)
-
-    @property
-    def starts(self) -> Mapping[str, float]:
-        """The controls' names, and their values before training."""
-        return START if self.off_grid else GRID_START
-
-    @property
-    def feature_names(self) -> tuple[str, ...]:
-        return FEATURES if self.off_grid else GRID_FEATURES
-
     def receive(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> list[Estimate]:
-        """With several antennas, taps come in a batch of pairs, and symbols in one of streams."""
-        antennas, frames = known.antennas, r.shape[0]
-        self._require_antennas(self.label, antennas)
+        self._require_design(self.label, known.antennas)
         r, noise, amplitude = self.normalise(known, r, noise_var)
-        zeros = r.new_zeros(frames * antennas.streams, known.waveform.size)
-        symbols = Gaussian(mean=zeros, variance=torch.ones_like(zeros.real))
-        coefficients = r.new_zeros(r.shape[0], *known.expansion.shape)
-        estimates, last, model, decoded, prior = [], None, None, None, None
-        for index, detector in enumerate(self.detectors):
-            assert isinstance(detector, Detector)
+        design = self if self.off_grid else on_grid.OnGrid(self)
+        state, estimates = self.first_state(known, r, noise, noise_var is not None), []
+        for index in range(self.rounds):
+            state = design.round(known, r, state, index)
+            estimates.append(self._estimate(known, state, amplitude, noise_var))
+        return self.discount(estimates, self._lock(known, r, state)) if self.off_grid else estimates
 
-            # Estimate the channel, with the pilot and the symbols' estimates as the sent signal.
-            regression = self.regression(known, r, symbols)
-            fit = self.fit(regression, coefficients)
-            if last and self.off_grid:
-                regression, fit = self.cancel_tails(regression, fit, noise)
-            if last and noise_var is None:
-                by_antenna = self.estimate_noise(*detection.by_antenna(antennas, fit, last))
-                noise = antennas.from_receivers(by_antenna)
-            features = self.features(known, fit, noise, symbols, index)
-            if self.off_grid:
-                features = torch.cat([features, self.link_features(known, r, last, model)], 1)
-            control = self.control(index, antennas.frame_mean(features))
-            if last is None:  # No estimate of the symbols leans toward any taps yet.
-                control.relaxation = torch.ones_like(noise)
-            if self.off_grid:
-                fit, tap_error, model = self.estimate_channel(
-                    regression, fit, noise, last, model, control
-                )
-            else:
-                profile = self.delay_profile(coefficients.shape[1])
-                fit, tap_error = self.estimate_taps(regression, fit, noise, profile, control)
-            coefficients = fit.coefficients
+    def first_state(self, known: Knowledge, r: Tensor, noise: Tensor, is_given: bool) -> State:
+        """No taps, and nothing known of the symbols."""
+        unknown = r.new_zeros(known.antennas.of_streams(r).shape[0], known.waveform.size)
+        symbols = Gaussian(mean=unknown, variance=torch.ones_like(unknown.real))
+        return State(noise, is_given, r.new_zeros(r.shape[0], *known.expansion.shape), symbols)
 
-            # Detect the symbols through that channel.
-            assumed = self.detector_noise(known, fit, noise, tap_error, control)
-            belief = self.detect(detector.given(prior), known, regression.r, coefficients, assumed)
-            llr = self.constellation.given(prior).llr(*_by_frame(belief, frames))
-            found = antennas.of_receivers(noise * amplitude.square()).reshape(frames, antennas.rx)
-            stated = found.squeeze(1) if noise_var is None else noise_var
-            estimates.append(
-                Estimate(
-                    llr=llr,
-                    channel=known.whole_channel((coefficients * amplitude[..., None]).to(r)),
-                    noise_var=stated.to(noise),
-                    paths=paths.reported(model.paths, known.middle, amplitude) if model else None,
-                )
-            )
+    def round(self, known: Knowledge, r: Tensor, state: State, index: int) -> State:
+        """Estimate the channel, and detect the symbols through it. `index` counts from 0."""
+        # The pilot and the symbols' estimates stand for the sent signal.
+        regression = self.regression(known, r, state.symbols)
+        fit = self.fit(regression, state.coefficients)
+        if index:
+            regression, fit = self.cancel_tails(regression, fit, state.noise)
+        state = self.with_noise(known, fit, state)
+        control = self.controls_at(index, self._all_features(known, r, fit, state, index))
 
-            # Turn the belief into the next round's estimates of the symbols.
-            if index < self.rounds - 1:
-                if not self.off_grid:
-                    slip = self.find_slip(known, belief)
-                    belief, coefficients = self.undo_slip(known, slip, belief, coefficients)
-                if self.feedback[index]:
-                    decoded = self.decode(
-                        known, Belief(*_by_frame(belief, frames)), prior, decoded, index
-                    )
-                    prior = self.feedback_weight(index) * decoded.extrinsic
-                by_stream = Control(**{k: antennas.of_streams(v) for k, v in vars(control).items()})
-                own_prior = None if prior is None else prior.reshape(*zeros.shape, -1)
-                symbols = self.align(known, belief, by_stream, own_prior)
-                last = Detected(belief, symbols, assumed)
-        if model is None:
-            return estimates
-        with torch.no_grad():  # Or training would learn to claim a lock.
-            told = None if noise_var is None else noise
-            evidence = self.lock_evidence(known, r, told, coefficients, model.unknowns, belief)
-        return self.discount(estimates, evidence)
+        fit, tap_error, channel_prior = self.estimate_channel(regression, fit, state, control)
+        state = state._replace(channel_prior=channel_prior)
+        state = self.with_belief(regression, fit, tap_error, state, control, index)
+        is_last = index == self.rounds - 1
+        return state if is_last else self.with_symbols(known, state, control, index)
+
+    def with_noise(self, known: Knowledge, fit: Fit, state: State) -> State:
+        """An unknown σ² is estimated anew, once there are symbols to take off the samples."""
+        if state.is_noise_given or not (last := state.detected):
+            return state
+        noise = self.estimate_noise(*detection.by_antenna(known.antennas, fit, last))
+        return state._replace(noise=known.antennas.from_receivers(noise))
+
+    def estimate_channel(
+        self, regression: Regression, fit: Fit, state: State, control: Controls
+    ) -> tuple[Fit, Tensor, ChannelPrior]:
+        """New taps, their error's variance [B, 1], and the prior that gave them."""
+        known = regression.known
+        if last := state.detected:
+            regression, fit = self.shape_error(regression, fit, last, control)
+            step_length = self.relaxation(known, fit, state.noise, last, control)
+            regression = replace(regression, step_length=step_length)
+        disturbance = self.disturbance(known, fit, state.noise, control)
+        likelihood = self.likelihood(regression, fit, disturbance, control)
+        white = self.whiten(regression, likelihood)
+
+        # The paths are sought afresh. The diffuse priors go on from the last round's.
+        sparse = self.path_prior(white, self.find_paths(white, self.slots), control)
+        left = white.observed - sparse.smoothed(white.observed)
+        if earlier := state.channel_prior:
+            of_rest, of_whole = earlier.rest.scattering, earlier.diffuse.scattering
+        else:
+            of_rest, of_whole = diffuse.first_scatterings(white, control)
+        rest = self.diffuse_prior(white, left, of_rest, control, _REST_STEPS)
+        whole = self.diffuse_prior(white, white.observed, of_whole, control, _DIFFUSE_STEPS)
+        prior = self.weigh(white, sparse, rest, whole, control)
+
+        coefficients = self.posterior_mean(regression, likelihood, white, prior, self.solver_steps)
+        tap_error = posterior.spread_error(regression, likelihood, prior)
+        return self.fit(regression, coefficients), tap_error, prior
+
+    def with_belief(
+        self,
+        regression: Regression,
+        fit: Fit,
+        tap_error: Tensor,
+        state: State,
+        control: Controls,
+        index: int,
+    ) -> State:
+        """Run the round's detector through the new taps."""
+        known, detector = regression.known, self.detectors[index]
+        assert isinstance(detector, Detector)
+        noise = self.detector_noise(known, fit, state.noise, tap_error, control)
+        detector = detector.given(state.prior_llr)
+        belief = self.detect(detector, known, regression.r, fit.coefficients, noise)
+        points = self.constellation.given(state.prior_llr)
+        llr = points.llr(*map(known.antennas.streams_joined, belief))
+        return state._replace(
+            coefficients=fit.coefficients, belief=belief, detector_noise=noise, llr=llr
+        )
+
+    def with_symbols(self, known: Knowledge, state: State, control: Controls, index: int) -> State:
+        """Turn the belief into the next round's estimates of the symbols."""
+        antennas, belief, prior = known.antennas, state.belief, state.prior_llr
+        assert belief is not None
+        if self.feedback[index]:
+            by_frame = Belief(*map(antennas.streams_joined, belief))
+            decoded = self.decode(known, by_frame, prior, state.decoded, index)
+            prior = self.feedback_weight(index) * decoded.extrinsic
+            state = state._replace(decoded=decoded, prior_llr=prior)
+        by_stream = None if prior is None else antennas.streams_apart(prior)
+        symbols = self.align(known, belief, control.each(antennas.of_streams), by_stream)
+        return state._replace(symbols=symbols)
 
     def discount(self, estimates: list[Estimate], evidence: locking.LockEvidence) -> list[Estimate]:
         """The calibrated LLRs times the probability of a lock, and 0 in the failed frames."""
@@ -293,72 +311,6 @@ class JointReceiver(Receiver):
         return [
             one._replace(llr=factor * self.calibrate(one.llr), failed=failed) for one in estimates
         ]
-
-    def require_link(self, name: str, link: Link) -> None:
-        super().require_link(name, link)
-        self._require_antennas(name, link.antennas)
-
-    def _require_antennas(self, name: str, antennas: Antennas) -> None:
-        require(
-            self.off_grid or antennas.is_single,
-            f"{name} works on a grid of lags, and takes only one antenna at each end. Use a "
-            "receiver with off_grid, such as multiuser-qpsk-joint.",
-        )
-
-    def estimate_channel(
-        self,
-        regression: Regression,
-        fit: Fit,
-        noise: Tensor,
-        last: Detected | None,
-        earlier: ChannelPrior | None,
-        control: Control,
-    ) -> tuple[Fit, Tensor, ChannelPrior]:
-        """New taps off the grid, their error's variance [B, 1], and the prior that gave them.
-
-        The diffuse priors go on from the `earlier` round's. The paths are sought afresh.
-        """
-        known = regression.known
-        if last:
-            regression, fit = self.shape_error(regression, fit, last, control)
-            control.relaxation = self.relaxation(known, fit, noise, last, control)
-        disturbance = self.disturbance(known, fit, noise, control)
-        likelihood = self.likelihood(regression, fit, disturbance, control)
-        white = self.whiten(regression, likelihood)
-
-        sparse = self.path_prior(white, self.find_paths(white, self.slots), control)
-        left = white.observed - sparse.smoothed(white.observed)
-        if earlier:
-            of_rest, of_whole = earlier.rest.scattering, earlier.diffuse.scattering
-        else:
-            of_rest, of_whole = diffuse.first_scatterings(white, control)
-        rest = self.diffuse_prior(white, left, of_rest, control, _REST_STEPS)
-        whole = self.diffuse_prior(white, white.observed, of_whole, control, _DIFFUSE_STEPS)
-        prior = self.weigh(white, sparse, rest, whole, control)
-
-        coefficients = self.posterior_mean(regression, likelihood, white, prior, self.solver_steps)
-        tap_error = posterior.spread_error(regression, likelihood, prior)
-        return self.fit(regression, coefficients), tap_error, prior
-
-    def estimate_taps(
-        self,
-        regression: Regression,
-        fit: Fit,
-        noise: Tensor,
-        profile: DelayProfile,
-        control: Control,
-    ) -> tuple[Fit, Tensor]:
-        """New taps, and their error's variance at each sample, [B, M].
-
-        The map is made twice: the second time with the paths that the first found cancelled.
-        """
-        known = regression.known
-        disturbance = self.disturbance(known, fit, noise, control)
-        likelihood = self.likelihood(regression, fit, disturbance, control)
-        for steps in (0, self.solver_steps):
-            doppler_map = self.doppler_map(known, likelihood, profile, control)
-            likelihood, covariance = self.tap_posterior(regression, likelihood, doppler_map, steps)
-        return self.fit(regression, likelihood.centre), grid_prior.tap_error(known, covariance)
 
     def decode(
         self,
@@ -383,46 +335,9 @@ class JointReceiver(Receiver):
             index, layers, self.modulation, self.detector_options
         )
 
-    def coefficients(self) -> Tensor:
-        """[rounds, controls, 1 + features]: a control is exp(offset + slopes·features).
-
-        The rounds' mean weights count twice, so that what holds for all is learned sooner.
-        """
-        weights = torch.stack([self.weights[name] for name in self.starts], 1)
-        weights = pad(weights, (0, 1 + len(self.feature_names) - weights.shape[2]))
-        starts = weights.new_tensor([self.starts[name] for name in self.starts]).log()
-        learned = (weights + weights.mean(0)) / 2 + pad(
-            starts[:, None], (0, len(self.feature_names))
-        )
-        return learned.expand(self.rounds, -1, -1)
-
-    def control(self, index: int, features: Tensor) -> Control:
-        """The controls of the round `index`, from 0, for `features` [B, features]."""
-        coefficients = self.coefficients()[index].to(features)
-        offsets, slopes = coefficients[:, 0], coefficients[:, 1:]
-        values = (offsets + features @ slopes.T).clamp(-_WIDEST, _WIDEST).exp().split(1, 1)
-        return Control(**self._bounded(dict(zip(self.starts, values, strict=True))))
-
-    def _bounded(self, values: dict[str, Tensor]) -> dict[str, Tensor]:
-        most = MOST if self.off_grid else GRID_MOST
-        return values | {name: values[name].clamp(max=limit) for name, limit in most.items()}
-
-    def feedback_weight(self, index: int) -> Tensor:
-        """The factor on the decoder's LLRs after the round `index`. It starts at 1."""
-        return self.feedback_weights[index].exp().clamp(max=LONGEST_STEP)
-
-    def delay_profile(self, modes: int) -> DelayProfile:
-        """Modes beyond the 32nd share its values."""
-        flat = torch.zeros_like(self.weights["floor"][0, 0]).expand(_PROFILE_MODES)
-        chosen = torch.arange(modes, device=flat.device).clamp(max=_PROFILE_MODES - 1)
-        weights = (flat if self.constant else self.profile[name] for name in DelayProfile._fields)
-        return DelayProfile(*((_PROFILE_RATE * one[chosen, None]).exp() for one in weights))
-
-    def schedule(self) -> dict[str, Tensor]:
-        """Each control's value by round, where the features are 0."""
-        return self._bounded(
-            dict(zip(self.starts, self.coefficients()[..., 0].exp().T, strict=True))
-        )
+    def require_link(self, name: str, link: Link) -> None:
+        super().require_link(name, link)
+        self._require_design(name, link.antennas)
 
     def memory(self, link: Link, work: Workload) -> float:
         lags = (off_grid_ranges if self.off_grid else grid_ranges)(link).lags
@@ -432,27 +347,64 @@ class JointReceiver(Receiver):
             return sum(inside) + 25 * taps * self.rounds
         return max(inside) + taps * (8 + 2 * self.rounds)
 
-    def with_constants(self, constants: Mapping[str, float]) -> Self:
-        """A copy with these controls in every round, no delay profile, and the same detectors."""
-        twin = copy.deepcopy(self, {id(self.link): self.link})
-        changes = {name: math.log(constants[name] / start) for name, start in self.starts.items()}
-        twin.weights = nn.ParameterDict({k: torch.full((1, 1), v) for k, v in changes.items()})
-        twin.constant, twin.profile = True, nn.ParameterDict()
-        twin._built_with = (), self.arguments() | {"constant": True}
-        return twin
+    def _all_features(
+        self, known: Knowledge, r: Tensor, fit: Fit, state: State, index: int
+    ) -> Tensor:
+        """Each frame's, [B, features]. A subclass's further columns come last, like their slopes."""
+        own = self.features(known, fit, state.noise, state.symbols, index)
+        of_link = self.link_features(known, r, state.detected, state.channel_prior)
+        first, second = len(FEATURES), len(LINK_FEATURES)
+        columns = own[:, :first], of_link[:, :second], own[:, first:], of_link[:, second:]
+        return known.antennas.frame_mean(torch.cat(columns, 1))
 
+    @torch.no_grad()
+    def _count_added_features(self) -> int:
+        """On a small frame. If that fails there are none, which `controls_at` holds it to."""
+        if any(overrides(self, JointReceiver, name) for name in ("features", "link_features")):
+            with suppress(Exception), seeded(0):
+                link = Link(AFDM(64), ChannelModel(max_delay=2), self.modulation, pilot_share=0.3)
+                given = link.frames([0]).receive(10)[0]
+                known = Knowledge.of(link, given, self.off_grid)
+                r, noise, _ = self.normalise(known, given, None)
+                state = self.first_state(known, r, noise, is_given=False)
+                fit = self.fit(self.regression(known, r, state.symbols), state.coefficients)
+                found = self._all_features(known, r, fit, state, 0)
+                return found.shape[1] - len(FEATURES + LINK_FEATURES)
+        return 0
 
-def _by_frame(by_stream: Belief | Gaussian, frames: int) -> list[Tensor]:
-    """Fields of shape [B·streams, m] as [B, streams·m]."""
-    return [field.reshape(frames, -1) for field in by_stream]
+    def _estimate(
+        self, known: Knowledge, state: State, amplitude: Tensor, noise_var: Tensor | None
+    ) -> Estimate:
+        """On the scale of the samples."""
+        assert state.llr is not None
+        if noise_var is None:
+            noise_var = known.antennas.receivers_joined(state.noise * amplitude.square()).squeeze(1)
+        coefficients = (state.coefficients * amplitude[..., None]).to(state.coefficients)
+        prior = state.channel_prior
+        return Estimate(
+            llr=state.llr,
+            channel=known.whole_channel(coefficients),
+            noise_var=noise_var.to(state.noise),
+            paths=paths.reported(prior.paths, known.middle, amplitude) if prior else None,
+        )
 
+    @torch.no_grad()  # Or training would learn to claim a lock.
+    def _lock(self, known: Knowledge, r: Tensor, state: State) -> locking.LockEvidence:
+        assert state.channel_prior is not None and state.belief is not None
+        noise = state.noise if state.is_noise_given else None
+        unknowns = state.channel_prior.unknowns
+        return self.lock_evidence(known, r, noise, state.coefficients, unknowns, state.belief)
 
-def adopt_design(module: nn.Module, weights: Collection[str], prefix: str = "") -> None:
-    """Put each joint receiver in `module` on the grid if its stored `weights` were made there.
-
-    Their names say so, which also serves a subclass that does not hand on `off_grid`.
-    """
-    for name, part in module.named_modules():
-        key = ".".join(filter(None, (prefix, name, "weights.path_odds")))
-        if isinstance(part, JointReceiver) and part.off_grid and key in weights:
-            part._set_design(off_grid=False)
+    def _require_design(self, name: str, antennas: Antennas) -> None:
+        require(
+            self.off_grid or antennas.is_single,
+            f"{name} works on a grid of lags, and takes only one antenna at each end. Use a "
+            "receiver with off_grid, such as multiuser-qpsk-joint.",
+        )
+        unused = on_grid.STAGES if self.off_grid else ("round",)
+        lost = ", ".join(stage for stage in unused if overrides(self, JointReceiver, stage))
+        require(
+            not lost,
+            f"With off_grid={self.off_grid}, {name} would not call its own {lost}. Build it with "
+            f"off_grid={not self.off_grid}.",
+        )

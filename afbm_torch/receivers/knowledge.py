@@ -29,6 +29,7 @@ from afbm_torch.waveforms.base import Waveform, Window
 _SEGMENT_SYMBOLS = 32
 _PROBES = 32  # Frames from which the waveform's spectrum is taken.
 _WINDOW_SPACING = 1.25  # In segments.
+_ROTATIONS = (0.12, 0.25, 0.4, 0.6, 0.85, 1.15, 1.57)
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,12 @@ class Knowledge:
     antennas: Antennas
     constellation: Constellation
     pilot: Pilot
+    pilot_share: Tensor
+    """ρ"""
+    data_gain: Tensor
+    """√(1 − ρ)"""
+    pilot_symbols: Tensor
+    """√ρ·p, [streams, m]."""
     code: Code | None
     max_doppler: float
     """In cycles per frame."""
@@ -66,6 +73,10 @@ class Knowledge:
     """[m]: likewise, the centre of each symbol's pulse."""
     segments: Tensor
     """[m, segments]: 1 where a symbol lies in a segment of time, of about 32 symbols."""
+    angles: Tensor
+    """The phase errors that `align` tries, in radians."""
+    relative_power: Tensor
+    """[M]: the `envelope` over its `weighted_mean`."""
 
     @classmethod
     def of(cls, link: Link, like: Tensor, off_grid: bool = False) -> "Knowledge":
@@ -100,6 +111,11 @@ class Knowledge:
             antennas=link.antennas,
             constellation=link.constellation,
             pilot=pilot,
+            pilot_share=pilot.share,
+            data_gain=pilot.data_gain,
+            pilot_symbols=pilot(like.new_zeros(link.transmitter.symbols)).reshape(
+                -1, waveform.size
+            ),
             code=link.code,
             max_doppler=ranges.max_doppler,
             propagation=propagation,
@@ -116,17 +132,14 @@ class Knowledge:
             sample_times=(times - symbol_times.mean()).to(envelope),
             symbol_times=(symbol_times - symbol_times.mean()).to(envelope),
             segments=one_hot(segment).to(envelope),
+            angles=envelope.new_tensor([*(-a for a in reversed(_ROTATIONS)), 0, *_ROTATIONS]),
+            relative_power=envelope * envelope.sum() / envelope.square().sum(),
         )
 
     @property
     def middle(self) -> float:
         """The time, in frames, to which the receiver refers its paths' phases."""
         return self.responses.middle if self.responses else 0.0
-
-    @property
-    def relative_power(self) -> Tensor:
-        """[M]: the received power at each sample over its `weighted_mean`."""
-        return self.envelope / self.weighted_mean(self.envelope[None])[0]
 
     def channel(self, coefficients: Tensor, weights: Tensor | None = None) -> LinkOperator:
         """The matrix from symbols to samples for c [B, K, Q], its rows times `weights` [B, M]."""
@@ -164,9 +177,8 @@ class Knowledge:
 
     def with_pilot(self, x: Tensor) -> Tensor:
         """√(1 − ρ)·x + √ρ·p for symbols [B, m], each stream with its own pilot."""
-        frames = x.reshape(-1, self.antennas.streams * x.shape[1])
-        sent: Tensor = self.pilot(frames).reshape(x.shape)
-        return sent
+        by_frame = x.unflatten(0, (-1, self.antennas.streams))
+        return (self.data_gain * by_frame + self.pilot_symbols).flatten(0, 1)
 
     def echoes(self, signal: Tensor) -> Tensor:
         """A sent signal [B, M] as each delay mode passes it, [B, K, M]."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from afbm_torch.detectors.base import LONGEST_STEP
 from afbm_torch.detectors.gaussians import Belief, Gaussian
-from afbm_torch.receivers.controls import Control
+from afbm_torch.receivers.controls import Controls
 from afbm_torch.receivers.estimation import Fit, Regression
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.tensors import power
@@ -35,7 +35,7 @@ class Detected(NamedTuple):
 
 
 def shape_error(
-    regression: Regression, fit: Fit, last: Detected, control: Control
+    regression: Regression, fit: Fit, last: Detected, control: Controls
 ) -> tuple[Regression, Fit]:
     """Spread the error of ŝ over frequency as a linear detector would, and set its level.
 
@@ -47,10 +47,10 @@ def shape_error(
     plane, antennas = regression.known.plane, regression.known.antennas
     absorbed = antennas.from_streams(last.absorbed.mean(1, keepdim=True).clamp(max=0.95))
     gains = antennas.stream_mean(power(plane.response(fit.coefficients)))
-    heard = (plane.spectrum[:, None] * gains).mean(1, keepdim=True) + 1e-12
+    received_power = (plane.spectrum[:, None] * gains).mean(1, keepdim=True) + 1e-12
     odds = (control.tilt * absorbed / (1 - absorbed))[..., None]
-    shape = plane.spectrum[:, None] / (1 + odds * gains / heard)
-    shape = shape * heard / ((shape * gains).mean(1, keepdim=True) + 1e-12)
+    shape = plane.spectrum[:, None] / (1 + odds * gains / received_power)
+    shape = shape * received_power / ((shape * gains).mean(1, keepdim=True) + 1e-12)
 
     stated = antennas.rx * antennas.frame_mean((fit.interference / last.noise).sum(1, keepdim=True))
     symbols = antennas.streams * regression.known.waveform.size
@@ -61,7 +61,7 @@ def shape_error(
 
 
 def relaxation(
-    known: Knowledge, fit: Fit, noise: Tensor, last: Detected, control: Control
+    known: Knowledge, fit: Fit, noise: Tensor, last: Detected, control: Controls
 ) -> Tensor:
     """By how much to lengthen the step at each sample, [B, M].
 

@@ -8,7 +8,7 @@ from afbm_torch.resources import require_memory
 
 MAX_SYMBOLS, MAX_DOPPLER, MAX_DELAY = 16_384, 64, 256
 # A sparse channel can be found from fewer samples than it has unknowns, but not from far fewer.
-_UNKNOWNS_A_SAMPLE = 4
+_UNKNOWNS_PER_SAMPLE = 4
 
 
 def require_tractable(link: Link) -> None:
@@ -33,7 +33,7 @@ def require_tractable(link: Link) -> None:
         )
     unknowns = link.antennas.streams * (delay + 1) * (2 * math.ceil(doppler) + 1)
     require(
-        unknowns <= _UNKNOWNS_A_SAMPLE * waveform.samples,
+        unknowns <= _UNKNOWNS_PER_SAMPLE * waveform.samples,
         f"A receiver cannot estimate the {unknowns:,} unknowns of this channel from a frame of "
         f"{waveform.samples:,} samples. Lower the largest delay or Doppler.",
     )

@@ -51,27 +51,27 @@ def lock_evidence(
     echoes = known.echoes(known.waveform(known.with_pilot(torch.zeros_like(belief.weighted_mean))))
     echo = (known.expansion.in_time(coefficients) * antennas.from_streams(echoes)).sum(1)
     level = known.moving_average(power(r)) + 1e-12
-    heard = ((2 * (echo.conj() * r).real - power(echo)) / level).sum(1)
+    of_pilot = ((2 * (echo.conj() * r).real - power(echo)) / level).sum(1)
 
     U, P = belief
     of_points = known.constellation.posterior(U, P)[2] - known.constellation.bits * math.log(2)
     of_gaussian = power(U) / (1 + P) - P.log1p()
 
-    is_faded = torch.zeros_like(heard, dtype=torch.bool)
+    is_faded = torch.zeros_like(of_pilot, dtype=torch.bool)
     if stated_noise is not None:
         noise, samples = stated_noise[:, 0], antennas.rx * r.shape[1]
         over_noise = antennas.frame_mean(power(r).mean(1) / noise)
         is_there = over_noise > 1 + _STANDARD_DEVIATIONS / samples**0.5
         is_faded = is_there & (antennas.rx * antennas.frame_mean(1 / noise) < _FADE_SNR)
 
-    def by_user(values: Tensor) -> Tensor:
-        return values.reshape(r.shape[0] // antennas.pairs, *antennas.axis(antennas.users), -1)
+    def by_user(values: Tensor, per_frame: int = antennas.pairs) -> Tensor:
+        return antennas.users_apart(values, per_frame)
 
     return LockEvidence(
-        pilot=by_user(heard).sum(-1),
+        pilot=by_user(of_pilot).sum(-1),
         unknowns=by_user(unknowns).sum(-1),
-        constellation=by_user(of_points - of_gaussian).sum(-1),
-        other_modulation=by_user(other_modulation(known, belief)).sum(-1),
+        constellation=by_user((of_points - of_gaussian).sum(1), antennas.streams).sum(-1),
+        other_modulation=by_user(other_modulation(known, belief), antennas.streams).sum(-1),
         is_faded=by_user(is_faded).any(-1),
     )
 
@@ -86,7 +86,7 @@ def other_modulation(known: Knowledge, belief: Belief) -> Tensor:
     """
     pilot, P = relative_pilot(known, belief), belief.precision.clamp(min=1e-6)
     z, weight, segments = belief.mean + pilot, P / (1 + P), known.segments
-    factors = P.new_tensor(_PRECISION_FACTORS)[:, None, None]
+    factors = torch.stack([P.new_full((1, 1), factor) for factor in _PRECISION_FACTORS])
     precision = factors * P
     signal = (weight * (power(z) - 1 / precision)) @ segments
     expected = (weight * (1 + power(pilot))) @ segments

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from afbm_torch.channels.propagation import Paths
-from afbm_torch.receivers.controls import Control
+from afbm_torch.receivers.controls import Controls
 from afbm_torch.receivers.whitening import Whitened
 from afbm_torch.sensing.pursuit import (
     SEARCH_POINTS,
@@ -36,8 +36,8 @@ class _TapDictionary(Dictionary):
     def __init__(self, white: Whitened) -> None:
         self.white, self.observed, self.antennas = white, white.observed, white.antennas
         self.spans = Spans(white.delay.axis.span, white.doppler.axis.span)
-        self.delays, by_delay = white.delay.on_grid(SEARCH_POINTS)
-        self.dopplers, by_doppler = white.doppler.on_grid(SEARCH_POINTS)
+        self.delays, by_delay = white.delay.sampled(SEARCH_POINTS)
+        self.dopplers, by_doppler = white.doppler.sampled(SEARCH_POINTS)
         self.energies = power(by_delay).sum(2)[:, :, None] * power(by_doppler).sum(2)[:, None]
         self.left, self.right = by_delay.conj(), by_doppler.mH
 
@@ -92,7 +92,7 @@ class PathPrior:
         return self.system.pair_sum(1 - self.covariance.diagonal(0, 1, 2)) / 2
 
 
-def path_prior(white: Whitened, paths: Paths, control: Control) -> PathPrior:
+def path_prior(white: Whitened, paths: Paths, control: Controls) -> PathPrior:
     """A prior around the found paths. With e_p the energy of Z that path p adds to those before it:
 
         presence = σ(sharpness·(e_p − path_threshold))
@@ -119,7 +119,8 @@ def path_prior(white: Whitened, paths: Paths, control: Control) -> PathPrior:
     rows = as_real(directions.flatten(1, 2)) * deviations.exp().flatten(1)[..., None]
     system = SharedSystem.of(rows @ rows.mT, rows.new_ones(rows.shape[1]), antennas)
     root = torch.linalg.cholesky_ex(system.matrix).L
-    covariance, presence = torch.cholesky_inverse(root), log_odds.sigmoid()
+    inverse_root = torch.linalg.solve_triangular(root, _identity(root), upper=False)
+    covariance, presence = inverse_root.mT @ inverse_root, log_odds.sigmoid()
     theta = (covariance @ system.right_side(rows @ target.mT))[..., 0]
     gaussian = system.pair_sum(theta.square() + root.diagonal(0, 1, 2).log())
     price = (control.path_price * presence).sum(1) / antennas.pairs_per_user

@@ -9,7 +9,7 @@ from torch.nn.functional import one_hot
 from afbm_torch.receivers.expansion import Expansion
 from afbm_torch.tensors import power
 
-_FREQUENCIES_A_LAG, _TIMES_A_FUNCTION = 2, 4
+_FREQUENCIES_PER_LAG, _TIMES_PER_FUNCTION = 2, 4
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,12 @@ class Plane:
     @classmethod
     def of(cls, space: Expansion, sent: Tensor) -> "Plane":
         """`sent` [..., M] are typical frames."""
-        count, samples = _FREQUENCIES_A_LAG * len(space.lags), sent.shape[-1]
+        count, samples = _FREQUENCIES_PER_LAG * len(space.lags), sent.shape[-1]
         frequencies = torch.arange(count).to(sent.real) / count
         by_frequency = torch.exp(-2j * torch.pi * frequencies[:, None] * space.lags)
         index, times = (
             torch.arange(samples, device=sent.device),
-            len(space.slow) * _TIMES_A_FUNCTION,
+            len(space.slow) * _TIMES_PER_FUNCTION,
         )
         cells = one_hot(index * min(times, samples) // samples).to(sent.real)
         fine = (

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from afbm_torch.operators.conjugate_gradients import conjugate_gradients, inner_product
-from afbm_torch.receivers.controls import Control
+from afbm_torch.receivers.controls import Controls
 from afbm_torch.receivers.diffuse import DiffusePrior
 from afbm_torch.receivers.estimation import Fit, Likelihood, Regression
 from afbm_torch.receivers.knowledge import Knowledge
@@ -46,7 +46,7 @@ class ChannelPrior:
 
 
 def weigh(
-    white: Whitened, paths: PathPrior, rest: DiffusePrior, diffuse: DiffusePrior, control: Control
+    white: Whitened, paths: PathPrior, rest: DiffusePrior, diffuse: DiffusePrior, control: Controls
 ) -> ChannelPrior:
     """Three accounts of Z compete: the paths alone, the paths and a rest, and diffuse fading.
 

@@ -5,18 +5,22 @@ and t(f) its tone in the slow functions.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from afbm_torch.channels.tails import tail_responses
 from afbm_torch.receivers.expansion import Expansion
+from afbm_torch.sensing.pursuit import SEARCH_POINTS
 from afbm_torch.sensing.spans import Span
 
 # Between table entries a response is its tangent, which is exact to about −70 dB.
-_POINTS_A_UNIT = 64
+_POINTS_PER_UNIT = 64
 _TAIL_FILTERS = 4
+CELLS_PER_SAMPLE, CELLS_PER_CYCLE = 2, 4
+"""Of the diffuse prior's powers."""
+_SAMPLINGS = {SEARCH_POINTS, CELLS_PER_SAMPLE, CELLS_PER_CYCLE}
 
 
 @dataclass(frozen=True)
@@ -30,20 +34,22 @@ class Axis:
     """[points, n]"""
     slopes: Tensor
     """Their derivatives."""
+    samplings: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    """Evenly spaced places and their responses, by the number of places per unit."""
 
     def at(self, places: Tensor) -> tuple[Tensor, Tensor]:
         """The response and its derivative at `places` [...] within the span, each [..., n]."""
         step = self.span.width / (len(self.values) - 1)
         steps = (places - self.span.lowest) / step
-        nearest = steps.detach().nan_to_num().round().clamp(0, len(self.values) - 1)
-        slopes = self.slopes[nearest.long()]
-        return self.values[nearest.long()] + (step * (steps - nearest))[..., None] * slopes, slopes
-
-    def grid(self, points_a_unit: int) -> Tensor:
-        return self.span.grid(points_a_unit).to(self.values.real)
+        nearest = steps.detach().nan_to_num().round().clamp(0, len(self.values) - 1).long()
+        slopes = self.slopes[nearest]
+        return self.values[nearest] + (step * (steps - nearest))[..., None] * slopes, slopes
 
     def to(self, like: Tensor) -> "Axis":
-        return replace(self, values=self.values.to(like), slopes=self.slopes.to(like))
+        """On the device and in the precision of `like`, with its `samplings`."""
+        moved = replace(self, values=self.values.to(like), slopes=self.slopes.to(like))
+        places = {count: self.span.grid(count).to(like.real) for count in _SAMPLINGS}
+        return replace(moved, samplings={k: (own, moved.at(own)[0]) for k, own in places.items()})
 
 
 @dataclass(frozen=True)
@@ -78,9 +84,9 @@ def responses(
     weight = envelope / envelope.sum()
     middle, projection = float(weight @ elapsed), (space.slow * weight).T.to(torch.complex128)
     rates = -2j * math.pi * (elapsed - middle)
-    tones = (rates * dopplers[0].grid(_POINTS_A_UNIT)[:, None]).exp()
+    tones = (rates * dopplers[0].grid(_POINTS_PER_UNIT)[:, None]).exp()
     doppler = Axis(*dopplers, tones @ projection, (rates * tones) @ projection)
-    places, small = delays[0].grid(_POINTS_A_UNIT), 1e-4
+    places, small = delays[0].grid(_POINTS_PER_UNIT), 1e-4
     slopes = (pulses(places + small) - pulses(places - small)) / (2 * small)
 
     # A sinc's tails follow linearly from its middle part.

@@ -32,10 +32,10 @@ class WhiteAxis:
         values, slopes = self.axis.at(places)
         return values @ self.root, slopes @ self.root
 
-    def on_grid(self, points_a_unit: int) -> tuple[Tensor, Tensor]:
-        """The places [points], and their responses [B, points, n]."""
-        places = self.axis.grid(points_a_unit)
-        return places, self.axis.at(places)[0] @ self.root
+    def sampled(self, points_per_unit: int) -> tuple[Tensor, Tensor]:
+        """Evenly spaced places [points], and their responses [B, points, n]."""
+        places, responses = self.axis.samplings[points_per_unit]
+        return places, responses @ self.root
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ def newton_step(dictionary: Dictionary, paths: Paths) -> tuple[Paths, Tensor]:
     rows, target = as_real(dictionary.directions(paths).flatten(1, 2)), as_real(observed[:, None])
     gains = torch.cat([paths.gains.real, paths.gains.imag], 1).to(rows)[:, None]
     residual = target - gains @ rows[:, : gains.shape[2]]
-    damping = rows.new_tensor(dictionary.damping).repeat_interleave(paths.gains.shape[1])
+    damping = torch.cat([rows.new_full(paths.gains.shape[1:], one) for one in dictionary.damping])
     system = SharedSystem.of(rows @ rows.mT, damping, antennas)
     step = torch.linalg.solve_ex(system.matrix, system.right_side(rows @ residual.mT)).result
     real, imaginary, later, faster = step.to(paths.delays).reshape(step.shape[0], 4, -1).unbind(1)

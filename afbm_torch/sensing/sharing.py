@@ -31,7 +31,7 @@ class SharedSystem:
         if antennas.pairs_per_user == 1:
             return cls(matrix, antennas, None)
         coupling = torch.linalg.solve_ex(matrix[:, :half, :half], gram[:, :half, half:]).result
-        identity = torch.eye(half).to(gram).expand_as(coupling)
+        identity = torch.eye(half, dtype=gram.dtype, device=gram.device).expand_as(coupling)
         elimination = torch.cat([-coupling.mT, identity], 2)
         others = _of_others(elimination @ gram[:, :, half:], antennas)
         return cls(matrix + pad(others, (half, 0, half, 0)), antennas, elimination)
@@ -57,7 +57,8 @@ def as_of_one_pair(energy: Tensor, antennas: Antennas) -> Tensor:
     """
     if antennas.pairs_per_user == 1:
         return energy
-    total, k = antennas.user_sum(energy), torch.arange(antennas.pairs_per_user).to(energy)
+    total = antennas.user_sum(energy)
+    k = torch.arange(antennas.pairs_per_user, dtype=energy.dtype, device=energy.device)
     terms = k * (total[..., None] + 1e-30).log() - k.clamp(min=1).log().cumsum(0)
     return total - terms.logsumexp(-1)
 

@@ -29,7 +29,8 @@ from afbm_torch.io.versions import require_version
 from afbm_torch.link.front_end import require_snr_range
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
-from afbm_torch.receivers.joint import JointReceiver, adopt_design
+from afbm_torch.receivers.joint import JointReceiver
+from afbm_torch.receivers.learned import adopt_design
 from afbm_torch.resources import shipped_files
 from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed

@@ -10,7 +10,7 @@ from afbm_torch.evaluation.sampling import samples_alike
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.io.atomic import PARTIAL_SUFFIX, is_unused
 from afbm_torch.io.yaml_files import write_yaml
-from afbm_torch.receivers.joint import adopt_design
+from afbm_torch.receivers.learned import adopt_design
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed

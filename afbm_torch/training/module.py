@@ -12,8 +12,8 @@ from afbm_torch import processes
 from afbm_torch.errors import choose, require, require_number, require_positive
 from afbm_torch.evaluation.metrics import nmse
 from afbm_torch.receivers.base import Estimate, Receiver
-from afbm_torch.receivers.joint import adopt_design
 from afbm_torch.receivers.known_channel import as_receiver
+from afbm_torch.receivers.learned import adopt_design
 from afbm_torch.settings.links import Links, labelled
 from afbm_torch.training.data import Batch, FrameData, Part
 from afbm_torch.training.losses import LOSSES, Loss, frame_losses

@@ -26,8 +26,8 @@ from afbm_torch.io.tables import write_csv
 from afbm_torch.io.text import shell_line
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
-from afbm_torch.receivers.joint import adopt_design
 from afbm_torch.receivers.known_channel import as_receiver
+from afbm_torch.receivers.learned import adopt_design
 from afbm_torch.reports.results import Results
 from afbm_torch.reports.waveforms import report_waveforms
 from afbm_torch.settings.budget import require_fit

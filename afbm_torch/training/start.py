@@ -9,7 +9,7 @@ from afbm_torch.detectors.calling import detector_name, uncompiled
 from afbm_torch.errors import require
 from afbm_torch.evaluation.sampling import AUTO
 from afbm_torch.link.link import Link
-from afbm_torch.receivers.joint import adopt_design
+from afbm_torch.receivers.learned import adopt_design
 from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed, find_class
 from afbm_torch.settings.components import DETECTORS, build_detector, describe, own_class

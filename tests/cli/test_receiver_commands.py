@@ -15,7 +15,6 @@ import afbm_torch as at
 from afbm_torch.cli import main
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.evaluation.tuning import best_constants
-from afbm_torch.receivers.controls import START
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
 STORED = ROOT / "tests" / "data" / "receiver"
@@ -84,7 +83,9 @@ def test_a_users_receiver_may_give_no_channel_or_a_matrix(channel):
 def test_tuning_mends_bad_constants_and_leaves_the_receiver_alone():
     receiver, link = perturbed(at.JointReceiver(2, layers=1)), pilot_link()
     before = [p.clone() for p in receiver.parameters()]
-    bad = receiver.with_constants(START | {"confidence": 0.1})
+    bad = receiver.with_constants(
+        {name: one.start for name, one in receiver.constants.items()} | {"confidence": 0.1}
+    )
     found = best_constants(bad, link, 12, Evaluation(tuning_frames=48), seed=0)
     assert found["confidence"] > 0.125
     assert all(map(torch.equal, before, receiver.parameters()))

@@ -12,12 +12,13 @@ from scipy.stats import multivariate_normal
 
 import afbm_torch as at
 from afbm_torch.receivers import diffuse
-from afbm_torch.receivers.controls import START, Control
+from afbm_torch.receivers.controls import CONTROLS, Controls
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.receivers.leaning import Detected
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
 STAGES = at.JointReceiver
+START = {name: control.start for name, control in CONTROLS.items()}
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +33,7 @@ def round_():
     generator = torch.Generator().manual_seed(0)
     start = 0.02 * torch.randn(1, *known.expansion.shape, dtype=r.dtype, generator=generator)
     values = START | {"diffuse_scale": 0.7, "diffuse_step": 0.8}
-    control = Control(**{name: torch.full_like(noise, value) for name, value in values.items()})
+    control = Controls(**{name: torch.full_like(noise, value) for name, value in values.items()})
     fit = STAGES.fit(regression, start)
     disturbance = STAGES.disturbance(known, fit, noise, control)
     likelihood = STAGES.likelihood(regression, fit, disturbance, control)
@@ -63,7 +64,7 @@ def test_a_paths_response_is_its_dense_channel(round_):
 
 def test_a_diffuse_prior_is_the_dense_gaussian_after_a_step_of_mackays(round_):
     white, control = round_.white, round_.control
-    z, cells = white.observed.flatten().numpy(), (white.delay.on_grid(2), white.doppler.on_grid(4))
+    z, cells = white.observed.flatten().numpy(), (white.delay.sampled(2), white.doppler.sampled(4))
     start = diffuse.first_scatterings(white, control)[1]
     before, after = (STAGES.diffuse_prior(white, white.observed, start, control, n) for n in (0, 1))
     gamma, parts = covariance(cells[0][1][0], cells[1][1][0], before.scattering)
@@ -104,7 +105,7 @@ def test_the_taps_are_the_dense_posterior_mean_where_the_curvature_is_no_kroneck
     A = np.stack([echo * u for echo in echoes for u in slow], 1)
     J = (A.conj().T * likelihood.weights.numpy()) @ A
     axes = ((white.delay.axis, 2), (white.doppler.axis, 4))
-    C = 0.7 * covariance(*(axis.at(axis.grid(n))[0] for axis, n in axes), whole.scattering)[0]
+    C = 0.7 * covariance(*(axis.samplings[n][1] for axis, n in axes), whole.scattering)[0]
     linear = likelihood.slope.flatten().numpy() + J @ likelihood.centre.flatten().numpy()
     expected = C @ np.linalg.solve(np.eye(len(J)) + J @ C, linear)
     rough, solved = (
@@ -180,13 +181,3 @@ def test_the_evidence_takes_sparse_channels_as_paths_and_rich_ones_as_diffuse():
         link = at.Link(at.AFBM(64, 128, 128, 8), model, pilot_share=0.25)
         receiver(*link.frames(range(4)).receive(20), link=link)
         assert receiver.prior.sparsity.mean().item() == pytest.approx(sparsity, abs=0.2)
-
-
-def test_a_subclass_that_changes_a_stage_of_the_grid_stays_on_it():
-    class Flat(at.JointReceiver):
-        def doppler_map(self, *inputs):
-            return torch.ones_like(super().doppler_map(*inputs)) / 50
-
-    link = pilot_link()
-    estimate = Flat(2)(*link.frames([0]).receive(10), link=link)
-    assert not Flat(2).off_grid and estimate.paths is None and estimate.failed is None

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import afbm_torch as at
 from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.link.estimated import EstimatedChannel
-from afbm_torch.receivers.controls import GRID_START
 from afbm_torch.receivers.knowledge import Knowledge
+from afbm_torch.receivers.on_grid import OnGrid
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
 WAVEFORMS = [at.AFBM(64, 128, 96, 8, "phydyas"), at.AFDM(256), at.OFDM(32, 8, 4), at.OTFS(32, 8)]
@@ -88,14 +88,14 @@ def test_the_receiver_on_a_grid_equals_the_dense_model(modulation, fractional):
     space, S = known.expansion, reference.afbm(24, 48, 40, 4, "hermite")[0]
     with torch.no_grad():
         estimate, weights = receiver(r, noise_var, link=link), receiver.coefficients().double()
-        profile = torch.cat(receiver.delay_profile(space.delay_modes.shape[1]), 1).numpy()
+        profile = torch.cat(OnGrid(receiver).delay_profile(space.delay_modes.shape[1]), 1).numpy()
     parts = space.delay_modes, space.slow, space.tones, space.cells, space.jakes
     llr, H = reference_receiver.receive(
         *(r[0].numpy(), noise_var.item(), S, link.pilot.sequence.numpy(), 0.2),
         [reference.delay(len(S), 7 / 80, lag) for lag in space.lags.tolist()],
         (*(part.numpy() for part in parts), 2, 1),
         *(known.smoothing_windows.numpy(), known.segments.argmax(1).numpy()),
-        *(dict(zip(GRID_START, weights.numpy().swapaxes(0, 1), strict=True)), profile),
+        *(dict(zip(receiver.constants, weights.numpy().swapaxes(0, 1), strict=True)), profile),
         modulation,
     )
     assert known.segments.shape[1] > 1

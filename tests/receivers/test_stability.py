@@ -11,7 +11,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarnin
 
 class Watched(at.JointReceiver):
     def likelihood(self, regression, fit, disturbance, control):
-        self.steps += [control.relaxation, control.shrinkage]
+        self.steps += [torch.as_tensor(regression.step_length), control.shrinkage]
         self.steps += [control.diffuse_step] if self.off_grid else []
         return super().likelihood(regression, fit, disturbance, control)
 

@@ -4,12 +4,14 @@ It is read off the data, as in sparse Bayesian learning (Tipping, JMLR 1, 2001),
 profile. So it fits only the link that it was trained on.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
 from afbm_torch.operators.conjugate_gradients import conjugate_gradients, inner_product
-from afbm_torch.receivers.controls import Control, DelayProfile
+from afbm_torch.receivers.controls import Controls
 from afbm_torch.receivers.estimation import Likelihood, Regression
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.tensors import power
@@ -18,8 +20,15 @@ from afbm_torch.tensors import power
 _PATH_POWER = 1 / 3
 
 
+class DelayProfile(NamedTuple):
+    """What is learned of each delay mode, as factors on two controls, [K, 1]."""
+
+    path_odds: Tensor
+    floor: Tensor
+
+
 def doppler_map(
-    known: Knowledge, likelihood: Likelihood, profile: DelayProfile, control: Control
+    known: Knowledge, likelihood: Likelihood, profile: DelayProfile, control: Controls
 ) -> Tensor:
     """γ, [B, K, F]: the power to expect in each delay mode and Doppler cell.
 
@@ -35,7 +44,7 @@ def doppler_map(
             + jakes_f·(diffuse_scale·softplus(T − Σ w_f·t − diffuse_margin·Q)/E + floor)
     """
     space, evidence, curvature = known.expansion, likelihood.evidence, likelihood.curvature
-    each = Control(**{name: value[..., None] for name, value in vars(control).items()})
+    each = control.each(lambda value: value[..., None])
     precision = ((space.tones.conj() @ curvature) * space.tones).sum(2).real[:, None]
     seen, snr = power(evidence @ space.tones.mH) / precision, _PATH_POWER * precision
 

@@ -1,0 +1,121 @@
+"""What a joint receiver learns: each control as a function of the round and the frame."""
+
+import copy
+import math
+from collections.abc import Collection, Mapping
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from afbm_torch.detectors.base import LONGEST_STEP
+from afbm_torch.errors import require
+from afbm_torch.receivers.base import Receiver
+from afbm_torch.receivers.controls import CONTROLS, Constant, Controls
+from afbm_torch.receivers.detection import FEATURES, LINK_FEATURES
+from afbm_torch.receivers.lag_prior import DelayProfile
+from afbm_torch.receivers.on_grid import CONTROLS_ON_GRID, PROFILE_MODES
+
+# The log of the largest control and of the smallest. Their products then stay finite.
+_WIDEST = 15.0
+
+
+class LearnedControls(Receiver):
+    """A control is exp(offset + slopes·features), with its own weights in each round."""
+
+    controls: ClassVar[dict[str, Constant]] = CONTROLS
+    """Each control's `Constant` by its name. A subclass may add its own."""
+
+    constant: bool
+    detectors: nn.ModuleList
+    feedback_weights: nn.Parameter
+
+    @property
+    def rounds(self) -> int:
+        return len(self.detectors)
+
+    @property
+    def constants(self) -> dict[str, Constant]:
+        """`controls`; on a grid, that design's and those that a subclass has added."""
+        added = {k: v for k, v in self.controls.items() if v is not CONTROLS.get(k)}
+        return self.controls if self.off_grid else CONTROLS_ON_GRID | added
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """Ours. The slopes for a subclass's further columns are `added_slopes`."""
+        return FEATURES + LINK_FEATURES * self.off_grid
+
+    def make_weights(self, off_grid: bool, added_features: int = 0) -> None:
+        """As they are before training."""
+        vars(self)["off_grid"] = off_grid
+        shape = (1, 1) if self.constant else (self.rounds, 1 + len(self.feature_names))
+        self.weights = nn.ParameterDict({name: torch.zeros(shape) for name in self.constants})
+        modes = () if self.constant or off_grid else DelayProfile._fields
+        self.profile = nn.ParameterDict({name: torch.zeros(PROFILE_MODES) for name in modes})
+        added = torch.zeros(self.rounds, len(self.constants), added_features)
+        self.added_slopes = nn.Parameter(added) if added_features and not self.constant else None
+
+    def coefficients(self) -> Tensor:
+        """[rounds, controls, 1 + features]: the offset, and then the slopes.
+
+        The rounds' mean weights count twice, so that what holds for all is learned sooner.
+        """
+        weights = torch.stack([self.weights[name] for name in self.constants], 1)
+        if self.added_slopes is not None:
+            weights = torch.cat([weights, self.added_slopes], 2)
+        weights = pad(weights, (0, len(self.feature_names) * self.constant))
+        # Filled in place, as a copy from the host would wait for a GPU.
+        starts = [weights.new_full((1,), one.start) for one in self.constants.values()]
+        offsets = pad(torch.stack(starts).log(), (0, weights.shape[2] - 1))
+        return ((weights + weights.mean(0)) / 2 + offsets).expand(self.rounds, -1, -1)
+
+    def controls_at(self, index: int, features: Tensor) -> Controls:
+        """Those of the round `index`, from 0, for `features` [B, features]."""
+        coefficients = self.coefficients()[index].to(features)
+        offsets, slopes = coefficients[:, 0], coefficients[:, 1:]
+        features = features[:, : slopes.shape[1]] if self.constant else features
+        require(
+            features.shape[1] == slopes.shape[1],
+            f"{self.label} has {features.shape[1]} features here, but weights for "
+            f"{slopes.shape[1]}. Its features must have as many columns in every round and on "
+            "every link, a small AFDM one included.",
+        )
+        return Controls(**self._bounded(offsets + features @ slopes.T))
+
+    def feedback_weight(self, index: int) -> Tensor:
+        """The factor on the decoder's LLRs after the round `index`. It starts at 1."""
+        return self.feedback_weights[index].exp().clamp(max=LONGEST_STEP)
+
+    def schedule(self) -> dict[str, Tensor]:
+        """Each control's value by round, where the features are 0."""
+        return {k: v[:, 0] for k, v in self._bounded(self.coefficients()[..., 0]).items()}
+
+    def with_constants(self, values: Mapping[str, float]) -> Self:
+        """A copy with these controls in every round, no delay profile, and the same detectors."""
+        twin = copy.deepcopy(self, {id(self.link): self.link})
+        changes = {name: math.log(values[name] / c.start) for name, c in self.constants.items()}
+        twin.weights = nn.ParameterDict({k: torch.full((1, 1), v) for k, v in changes.items()})
+        twin.constant, twin.profile, twin.added_slopes = True, nn.ParameterDict(), None
+        twin._built_with = (), self.arguments() | {"constant": True}
+        return twin
+
+    def _bounded(self, logs: Tensor) -> dict[str, Tensor]:
+        """[any, controls] to each control's values, [any, 1]."""
+        columns = logs.clamp(-_WIDEST, _WIDEST).exp().split(1, 1)
+        return {
+            name: values.clamp(max=one.most) if one.most < math.inf else values
+            for (name, one), values in zip(self.constants.items(), columns, strict=True)
+        }
+
+
+def adopt_design(module: nn.Module, weights: Collection[str], prefix: str = "") -> None:
+    """Put each joint receiver in `module` on the grid if its stored `weights` were made there.
+
+    Their names say so, which also serves a subclass that does not hand on `off_grid`.
+    """
+    for name, part in module.named_modules():
+        key = ".".join(filter(None, (prefix, name, "weights.path_odds")))
+        if isinstance(part, LearnedControls) and part.off_grid and key in weights:
+            added = part.added_slopes
+            part.make_weights(False, 0 if added is None else added.shape[2])
