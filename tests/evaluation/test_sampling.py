@@ -94,11 +94,11 @@ def test_gains_and_ratios_from_a_few_frames_claim_no_limits():
 
 
 def test_the_limits_of_the_snr_at_the_target_are_where_those_of_the_rates_cross_it():
-    plan = QUICK | {"snr_db": [0, 16], "target_ber": 0.05, "frames": 32}
+    plan = QUICK | {"snr_db": [0, 10], "target_ber": 0.05, "frames": 64}
     results = at.evaluate(link=small_link(), **plan)
     for end, key in (("", "snr_db"), ("_low", "snr_low"), ("_high", "snr_high")):
         above, below = (row[f"ber{end}"] for row in results.rows)
-        expected = 16 * math.log(above / 0.05) / math.log(above / below)
+        expected = 10 * math.log(above / 0.05) / math.log(above / below)
         assert results.summary[0][key] == pytest.approx(expected)
 
 
