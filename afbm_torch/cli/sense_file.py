@@ -7,6 +7,7 @@ from pathlib import Path
 from afbm_torch.channels.scene import Scene
 from afbm_torch.errors import require
 from afbm_torch.experiments.sense.capture import Capture, Samples, frame_length, sense_samples
+from afbm_torch.experiments.sense.reach import LIMITS
 from afbm_torch.experiments.sense.settings import Sensing
 from afbm_torch.experiments.sense.sweep import default_link
 from afbm_torch.io.arrays import open_arrays, required_variable
@@ -68,7 +69,8 @@ def list_targets(
         require(isinstance(scene, Scene), "A file needs a scene. Remove link.channel.type.")
         assert isinstance(scene, Scene)
         print(f"Sensing with {link.waveform.label}, {scene.describe_radio(link.waveform)}")
-        capture = sense_samples(samples, link, false_alarm, options.slots)
+        free = [key for key in LIMITS if key not in radio]
+        capture = sense_samples(samples, link, false_alarm, options.slots, free)
     with locked_folder(folder):
         if capture.targets:
             marked = [row | {"format_version": _TARGETS_VERSION} for row in capture.targets]
@@ -78,6 +80,8 @@ def list_targets(
 
 
 def _report(capture: Capture, frames: int, folder: Path) -> None:
+    scene = capture.scene
+    print(f"Searched to {scene.max_range_m:,.0f} m and ±{scene.max_speed_mps:,.0f} m/s")
     if capture.targets:
         lines = [["frame", "range (m)", "velocity (m/s)", "gain (dB)", "echo's SNR (dB)"]]
         for row in capture.targets[:_MOST_SHOWN]:

@@ -1,4 +1,4 @@
-"""The two steps of the path search, which the radar and the joint receiver share.
+"""The two steps of the path search. The radar takes the first, and has its own second in `fit`.
 
 It is Newtonised orthogonal matching pursuit: Mamandipoor, Ramasamy and Madhow, IEEE Trans. Signal
 Process. 64(19), 2016. It fits z ≈ Σ g·b(τ, f) in white noise. A `Dictionary` says what z and the

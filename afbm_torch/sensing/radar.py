@@ -192,7 +192,7 @@ class _Table:
         if count > slots:
             concerns.append(
                 f"A frame holds {count} targets, of which only the strongest {slots} are given. "
-                "Leave out `slots` to get all."
+                "Set no limit on the slots to get all."
             )
         if count == most_paths(look):
             concerns.append(

@@ -1,5 +1,6 @@
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -89,17 +90,22 @@ def test_an_interrupted_sweep_resumes_and_can_be_added_to(tmp_path, monkeypatch)
             sensed(out=tmp_path, **change)
 
 
-def test_a_stored_sweep_of_version_1_is_drawn_and_goes_on(afbm):
-    shutil.copytree(STORED / "version_1", "old")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_sweep_is_drawn_and_goes_on(afbm, version):
+    stored = STORED / f"version_{version}"
+    shutil.copytree(stored, "old")
     afbm("plot", "old", "--figure", "detected", "--out", "old.tex")
     afbm("sense", *SMALL, "--snr", 10, "--frames", 4, "--out", "old")
-    pairs = zip(
-        read_rows("old/sensing.csv"), read_rows(STORED / "version_1/sensing.csv"), strict=True
-    )
-    for new, old in pairs:
-        assert float(new["range_rmse_m"]) == pytest.approx(float(old["range_rmse_m"]))
+    assert ("counted again" in afbm.warnings) == (version == 1)
+    if version == 1:
+        kept = Path("old/sensing-version-1.npz").read_bytes()
+        assert kept == (stored / "sensing.npz").read_bytes()
+    for new, old in zip(*map(read_rows, ("old/sensing.csv", stored / "sensing.csv")), strict=True):
+        share = 0.03 if (version, new["detector"]) == (1, "search") else 1e-6
+        assert float(new["range_rmse_m"]) == pytest.approx(float(old["range_rmse_m"]), rel=share)
     for folder in ("old", "new"):
         afbm("sense", *SMALL, "--snr", 10, "--frames", 6, "--out", folder)
+        assert "counted again" not in afbm.warnings
     for new, old in zip(read_rows("new/sensing.csv"), read_rows("old/sensing.csv"), strict=True):
         assert float(new["range_rmse_m"]) == pytest.approx(float(old["range_rmse_m"]), rel=1e-3)
 
@@ -182,6 +188,24 @@ def test_what_hides_weak_targets_is_named(afbm, added, message):
     np.savez("own.npz", r=r + added(sent), sent=sent)
     afbm("sense", "own.npz", *RADIO, "--out", "run")
     assert re.search(message, afbm.warnings)
+
+
+def test_the_search_grows_to_hold_far_clutter_and_fast_echoes(afbm):
+    rng = np.random.default_rng(1)
+    sent = np.exp(2j * np.pi * rng.random((1, 1000)))
+    r = sum(delayed_by_long_fft(sent, delay) for delay in (3.3, 61.7, 150.2))
+    r = r + 1e-3 * delayed_by_long_fft(sent, 9) * np.exp(2j * np.pi * 5.3 * np.arange(1000) / 1000)
+    np.savez("own.npz", r=r + 1e-3 * rng.normal(size=(1000, 2)) @ [1, 1j], sent=sent)
+    afbm("sense", "own.npz", *RADIO[:4], "--out", "run")
+    *still, mover = read_rows("run/targets.csv")
+    assert len(still) == 3 and "--max-range" not in afbm.warnings
+    assert float(mover["doppler_hz"]) == pytest.approx(5.3e4, rel=0.01)
+
+
+def test_a_frame_beyond_the_limit_is_refused(afbm):
+    samples = np.ones(2**20 + 1, np.complex64)
+    np.savez("own.npz", r=samples, sent=samples)
+    assert "limit is 1,048,576" in afbm("sense", "own.npz", *RADIO, "--out", "run", fails=True)
 
 
 def test_generated_frames_give_back_their_targets(afbm):

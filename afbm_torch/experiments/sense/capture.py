@@ -1,7 +1,8 @@
 """The targets in a user's file of sent and received samples."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -9,19 +10,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from afbm_torch.channels.propagation import Paths
 from afbm_torch.channels.scene import Scene
 from afbm_torch.errors import require
 from afbm_torch.evaluation.rows import Row
+from afbm_torch.experiments.sense.reach import concern, scene_of, widened_search
 from afbm_torch.io.frames import FrameFile, sample_file
 from afbm_torch.io.stored_array import StoredArray
 from afbm_torch.link.link import Link
 from afbm_torch.reports.range_velocity import RangeVelocityMap
-from afbm_torch.sensing import leftovers
 from afbm_torch.sensing.look import Look, require_length
 from afbm_torch.sensing.pulse import Pulse
 from afbm_torch.sensing.radar import Findings, search
-from afbm_torch.sensing.spans import searched_spans
 from afbm_torch.tensors import power
 
 _MOST_FRAMES, _SAMPLES_AT_ONCE = 8, 2**16
@@ -57,6 +56,8 @@ class Capture(NamedTuple):
     """The share of r's energy that is left as noise."""
     clutter_db: float | None
     """The share that is clutter, if there is any."""
+    scene: Scene
+    """With the limits that were searched."""
     concerns: list[str]
 
 
@@ -76,22 +77,23 @@ def frame_length(r: StoredArray, axis: str | None, usual: int) -> int:
 
 
 @torch.no_grad()
-def sense_samples(samples: Samples, link: Link, false_alarm: float, slots: int | None) -> Capture:
-    """The noise is estimated, as that of a recording is seldom known."""
-    scene = link.channel
-    assert isinstance(scene, Scene)
+def sense_samples(
+    samples: Samples, link: Link, false_alarm: float, slots: int | None, free: Collection[str]
+) -> Capture:
+    """The noise is estimated. The scene's `free` limits grow as the first frames need."""
     rows, total, energies = [], torch.zeros(()), np.zeros(3)
     concerns: dict[str, str] = {}
     batch = min(max(_SAMPLES_AT_ONCE // link.waveform.samples, 1), _MOST_FRAMES)
     for start in tqdm(range(0, samples.received.frames, batch), unit="batch", delay=2, leave=False):
         r, sent = (_read(file, start, batch) for file in samples)
-        found = search(link, r, sent, None, false_alarm, slots)
+        on_link = partial(search, r=r, sent=sent, false_alarm=false_alarm, slots=slots)
+        link, found = widened_search(link, on_link, sent, () if start else free)
+        scene = scene_of(link)
         energies += [float(x.sum()) for x in (power(r), power(found.residual), found.clutter)]
         rows += _rows(link, scene, found, sent, start)
         concerns |= {"count": " ".join(found.concerns)} if found.concerns else {}
-        concerns |= _of_targets(link, found.paths)
-        if start == 0:
-            concerns |= _of_residual(link, scene, found.residual[0], sent[0])
+        if beyond := concern(link, found, None if start else sent):
+            concerns.setdefault("beyond", beyond)
         look = Look(link, r, sent)
         matched = look.correlate(look.observed)
         total = total + (matched.explained * power(r).sum(1)[:, None, None]).sum(0)
@@ -103,6 +105,7 @@ def sense_samples(samples: Samples, link: Link, false_alarm: float, slots: int |
         RangeVelocityMap(ranges, velocities, total.numpy()),
         10 * math.log10(max(noise / heard, 1e-30)) if heard else 0.0,
         10 * math.log10(clutter / heard) if clutter else None,
+        scene,
         [*concerns.values()],
     )
 
@@ -124,34 +127,6 @@ def _rows(link: Link, scene: Scene, findings: Findings, sent: Tensor, start: int
         {"frame": start + frame} | {name: float(one[frame, slot]) for name, one in columns.items()}
         for frame, slot in found.gains.nonzero().tolist()
     ]
-
-
-def _of_targets(link: Link, found: Paths) -> Mapping[str, str]:
-    concerns, spans = {}, searched_spans(link)
-    places = zip(
-        found.delays[found.gains != 0].tolist(),
-        found.dopplers[found.gains != 0].tolist(),
-        strict=True,
-    )
-    if any(delay in spans.delays or doppler in spans.dopplers for delay, doppler in places):
-        concerns["beyond"] = (
-            "A target lies on the edge of the search, so a strong echo may lie beyond it. That "
-            "hides weak targets and causes false ones. Raise --max-range or --max-speed."
-        )
-    return concerns
-
-
-def _of_residual(link: Link, scene: Scene, residual: Tensor, sent: Tensor) -> Mapping[str, str]:
-    if (echo := leftovers.strongest_echo(residual, sent)) is None:
-        return {}
-    place = (
-        scene.range_m(float(echo.delays)),
-        scene.velocity_mps(float(echo.dopplers), link.waveform),
-    )
-    return {
-        "beyond": f"An echo near {place[0]:,.0f} m and {place[1]:+,.0f} m/s is unexplained. It "
-        "hides weak targets and can cause false ones. Raise --max-range or --max-speed to hold it."
-    }
 
 
 def _frames(array: StoredArray, length: int, axis: str | None) -> FrameFile:
