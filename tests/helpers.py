@@ -119,9 +119,14 @@ def read_rows(path):
 
 
 def holds_rows(path, earlier):
-    """Whether a table has all that an earlier release's has."""
+    """Whether a table has all that an earlier release's has, but for the corrected statistics."""
+
+    def is_corrected(key, row):
+        is_weighted = row["importance_sampling"] == "1" and f"{key}_low" in row
+        return is_weighted or key.endswith(("_low", "_high"))
+
     pairs = zip(read_rows(path), read_rows(earlier), strict=True)
-    return all(old.items() <= new.items() for new, old in pairs)
+    return all(new[key] == old[key] or is_corrected(key, old) for new, old in pairs for key in old)
 
 
 def weights(run):

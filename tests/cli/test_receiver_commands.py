@@ -117,7 +117,7 @@ def test_a_stored_receivers_run_and_sweep_resume(afbm):
     afbm("train", "--out", "run", "--resume")
     now, then = (read_rows(run / "results.csv") for run in (Path("run"), STORED / "run"))
     for new, old in zip(now, then, strict=True):  # Exact EP has been corrected since.
-        assert (old.items() <= new.items()) == (old["detector"] != "true_channel")
+        assert (old["ber"] == new["ber"]) == (old["detector"] != "true_channel")
     assert Path("run/sweep-version-2.npz").exists()
     afbm("train", "--out", "run", "--resume", "--steps", 3)
     afbm("train", "--config", STORED / "run" / "config.yaml", "--steps", 3, "--out", "again")
