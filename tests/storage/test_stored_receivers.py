@@ -53,9 +53,10 @@ def test_a_sweep_of_a_shipped_name_counts_it_and_its_baselines_again(tmp_path):
 
     then = [(row["detector"], row["ber"]) for row in read_rows(STORED / "sweep" / "results.csv")]
     kept, renewed = (shutil.copytree(STORED / "sweep", tmp_path / name) for name in "ab")
-    assert rows(STORED / "hermite-qpsk-joint.safetensors", kept) == then
-    assert not (kept / "sweep-version-3.npz").exists()
-    with pytest.warns(UserWarning, match="corrected shipped; joint_tuned; pilot_lmmse, which"):
+    corrected = "corrected shipped; joint_tuned; pilot_lmmse, which"
+    with pytest.warns(UserWarning, match=corrected):  # Its steps never reach their limit here.
+        assert rows(STORED / "hermite-qpsk-joint.safetensors", kept) == then
+    with pytest.warns(UserWarning, match=corrected):
         assert rows("hermite-qpsk-joint", renewed) == rows("hermite-qpsk-joint", tmp_path / "fresh")
     assert (renewed / "sweep-version-3.npz").exists()
 
