@@ -16,7 +16,7 @@ from torch.nn.functional import max_pool1d, pad
 
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.resources import require_memory
-from afbm_torch.sensing.fit import View, settled
+from afbm_torch.sensing.fit import Fit, View, chosen, noise_of, settled
 from afbm_torch.sensing.look import Look, Whitening, prolates
 from afbm_torch.sensing.pursuit import SEARCH_POINTS, Map, with_new_path
 from afbm_torch.tensors import power
@@ -81,15 +81,19 @@ class Statics(View):
         by_delay = paths.gains[..., None] * (later - earlier) / 2e-3
         return torch.stack([b, 1j * b, by_delay, torch.zeros_like(b)], 1)
 
-    def points(self, threshold: Tensor) -> tuple[Paths, Tensor]:
-        """z as still paths, and which of them only stand in for clutter."""
+    def points(self, threshold: Tensor) -> tuple[Paths, bool]:
+        """The single echoes in z as still paths, and whether it holds clutter too."""
         fit = settled(self, self.no_paths())
-        while fit.count < min(_MOST_POINTS, len(self.basis)):
+        while fit.size < min(_MOST_POINTS, len(self.basis)):
             more = settled(self, with_new_path(self, fit.paths, fit.residual), _STEPS_PER_POINT)
             if fit.energy - more.energy < threshold * self.noise:
-                return fit.paths, is_crowded(fit.paths, self.cell)[0] & (fit.count > _FEW_POINTS)
+                is_single = ~is_crowded(fit.paths, self.cell)[0]
+                is_whole = fit.energy < self.noise * _most_of_noise(len(self.basis))
+                if is_whole and (fit.size <= _FEW_POINTS or is_single.all()):
+                    return fit.paths, False
+                return chosen(fit.paths, is_single), True
             fit = more
-        return fit.paths, torch.ones_like(fit.paths.delays[0], dtype=torch.bool)
+        return self.no_paths(), True
 
     @property
     def nearby(self) -> int:
@@ -159,6 +163,17 @@ class Clutter:
     def within(self, samples: Tensor) -> Tensor:
         """The echoes of those `gains`, [1, M]."""
         return self.gains(samples) @ self.statics.atoms @ self.statics.basis
+
+
+def leaves_statics(look: Look, fit: Fit) -> Tensor:
+    """[B]: whether static echoes are left that no one path explains, as in a narrow band."""
+    energy, dimensions = look.static_part(fit.residual)
+    return energy > noise_of(look, fit) * _most_of_noise(dimensions)
+
+
+def _most_of_noise(dimensions: int) -> float:
+    """Its energy over σ², which it exceeds in fewer than one frame of a million."""
+    return dimensions + 5 * math.sqrt(dimensions) + 10
 
 
 def is_still(paths: Paths, cell: Tensor) -> Tensor:

@@ -57,7 +57,8 @@ class Fit(NamedTuple):
     """Re JᴴJ, [B, 2n, 2n]."""
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
+        """n"""
         return self.gains.shape[1]
 
     @property
@@ -105,7 +106,7 @@ def fitted(view: View, paths: Paths) -> Fit:
 def settled(view: View, paths: Paths, steps: int = MOST_STEPS) -> Fit:
     """All paths move together, until a step promises less than a small share of σ²."""
     best = fitted(view, paths)
-    if not best.count:
+    if not best.size:
         return best
     damping = torch.full_like(best.energy, _LEAST_DAMPING)
     reach = torch.full_like(best.energy, LONGEST_STEP)
@@ -152,11 +153,11 @@ def deviations(view: View, fit: Fit) -> Tensor:
 
 def pruned(view: View, fit: Fit, threshold: Tensor) -> Fit:
     """Of one frame: without the paths that the others can stand in for."""
-    while fit.count:
+    while fit.size:
         doubted, rise = _least_needed(view, fit)
         if rise > 2 * threshold * noise_of(view, fit):
             break
-        others = torch.arange(fit.count, device=doubted.device) != doubted
+        others = torch.arange(fit.size, device=doubted.device) != doubted
         without = settled(view, chosen(fit.paths, others))
         if evidence(view, without, fit) > threshold:
             break
@@ -166,7 +167,7 @@ def pruned(view: View, fit: Fit, threshold: Tensor) -> Fit:
 
 def bounds(view: View, fit: Fit) -> tuple[Tensor, Tensor]:
     """The lowest and the highest places, each [2n]."""
-    lowest, highest = fit.places.new_tensor(view.spans).repeat_interleave(fit.count, 0).unbind(1)
+    lowest, highest = fit.places.new_tensor(view.spans).repeat_interleave(fit.size, 0).unbind(1)
     return lowest, highest
 
 
@@ -186,7 +187,7 @@ def _least_needed(view: View, fit: Fit) -> tuple[Tensor, Tensor]:
     """That path, and the energy that its loss would add if all others moved along their slopes."""
     rows = view.slopes(fit.paths)[0]
     inverse = torch.linalg.inv_ex(_damped(rows.conj() @ rows.T, 1e-12)).inverse
-    rises = power(fit.gains[0]) / inverse.diagonal()[: fit.count].abs()
+    rises = power(fit.gains[0]) / inverse.diagonal()[: fit.size].abs()
     return rises.argmin(), rises.min()
 
 
@@ -196,7 +197,7 @@ def _damped(matrix: Tensor, share: float | Tensor) -> Tensor:
 
 def _freedom(fit: Fit) -> int:
     """Each path takes up two complex dimensions."""
-    return max(fit.residual.shape[1] - 2 * fit.count, 1)
+    return max(fit.residual.shape[1] - 2 * fit.size, 1)
 
 
 def _holds(view: View, fit: Fit) -> Tensor:

@@ -110,6 +110,15 @@ class Look(View):
         energies = self._plain_energies[self._frames] * power(b).sum(2, keepdim=True)
         return power(self._matched(b[:, 0])) / energies
 
+    def static_part(self, residual: Tensor) -> tuple[Tensor, int]:
+        """About the energy [B] of `residual` that static echoes explain, and their dimensions."""
+        x, e = self._own_delayed, self._filter.blocks(residual[:, None])
+        gram, matched = (x @ x.mH).sum(1), (x @ e.mH).sum(1)
+        system = gram + 1e-4 * torch.eye(x.shape[2]).to(gram)
+        return (matched.mH @ torch.linalg.solve_ex(system, matched).result).real[:, 0, 0], x.shape[
+            2
+        ]
+
     def directions(self, paths: Paths) -> Tensor:
         return self.whitened(self.echoes.directions(paths))
 
@@ -136,10 +145,13 @@ class Look(View):
             u = (1 + edges + area * (2 * u - 1) / (2 * math.pi)).log() - math.log(peaks)
         return u
 
-    def _matched(self, samples: Tensor) -> Tensor:
+    @property
+    def _own_delayed(self) -> Tensor:
         is_whole = len(self._frames) == len(self._delayed)
-        delayed = self._delayed if is_whole else self._delayed[self._frames]
-        matched = self._filter(delayed, samples.conj()).conj()
+        return self._delayed if is_whole else self._delayed[self._frames]
+
+    def _matched(self, samples: Tensor) -> Tensor:
+        matched = self._filter(self._own_delayed, samples.conj()).conj()
         matched = matched * turned(self.echoes.middle * self.dopplers)[:, None]
         by_block = matched.unflatten(1, (-1, self._basis.shape[1]))
         return (self._basis.to(matched) @ by_block).flatten(1, 2)

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.errors import require_integer
 from afbm_torch.link.link import Link
-from afbm_torch.sensing.clutter import is_crowded
+from afbm_torch.sensing.clutter import is_crowded, leaves_statics
 from afbm_torch.sensing.echoes import checked_samples
 from afbm_torch.sensing.fit import Fit, deviations, evidence, noise_of, paths_at, settled
 from afbm_torch.sensing.impairments import is_impaired
@@ -118,7 +118,8 @@ def search(
     table = _Table(look)
     for frames, part, fit in _few_paths(look, threshold):
         table.enter(frames, fit, deviations(part, fit), fit.residual, noise_of(part, fit))
-        is_hard = has_rivals[frames] | is_impaired(part, fit) | (fit.count > FEW_PATHS)
+        is_hard = has_rivals[frames] | (fit.size > FEW_PATHS)
+        is_hard |= is_impaired(part, fit) | leaves_statics(part, fit)
         for index in is_hard.nonzero():
             frame, start = frames[index], fit.of_frames(index)
             alone = _alone(look, link, sent, frame)
@@ -135,7 +136,7 @@ def _few_paths(look: Look, threshold: Tensor) -> Iterator[tuple[Tensor, Look, Fi
     """All frames at once gain a path at a time. Those that end at one count come together."""
     frames = torch.arange(len(threshold), device=threshold.device)
     fit = settled(look, look.no_paths())
-    while fit.count < min(FEW_PATHS + 1, most_paths(look)):
+    while fit.size < min(FEW_PATHS + 1, most_paths(look)):
         more = settled(look, with_new_path(look, fit.paths, fit.residual))
         is_real = evidence(look, fit, more) > threshold[frames]
         ended, kept = (~is_real).nonzero()[:, 0], is_real.nonzero()[:, 0]
@@ -171,13 +172,13 @@ class _Table:
     def enter(
         self, frames: Tensor, fit: Fit, deviations: Tensor, residual: Tensor, noise: Tensor
     ) -> None:
-        spare, cell = (0, MOST_PATHS - fit.count), self._look.cell[frames]
+        spare, cell = (0, MOST_PATHS - fit.size), self._look.cell[frames]
         # Other echoes in other places would fit as well as a crowd does.
-        doubt = pad(_CROWD_CELLS * cell[:, :1] * is_crowded(fit.paths, cell), (0, fit.count))
+        doubt = pad(_CROWD_CELLS * cell[:, :1] * is_crowded(fit.paths, cell), (0, fit.size))
         deviations = deviations.maximum(doubt)
         self._gains[frames] = pad(fit.gains, spare).to(self._gains)
         for own, values in ((self._places, fit.places), (self._deviations, deviations)):
-            own[frames] = pad(values.reshape(len(frames), 2, fit.count), spare).to(own)
+            own[frames] = pad(values.reshape(len(frames), 2, fit.size), spare).to(own)
         self._residual[frames], self._noise[frames] = residual.to(self._residual), noise
 
     def findings(self, slots: int | None) -> Findings:

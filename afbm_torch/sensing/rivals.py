@@ -46,19 +46,19 @@ def is_ambiguous(look: Look) -> Tensor:
 
 def relocated(look: Look, fit: Fit) -> Fit:
     """Of one frame. Each path in turn moves to its best rival, until none does better."""
-    index, unmoved = fit.count - 1, 0
-    for _ in range(6 * fit.count):
+    index, unmoved = fit.size - 1, 0
+    for _ in range(6 * fit.size):
         places, losses = _rivals(look, fit, index)
         unmoved, margin = unmoved + 1, 0.1 * noise_of(look, fit)
         if losses.min() < -margin:
             moved = fit.places.clone()
-            moved[0, index :: fit.count] = places[losses.argmin()]
+            moved[0, index :: fit.size] = places[losses.argmin()]
             trial = settled(look, paths_at(fit.gains, moved))
             if trial.energy < fit.energy - margin:
                 fit, unmoved = trial, 0
-        if unmoved == fit.count:
+        if unmoved == fit.size:
             break
-        index = (index + 1) % fit.count
+        index = (index + 1) % fit.size
     return fit
 
 
@@ -71,11 +71,11 @@ def spread(look: Look, fit: Fit) -> Tensor:
     found, noise = torch.zeros_like(fit.places), noise_of(look, fit)
     # A few samples decide between rivals. So a misfit in a few counts in full, not spread over all.
     noise = noise + (power(fit.residual) - _OUTLIER * noise).clamp(min=0).sum()
-    for index in range(fit.count):
+    for index in range(fit.size):
         places, losses = _rivals(look, fit, index)
         losses = (losses - losses.min()) / noise
         needed = (places - places[0]).abs() / (2 * losses).sqrt().clamp(min=_FLAT)[:, None]
-        found[0, index :: fit.count] = needed[losses < _UNLIKELY].amax(0)
+        found[0, index :: fit.size] = needed[losses < _UNLIKELY].amax(0)
     return found
 
 
@@ -99,7 +99,7 @@ class _Beside(View):
 
 def _rivals(look: Look, fit: Fit, index: int) -> tuple[Tensor, Tensor]:
     """Their places [rivals, 2], the path's own first, and the energy that each adds to ‖e‖²."""
-    is_own = torch.arange(fit.count, device=fit.places.device) == index
+    is_own = torch.arange(fit.size, device=fit.places.device) == index
     view = _Beside(look, chosen(fit.paths, ~is_own))
     starts = _starts(look, chosen(fit.paths, is_own))
     parts = starts.split(max(_SAMPLES_AT_ONCE // look.observed.shape[1], 1))

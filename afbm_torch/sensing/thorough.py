@@ -7,14 +7,14 @@ from torch import Tensor
 
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.sensing import rivals
-from afbm_torch.sensing.clutter import Clutter, Statics, is_still
+from afbm_torch.sensing.clutter import Clutter, Statics, is_still, leaves_statics
 from afbm_torch.sensing.fit import chosen, deviations, evidence, joined, noise_of, pruned, settled
 from afbm_torch.sensing.impairments import impairment
 from afbm_torch.sensing.look import Look
 from afbm_torch.sensing.pursuit import with_new_path
 
 FEW_PATHS = 8
-"""Up to so many, static echoes are never taken as clutter."""
+"""With more, a frame is checked for clutter."""
 MOST_PATHS = 128
 _MOST_STALLS, _MOST_REVIEWS = 4, 6
 _SAME = 0.9  # A residual that keeps this share of its energy calls for no further revision.
@@ -40,14 +40,16 @@ class ThoroughSearch:
         self._revise()
         stalls = 0
         while stalls < _MOST_STALLS:
-            count = self.fit.count
+            count = self.fit.size
             if count >= self._next_review and self._may_review:
                 self._review_statics()
             elif count < most_paths(self.look) and self._add_path():
                 self._revise()
-                stalls += self.fit.count <= count
+                stalls += self.fit.size <= count
             elif 2 * noise_of(self.look, self.fit) < self._reviewed_noise and self._may_review:
                 self._review_statics()  # Weaker static echoes may have come into view.
+            elif self.clutter is None and self._may_review and leaves_statics(self.look, self.fit):
+                self._review_statics(must_replace=True)
             else:
                 break
 
@@ -84,7 +86,7 @@ class ThoroughSearch:
     def _revise(self) -> None:
         """Refit the impairments and the clutter, move paths to rivals, and drop spare ones."""
         for turn in range(MOST_PATHS):
-            count, energy = self.fit.count, self.fit.energy
+            count, energy = self.fit.size, self.fit.energy
             self.look = self.look.behind(impairment(self.look, self.fit, self.clutter), None)
             if self.clutter is not None:
                 self.clutter = self._clutter_beside(self.fit.paths, self.clutter.profile)
@@ -93,23 +95,26 @@ class ThoroughSearch:
             if self._has_rivals and is_new and count < self._next_review:
                 self.fit = rivals.relocated(self.look, self.fit)
             self.fit = pruned(self.look, self.fit, self._threshold)
-            if self.fit.count == count and self.fit.energy >= _SAME * energy:
+            if self.fit.size == count and self.fit.energy >= _SAME * energy:
                 break
 
-    def _review_statics(self) -> None:
-        """Part the static echoes into single ones, which are paths, and clutter."""
+    def _review_statics(self, must_replace: bool = False) -> None:
+        """Part the static echoes into single ones, which are paths, and clutter.
+
+        Without clutter the paths stay as they are, unless `must_replace` is set.
+        """
         statics, paths = self._statics, self.fit.paths
         movers = chosen(paths, statics.is_moving(self.look.echoes.responses(paths)[0]))
         statics.hold(self._without(movers))
-        points, is_crowded = statics.points(self._threshold)
+        points, has_clutter = statics.points(self._threshold)
         self._reviews += 1
-        self._next_review = max(self._next_review, self.fit.count) + FEW_PATHS
-        if is_crowded.any() or self.clutter is not None:
-            paths, self.clutter = joined(movers, chosen(points, ~is_crowded)), None
-            if is_crowded.any():
-                self._fit_clutter_anew(paths)
+        self._next_review = max(self._next_review, self.fit.size) + FEW_PATHS
+        if has_clutter or self.clutter is not None or must_replace:
+            self.clutter = None
+            if has_clutter:
+                self._fit_clutter_anew(joined(movers, points))
             else:
-                self._settle(paths)
+                self._settle(joined(movers, points))
             self.look = self.look.with_own_energies()
         self._revise()
         self._reviewed_noise = noise_of(self.look, self.fit)
@@ -132,7 +137,8 @@ class ThoroughSearch:
         return Clutter.of(self._statics, self._without(paths), responses, start)
 
     def _settle(self, paths: Paths) -> None:
-        self.look = self.look.behind(self.look.impairment, self.clutter and self.clutter.whitening)
+        whitening = None if self.clutter is None else self.clutter.whitening
+        self.look = self.look.behind(self.look.impairment, whitening)
         self.fit = settled(self.look, paths)
 
     def _without(self, paths: Paths) -> Tensor:

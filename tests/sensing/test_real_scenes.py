@@ -2,6 +2,7 @@
 
 import math
 
+import elsewhere
 import numpy as np
 import pytest
 import torch
@@ -129,6 +130,25 @@ def test_a_mover_is_found_under_any_number_of_static_echoes(count, scale):
     assert_found(found, 0, 0, within=0.35)
     assert found.residual.abs().square().mean() / scale**2 == pytest.approx(1e-5, rel=0.2)
     assert found.paths.dopplers.abs().gt(0.1).sum() == 1
+
+
+def test_clutter_in_a_narrow_band_hides_no_mover():
+    rng = np.random.default_rng(0)
+    sent = np.fft.ifft(random_phases(rng) * (np.abs(np.fft.fftfreq(512)) < 1 / 16)) * 64
+    r = clutter(rng, sent, 40, 0) + echo(sent, 5, 1, -40) + noise(rng, 512, -50)
+    assert_found(searched(r, sent), 5, 1, within=0.2)
+
+
+@pytest.mark.slow
+def test_the_thorough_search_runs_on_another_device():
+    rng, sent = np.random.default_rng(0), chirp(0.8)
+    r = clutter(rng, sent, 30, -20) + echo(sent, 5, 1, -10) + 0.1 + noise(rng, SIZE, -50)
+    expected = searched(r, sent)
+    with elsewhere.StandIn():
+        link = elsewhere.moved(link_for(sent))
+        found = search(link, torch.tensor(r)[None], torch.tensor(sent)[None])
+        assert found.residual.device.type != "cpu" and expected.clutter > 0
+        assert_near(found.paths.delays.cpu(), expected.paths.delays, 1e-3)
 
 
 def test_still_and_slow_targets_are_reported_in_clutter_and_as_exactly_as_ever_beside_it():
