@@ -48,6 +48,6 @@ $(LOWEST)/installed: pyproject.toml
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/python -m pip install uv
 	$(LOWEST)/bin/python -m uv pip install --resolution lowest-direct -r pyproject.toml
-	$(LOWEST)/bin/python -m uv pip install -e ".[onnx,matlab]" hypothesis nbclient pytest pytest-xdist
+	$(LOWEST)/bin/python -m uv pip install -e ".[onnx,matlab]" hypothesis nbclient pytest pytest-xdist sigmf
 	$(LOWEST)/bin/python -m uv pip install --no-deps -c constraints.txt sionna-no-rt importlib_resources
 	touch $@
