@@ -350,7 +350,7 @@ class JointReceiver(LearnedControls):
     def _all_features(
         self, known: Knowledge, r: Tensor, fit: Fit, state: State, index: int
     ) -> Tensor:
-        """Each frame's, [B, features]. A subclass's further columns come last, like their slopes."""
+        """Each frame's, [B, features]. A subclass's own columns come last, like their slopes."""
         own = self.features(known, fit, state.noise, state.symbols, index)
         of_link = self.link_features(known, r, state.detected, state.channel_prior)
         first, second = len(FEATURES), len(LINK_FEATURES)

@@ -11,7 +11,11 @@ from afbm_torch.receivers.posterior import ChannelPrior
 
 
 class State(NamedTuple):
-    """On the scale of `normalise`. The fields that may be None are so before the first round."""
+    """All that is known after a round, on the scale of `normalise`. `_replace` changes a field.
+
+    A first axis runs over the frames. With several antennas, it runs over each frame's pairs of
+    antennas or its streams too. The fields that may be None are so before the first round.
+    """
 
     noise: Tensor
     """σ², [pairs, 1]."""

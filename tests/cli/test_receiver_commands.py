@@ -43,7 +43,7 @@ def test_a_sweep_counts_what_direct_calls_give_and_the_true_channel_has_no_pilot
     link, receiver = pilot_link(share=0.4), at.JointReceiver(2)
     results = at.evaluate(receiver, link, **QUICK)
     rows = {row["detector"]: row for row in results.rows}
-    assert list(rows) == ["joint", "true_channel", "joint_tuned", "pilot_lmmse", "pilot_gabp"]
+    assert list(rows) == ["joint", "true_channel", "pilot_lmmse", "pilot_gabp"]
     frames, plain = link.frames(range(8)), link.without_pilot().frames(range(8))
     estimate, (y, noise_var) = receiver(*frames.receive(12), link=link), plain.observe(12)
     for name, llr in (("joint", estimate.llr), ("true_channel", at.EP()(y, plain.H, noise_var))):
