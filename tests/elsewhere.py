@@ -2,15 +2,28 @@
 
 Meta tensors have no values, so no check of an input could run on them. These refuse what CUDA's
 refuse: to meet a CPU tensor that is no scalar and no index, and to become a NumPy array.
+
+`with Counting() as count:` is the same stand-in, which counts what would cost time on a GPU.
 """
+
+import inspect
+from collections import Counter
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("meta")
 _MAY_MIX = {"copy_", "expand_as", "reshape_as", "view_as", "type_as", "new_tensor"}
+# Operators that hand the host a value, or whose result's shape depends on the values.
+_READING = {
+    *("_local_scalar_dense", "equal", "allclose", "nonzero", "masked_select", "bincount"),
+    *("_unique2", "unique_dim", "unique_consecutive", "repeat_interleave"),
+}
+# These read a status, even in their forms that end in _ex.
+_WAITING_LINALG = {"_linalg_eigh", "linalg_eig", "_linalg_svd", "linalg_lstsq", "linalg_pinv"}
 
 
 class Elsewhere(Tensor):
@@ -40,6 +53,79 @@ class StandIn(TorchFunctionMode):
             return result
         is_there = is_there if target is None else target == DEVICE
         return tree_map_only(Tensor, lambda one: _placed(one, is_there), result)
+
+
+class Counting(StandIn):
+    """Each count is a `Counter` by the line of afbm_torch that caused it; see its `total()`.
+
+    `operations` are torch's own operators, without views. `waits` are the host's reads of the
+    device's values, shapes that depend on them, and blocking copies from the host. `linalg` are the
+    calls that wait inside torch, such as `eigh`.
+    """
+
+    def __init__(self):
+        super().__init__()
+        self.operations, self.waits, self.linalg = Counter(), Counter(), Counter()
+        self._operators = _Operators()
+
+    def __torch_function__(self, function, types, given=(), named=None):
+        name, named = getattr(function, "__name__", ""), named or {}
+        self._operators.calls = calls = []
+        with self._operators:
+            result = super().__torch_function__(function, types, given, named)
+        is_there = any(isinstance(one, Elsewhere) for one in tree_leaves((given, named)))
+        names = {operator.overloadpacket.__name__ for operator in calls}
+        if launched := sum(not operator.is_view for operator in calls):
+            self.operations[_caller()] += launched
+        if is_there and names & (_WAITING_LINALG | {"_linalg_check_errors"}):
+            self.linalg[_caller()] += 1
+        elif _copies(name, given, named, result) or (is_there and _reads(name, given, names)):
+            self.waits[_caller()] += 1
+        return result
+
+
+class _Operators(TorchDispatchMode):
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # That would load the compiler, which takes seconds.
+
+    def __torch_dispatch__(self, operator, _, given=(), named=None):
+        self.calls.append(operator)
+        return operator(*given, **named or {})
+
+
+def _caller():
+    frame = inspect.currentframe()
+    while frame:
+        module = frame.f_globals.get("__name__", "")
+        if module.startswith("afbm_torch.") and module != "afbm_torch.errors":
+            return f"{module.removeprefix('afbm_torch.')}:{frame.f_lineno}"
+        frame = frame.f_back
+    return "outside"
+
+
+def _reads(name, given, operators):
+    if name == "one_hot":  # Only a CPU checks the classes against their stated number.
+        return len(given) == 1
+    if name in ("__getitem__", "__setitem__", "index_put", "index_put_"):
+        is_filling = name == "__setitem__" and not isinstance(given[2], Tensor)
+        indices = [one for one in tree_leaves(given[1]) if isinstance(one, Tensor)]
+        if not is_filling and any(one.dtype == torch.bool for one in indices):
+            return True
+    return name in ("tolist", "numpy") or bool(operators & _READING)
+
+
+def _copies(name, given, named, result):
+    """Whether the call moves values between the host and the device, and blocks."""
+    if name in ("__getitem__", "__setitem__") and isinstance(given[0], Elsewhere):
+        indices = given[1] if isinstance(given[1], tuple) else [given[1]]
+        return any(type(one) is list or (type(one) is Tensor and one.dim()) for one in indices)
+    if name not in ("to", "cpu", "copy_", "type_as", "tensor", "as_tensor", "new_tensor"):
+        return False
+    source = given[1 if name in ("copy_", "new_tensor") else 0]
+    if isinstance(source, Elsewhere):
+        return not isinstance(result, Elsewhere)
+    return isinstance(result, Elsewhere) and not named.get("non_blocking")
 
 
 def moved(module):
