@@ -1,7 +1,7 @@
 """Small tools for tensors that every folder needs."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any, TypeVar, cast
@@ -23,6 +23,11 @@ def power(values: Tensor) -> Tensor:
 def is_fixed(length: int) -> bool:
     """False for an axis of a graph that is being exported, which may have any length later."""
     return type(length) is int
+
+
+def from_host(values: Sequence[Any], device: torch.device, dtype: Any = None) -> Tensor:
+    """A few numbers as a tensor on the device, by a copy that does not wait for it."""
+    return torch.tensor(values, dtype=dtype).to(device, non_blocking=True)
 
 
 def checked_tensor(name: str, value: object) -> Tensor:
@@ -70,4 +75,4 @@ def never_compiled(function: F) -> F:
     return cast(F, call)
 
 
-copied_by_kernel(__name__, digest="7e2cfb25")
+copied_by_kernel(__name__, digest="6ecc5cdb")

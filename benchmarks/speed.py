@@ -21,9 +21,9 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 import afbm_torch as at
-from afbm_torch.kernels.runtime import Workspace
-from afbm_torch.kernels.simd import LANES
-from afbm_torch.link.effective import link_kernels
+from afbm_torch.kernels.cpu.runtime import Workspace
+from afbm_torch.kernels.cpu.simd import LANES
+from afbm_torch.link.fast import link_kernels
 
 FILTERS = ("hermite", "phydyas")
 BATCH, LARGE_BATCH, ITERATIONS, TURNS = 16, 128, 10, 4

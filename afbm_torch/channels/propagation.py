@@ -11,6 +11,7 @@ from torch.nn.functional import one_hot
 from afbm_torch.channels.antennas import Antennas
 from afbm_torch.channels.tails import Stream, Tails, tail_responses
 from afbm_torch.errors import InputError, require
+from afbm_torch.operators.base import cached
 from afbm_torch.waveforms.base import Waveform
 from afbm_torch.waveforms.daft import phasor
 from afbm_torch.waveforms.oversampling import is_filtered
@@ -18,6 +19,8 @@ from afbm_torch.waveforms.oversampling import is_filtered
 SINC_REACH = 6
 """The lags that are kept before the first and beyond the last fractional delay, as in Sionna."""
 _RUN = 128
+# Taps are applied together, as long as their number times a frame's signals is at most this.
+_AT_ONCE = 128
 
 
 class Paths(NamedTuple):
@@ -75,49 +78,92 @@ class Taps:
     source: Tensor
     lags: Tensor
     """[B, taps]: i − source[i], where that does not wrap."""
+    span: range
+    """It holds every lag. The host knows it, so shapes may depend on it without a wait."""
+    leaks: bool
+    """Whether a lag lies outside a prefix of a stated length. If not, each tap permutes s."""
     tails: Tails | None = None
     """What exact delays add beyond the lags."""
 
+    @property
+    def requires_grad(self) -> bool:
+        return self.gains.requires_grad
+
+    @property
+    def fills_span(self) -> bool:
+        """Whether there are as many taps as lags in the span, as with sinc taps."""
+        return self.gains.shape[1] >= len(self.span)
+
     def apply(self, signal: Tensor) -> Tensor:
-        received = self.tails.apply(signal) if self.tails else torch.zeros_like(signal)
-        for gains, source in self._each(signal):
-            received = received.addcmul(gains, signal.gather(-1, source))
-        return received
+        received = _gathered_sum(self.gains, self.source, signal)
+        return received + self.tails.apply(signal) if self.tails else received
 
     def adjoint(self, received: Tensor) -> Tensor:
-        signal = self.tails.adjoint(received) if self.tails else torch.zeros_like(received)
-        for gains, source in self._each(received):
-            signal = signal.scatter_add(-1, source, gains.conj() * received)
-        return signal
+        if self.leaks:  # A tap may then take one sample twice.
+            signal = torch.zeros_like(received)
+            for gains, source in _in_groups(self.gains, self.source, received):
+                terms = gains.conj() * received[..., None, :]
+                signal = signal.scatter_add(
+                    -1, source.expand_as(terms).flatten(-2), terms.flatten(-2)
+                )
+        else:
+            signal = _gathered_sum(*self._reversed, received)
+        return signal + self.tails.adjoint(received) if self.tails else signal
 
     def times(self, factor: Tensor) -> "Taps":
-        tails = self.tails and self.tails.times(factor)
-        return replace(self, gains=self.gains * factor, tails=tails)
+        """The gains times a `factor` that broadcasts. So one frame's taps can become a batch's."""
+        gains, tails = self.gains * factor, self.tails and self.tails.times(factor)
+        source, lags = self.source.expand(gains.shape), self.lags.expand(gains.shape[:2])
+        return replace(self, gains=gains, source=source, lags=lags, tails=tails)
 
     def of_frames(self, indices: Tensor | slice) -> "Taps":
+        gains, source, lags = self.gains[indices], self.source[indices], self.lags[indices]
         tails = self.tails and self.tails.of_frames(indices)
-        return Taps(self.gains[indices], self.source[indices], self.lags[indices], tails)
+        return replace(self, gains=gains, source=source, lags=lags, tails=tails)
 
     def minus(self, other: "Taps") -> "Taps":
         """The difference of two channels, with one tap for each lag that either has."""
         gains = torch.cat([self.gains, -other.gains], 1)
         source = torch.cat([self.source, other.source], 1)
-        lags, slots = _distinct(torch.cat([self.lags, other.lags], 1))
+        span = range(min(self.span[0], other.span[0]), max(self.span.stop, other.span.stop))
+        is_filled = self.fills_span and self.span == span
+        lags, slots = _distinct(torch.cat([self.lags, other.lags], 1), len(span) * is_filled)
         shape, index = (*lags.shape, gains.shape[2]), slots[..., None].expand_as(source)
         spare = source[:, :1].expand(shape)
         return Taps(
             gains.new_zeros(shape).scatter_add(1, index, gains),
             spare.scatter(1, index, source),
             lags,
+            span,
+            self.leaks or other.leaks,
             other.tails.times(-1).plus(self.tails) if other.tails else self.tails,
         )
 
-    def _each(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
-        shape = (len(self.gains), *[1] * (like.dim() - 2), -1)
-        return [
-            (gains.reshape(shape), source.reshape(shape).expand_as(like))
-            for gains, source in zip(self.gains.unbind(1), self.source.unbind(1), strict=True)
-        ]
+    @cached
+    def _reversed(self) -> tuple[Tensor, Tensor]:
+        """The gains and the source of the adjoint, whose taps are the inverse permutations."""
+        index = torch.arange(self.source.shape[2], device=self.source.device).expand_as(self.source)
+        target = index.scatter(2, self.source, index)
+        return self.gains.gather(2, target).conj().resolve_conj(), target
+
+
+def _gathered_sum(gains: Tensor, source: Tensor, signal: Tensor) -> Tensor:
+    """Σ_t gains[t, i]·signal[source[t, i]]"""
+    total = None
+    for own_gains, own_source in _in_groups(gains, source, signal):
+        shape = *signal.shape[:-1], *own_source.shape[-2:]
+        terms = own_gains * signal[..., None, :].expand(shape).gather(-1, own_source.expand(shape))
+        part = terms.sum(-2) if shape[-2] > 1 else terms[..., 0, :]
+        total = part if total is None else total + part
+    assert total is not None
+    return total
+
+
+def _in_groups(gains: Tensor, source: Tensor, signal: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Both as [B, 1, ..., some taps, M]. With many signals a frame, all taps would fill memory."""
+    size = max(_AT_ONCE // max(math.prod(signal.shape[1:-1]), 1), 1)
+    gains, source = (x[:, *[None] * (signal.dim() - 2)] for x in (gains, source))
+    return list(zip(gains.split(size, -2), source.split(size, -2), strict=True))
 
 
 class _Ends(NamedTuple):
@@ -202,32 +248,47 @@ class DoublyDispersiveChannel(nn.Module):
 
     def taps(self, paths: Paths, dtype: torch.dtype) -> Taps:
         """What the paths do to the frame's own samples."""
-        gains, lags = self.by_lag(paths, dtype)
-        return replace(self.delayed(gains, lags), tails=self._tails(paths, lags, dtype))
+        gains, lags, span = self._by_lag(paths, dtype)
+        return replace(self.delayed(gains, lags, span), tails=self._tails(paths, lags, dtype))
 
     def by_lag(self, paths: Paths, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
         """The paths, summed by lag: g [B, taps, M] and its lags [B or 1, taps]."""
+        return self._by_lag(paths, dtype)[:2]
+
+    def _by_lag(self, paths: Paths, dtype: torch.dtype) -> tuple[Tensor, Tensor, range]:
+        """With the span of the lags. All that decides a shape is read from the device at once."""
         gains, delays, dopplers = paths
         require(
             gains.dim() == 2 and gains.shape == delays.shape == dopplers.shape,
             "The paths' gains, delays and dopplers must all be [B, paths].",
         )
-        require(delays.isfinite().all(), "The paths' delays must be finite.")
-        earliest = min(math.floor(delays.detach().min()), self.min_delay)
-        latest = max(math.ceil(delays.detach().max()), self.max_delay)
-        self.require_span(earliest, latest, delays.is_floating_point())
-        if delays.is_floating_point():
+        is_real, ordered = delays.is_floating_point(), delays.detach().sort(1).values
+        steps = (ordered.diff(dim=1) > 0).sum(1).max()
+        lowest, highest, steps = torch.stack(
+            [x.double() for x in (*ordered.aminmax(), steps)]
+        ).tolist()
+        require(math.isfinite(lowest + highest), "The paths' delays must be finite.")
+        earliest = min(math.floor(lowest), self.min_delay)
+        latest = max(math.ceil(highest), self.max_delay)
+        self.require_span(earliest, latest, is_real)
+        if is_real:
             lags = sinc_lags(earliest, latest, delays.device)[None]
+            span = range(earliest - SINC_REACH, latest + SINC_REACH + 1)
             shares = torch.sinc(lags[..., None] - delays[:, None].double())
         else:
-            lags, slots = _distinct(delays.long())
+            lags, slots = _distinct(delays.long(), int(steps) + 1)
+            span = range(int(lowest), int(highest) + 1)
             shares = one_hot(slots, lags.shape[1]).mT
         weights = shares.to(dtype.to_real()) * gains.to(dtype)[:, None]
-        return self._summed_tones(weights, dopplers), lags
+        return self._summed_tones(weights, dopplers), lags, span
 
-    def delayed(self, gains: Tensor, lags: Tensor) -> Taps:
-        """The taps g [B, taps, M] at `lags` [B or 1, taps], under the waveform's prefix rule."""
-        ends = self._ends(lags, gains.dtype)
+    def delayed(self, gains: Tensor, lags: Tensor, span: range | None = None) -> Taps:
+        """The taps g [B, taps, M] at `lags` [B or 1, taps], under the waveform's prefix rule.
+
+        Without the `span` of the lags, it waits for their device.
+        """
+        span = span or range(int(lags.min()), int(lags.max()) + 1)
+        ends, guarded = self._ends(lags, span, gains.dtype), self.waveform.prefix().length
         index = torch.arange(gains.shape[2], device=lags.device)
         source = (index - lags[..., None]).index_copy(2, ends.samples, ends.source % len(index))
         is_own = (ends.source >= 0) & (ends.source < len(index))
@@ -236,12 +297,14 @@ class DoublyDispersiveChannel(nn.Module):
             gains.index_copy(2, ends.samples, turned),
             source.expand(gains.shape),
             lags.expand(len(gains), -1),
+            span,
+            leaks=guarded is not None and (span[0] < 0 or span[-1] > guarded),
         )
 
     def from_neighbours(self, before: Tensor, after: Tensor, paths: Paths) -> Tensor:
         """What the frames sent just `before` and `after` add to the samples. All are [B, M]."""
-        gains, lags = self.by_lag(paths, before.dtype)
-        ends = self._ends(lags, gains.dtype)
+        gains, lags, span = self._by_lag(paths, before.dtype)
+        ends = self._ends(lags, span, gains.dtype)
         sent = torch.cat([before, torch.zeros_like(before), after], 1)
         places = (ends.source + gains.shape[2]).expand(len(sent), -1, -1)
         heard = sent.gather(1, places.flatten(1)).reshape(places.shape) * ends.phase
@@ -280,13 +343,13 @@ class DoublyDispersiveChannel(nn.Module):
         responses = tail_responses(delays, lags[0], stream.length).to(dtype)
         return Tails(self._summed_tones(weights, paths.dopplers), responses, stream)
 
-    def _ends(self, lags: Tensor, dtype: torch.dtype) -> _Ends:
-        prefix = self.waveform.prefix()
-        period, index = prefix.period, torch.arange(self.waveform.samples, device=lags.device)
-        position = index % period
-        samples = index[(position < lags.max()) | (position >= period + lags.min())]
-        shifted = position[samples] - lags[..., None]
-        return _Ends(samples, *self._sent_at(samples // period, shifted, dtype))
+    def _ends(self, lags: Tensor, span: range, dtype: torch.dtype) -> _Ends:
+        period, device = self.waveform.prefix().period, lags.device
+        position = torch.arange(min(span[0], 0), max(span[-1], 0), device=device)[:period] % period
+        symbol = torch.arange(self.waveform.samples // period, device=device)[:, None]
+        source, phase = self._sent_at(symbol, position - lags[..., None, None], dtype)
+        samples = (symbol * period + position).flatten()
+        return _Ends(samples, source.flatten(2), phase.expand_as(source).flatten(2))
 
     def _sent_at(
         self, symbol: Tensor, shifted: Tensor, dtype: torch.dtype
@@ -359,9 +422,12 @@ def sinc_lags(earliest: int, latest: int, device: torch.device | None = None) ->
     return torch.arange(earliest - SINC_REACH, latest + SINC_REACH + 1, device=device)
 
 
-def _distinct(lags: Tensor) -> tuple[Tensor, Tensor]:
-    """Each frame's distinct lags, filled up with its first, and the place of each among them."""
+def _distinct(lags: Tensor, count: int = 0) -> tuple[Tensor, Tensor]:
+    """Each frame's distinct lags, filled up with its first, and the place of each among them.
+
+    Without a `count` that is enough for every frame, it waits for their device.
+    """
     ordered, order = lags.sort(1)
     places = (ordered.diff(dim=1, prepend=ordered[:, :1]) > 0).cumsum(1)
-    distinct = lags[:, :1].expand(-1, int(places.max()) + 1).scatter(1, places, ordered)
+    distinct = lags[:, :1].expand(-1, count or int(places.max()) + 1).scatter(1, places, ordered)
     return distinct, places.scatter(1, order, places)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from afbm_torch.errors import require, require_integer
+from afbm_torch.link.fast import FastMatrix
 from afbm_torch.link.grid import LinkOperator, antennas_of
 from afbm_torch.modulation import Constellation
 from afbm_torch.operators.base import DenseOperator, Operator
@@ -177,7 +178,7 @@ def _checked_system(y: object, H: object) -> tuple[Tensor, Operator]:
     if not isinstance(H, Operator):
         matrix = checked_tensor("H", H)
         dtype = torch.promote_types(torch.promote_types(y.dtype, matrix.dtype), torch.complex64)
-        H = DenseOperator(matrix.to(dtype))
+        H = FastMatrix(matrix.to(dtype))
     elif not isinstance(H, DenseOperator | LinkOperator):
         H = completed(H, y)
     require(

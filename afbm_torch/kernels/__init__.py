@@ -1,1 +1,1 @@
-"""Numba kernels for the CPU. Each works on one frame in float32 and releases the GIL."""
+"""Faster copies of the torch code. `choice.py` chooses among them, by device."""

@@ -5,22 +5,26 @@ A path moves a block's u cyclically by its delay. Between a sent block and a rec
 
     H[r, m] = Σ_p W_p[r] · basis[r − move_p, m]
 
-`kernels/bands.py` is a faster copy for the CPU.
+`kernels/cpu/bands.py` is a faster copy for the CPU.
 """
 
+from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from afbm_torch.channels.propagation import Taps
 from afbm_torch.copies import copied_by_kernel
-from afbm_torch.kernels.factors import pulse_powers
+from afbm_torch.link.structure import Structure
 from afbm_torch.operators.strong import StrongEdges, by_group, for_each, strongest
-from afbm_torch.tensors import power
-from afbm_torch.waveforms.base import Prefix, Waveform, Window
+from afbm_torch.tensors import from_host, power
+from afbm_torch.waveforms.base import Prefix, Window
 
-_COLUMNS_IN_CACHE = 64
+# Of one frame. Blocks and columns are taken in runs whose temporaries have about this many entries.
+_AT_ONCE = 2**19
 
 
 def candidate_count(count: int) -> int:
@@ -28,66 +32,80 @@ def candidate_count(count: int) -> int:
     return max(count, 16)
 
 
-class _Block(NamedTuple):
-    weights: Tensor
-    """W, [B, paths, the receive windows that the block reaches, period]."""
-    rows: Tensor
-    """The observation at each r of those windows, [windows, period]."""
+class _Run(NamedTuple):
+    """Some blocks in a row."""
 
-    @property
-    def products(self) -> Tensor:
-        """Σ over the windows of W*_p·W_q, [B, paths, paths, period]."""
-        return torch.einsum("bpwr,bqwr->bpqr", self.weights.conj(), self.weights)
+    weights: Tensor
+    """W, [B, paths, blocks, the receive windows that a block reaches, period]."""
+    rows: Tensor
+    """The observation at each r of those windows, [blocks, windows, period]."""
+
+
+class _Comb(NamedTuple):
+    """Where a filter bank's windows lie."""
+
+    length: int
+    hop: int
+    windows: int
+
+    @classmethod
+    def of(cls, window: Window) -> "_Comb":
+        return cls(len(window.taps), window.hop, window.count)
 
 
 class Bands:
-    def __init__(self, waveform: Waveform, taps: Taps, filtered: bool) -> None:
-        window, self._basis = waveform.window(), waveform.basis(taps.gains.dtype)
-        self._window, self._gains = window, taps.gains
-        prefix = waveform.prefix()
-        period, guarded = window.period, prefix.period
-        lags, position = taps.lags, torch.arange(period, device=taps.lags.device)
-        extremes = min(int(lags.min()), 0), int(lags.max())
-        taps = _with_wraps_apart(taps, prefix, period)
-        self._moves = taps.lags
+    def __init__(self, structure: Structure, taps: Taps, filtered: bool) -> None:
+        window, prefix, samples = structure.window, structure.prefix, taps.gains.shape[2]
+        self._structure, self._taps = structure, taps
+        period, device = window.period, taps.gains.device
+        self._slips = _slips(taps, prefix, period)
+        taps = _with_wraps_apart(taps, prefix, period, self._slips)
+        position, self._moves = torch.arange(period, device=device), taps.lags
         self._sources = (position - self._moves[..., None]) % period
         # Without a filter, the front end is a row of rectangular windows that do not overlap.
-        plain = Window(window.taps.new_ones(period), period, period, -(-waveform.samples // period))
+        plain = Window(window.taps.new_ones(period), period, period, -(-samples // period))
         receiver = window if filtered else plain
-        self._row_count = window.count * period if filtered else waveform.samples
-        self._blocks = []
-        for start in range(0, window.count * window.hop, window.hop):
-            reached = _windows_reached(receiver, start, start + len(window.taps), extremes, guarded)
-            origins = lags.new_tensor(reached)[:, None]
-            inside = (position + start + window.shift - origins - receiver.shift) % period
-            rows = (origins // receiver.hop * period + inside).clamp(max=self._row_count - 1)
-            weights = _path_weights(window, receiver, taps, start, origins[:, 0])
-            self._blocks.append(_Block(weights, rows))
+        self._row_count = window.count * period if filtered else samples
+        reached = _windows_reached(_Comb.of(window), _Comb.of(receiver), taps.span, prefix.period)
+        origins = from_host(reached, device)[..., None]
+        starts = torch.arange(0, window.count * window.hop, window.hop, device=device)
+        under = (position + window.shift + (starts[:, None, None] - origins)) % period
+        rows = origins // receiver.hop * period + (under - receiver.shift) % period
+        rows = rows.clamp(min=0, max=self._row_count - 1)
+        of_window = max(len(receiver.taps), candidate_count(0) * structure.basis.shape[1])
+        size = max(_AT_ONCE // (taps.gains.shape[1] * origins.shape[1] * of_window), 1)
+        self._runs = [
+            _Run(_path_weights(window, receiver, taps, *places), own_rows)
+            for own_rows, *places in zip(
+                *(x.split(size) for x in (rows, starts, origins, under)), strict=True
+            )
+        ]
 
     def column_energy(self) -> Tensor:
         """[B, m]. Pairs of paths whose moves differ by the same d share one diagonal D_d.
 
         ‖h_m‖² = Σ_d Σ_t D_d[t]·basis*[t, m]·basis[t + d, m]      D_d[r − move_p] = Σ W*_p[r]·W_q[r]
         """
-        basis, moves, period = self._basis, self._moves, len(self._basis)
-        differences, diagonal = ((moves[:, :, None] - moves[:, None]) % period).unique(
-            return_inverse=True
-        )
-        products = torch.stack([block.products.flatten(1) for block in self._blocks], 1)
-        place = (diagonal[..., None] * period + self._sources[:, :, None]).flatten(1)
-        diagonals = basis.new_zeros(*products.shape[:2], len(differences) * period)
-        diagonals = diagonals.scatter_add(2, place[:, None].expand_as(products), products)
-        # The diagonal −d gives the conjugate of what d does.
-        halves = {
-            d: (2 if 0 < 2 * d < period else 1) * values
-            for d, values in zip(differences.tolist(), diagonals.split(period, 2), strict=True)
-            if 2 * d <= period
-        }
+        basis, period = self._structure.basis, self._structure.window.period
+        by_pair = (self._moves[:, :, None] - self._moves[:, None]) % period
+        differences = self._differences(by_pair)
+        size = len(differences) * period
+        # The diagonal −d gives the conjugate of what d does, so it goes to a spare place.
+        diagonal = torch.searchsorted(differences, by_pair)
+        place = (diagonal[..., None] * period + self._sources[:, :, None]).flatten(1)[:, None]
+        parts = []
+        for weights, _ in self._runs:
+            products = torch.einsum("bpkwr,bqkwr->bkpqr", weights.conj(), weights).flatten(2)
+            zeros = products.new_zeros(*products.shape[:2], size + period)
+            parts.append(zeros.scatter_add(2, place.expand_as(products), products)[..., :size])
+        diagonals = torch.view_as_real(torch.cat(parts, 1)).flatten(2)
+        later = (torch.arange(period, device=basis.device) + differences[:, None]) % period
+        copies = 1 + (2 * differences % period > 0)[:, None]
         energies = []
-        for some in basis.split(_COLUMNS_IN_CACHE, 1):
-            conjugate, twice = some.conj().resolve_conj().contiguous(), torch.cat([some, some])
-            terms = (values @ (conjugate * twice[d : d + period]) for d, values in halves.items())
-            energies.append(sum(terms, basis.new_zeros(())).real)
+        for columns in basis.T.split(max(4 * _AT_ONCE // size, 1)):
+            # Re(a·b) is the real inner product of a and b*.
+            conjugates = columns[:, None] * copies * columns.conj()[:, later]
+            energies.append(diagonals @ torch.view_as_real(conjugates).flatten(1).T)
         return torch.cat(energies, 2).flatten(1).clamp(min=0)
 
     def strong_edges(self, count: int, group: int = 1) -> StrongEdges:
@@ -95,101 +113,132 @@ class Bands:
 
         Each `group` matrices in a row choose together, and have one entry in `rows`.
         """
-        shared = self._candidates(min(candidate_count(count), len(self._basis)), group)
+        basis = self._structure.basis
+        period, width = basis.shape
+        shared = self._candidates(min(candidate_count(count), period), group)
         candidates = for_each(shared, group)
-        frames, _, width = candidates.shape
-        sources = (candidates[:, None] - self._moves[..., None, None]) % len(self._basis)
-        pulses = self._basis[sources, torch.arange(width, device=candidates.device)]
+        sources = (candidates[:, None] - self._moves[..., None, None]) % period
+        pulses = basis[sources, torch.arange(width, device=candidates.device)][:, :, None, None]
         parts = []
-        for weights, rows in self._blocks:
-            index = candidates.reshape(frames, 1, 1, -1).expand(*weights.shape[:3], -1)
-            picked = weights.gather(3, index).unflatten(3, (-1, width))
-            values = (picked * pulses[:, :, None]).sum(1).flatten(1, 2)
-            places = rows[:, shared].transpose(0, 1).flatten(1, 2)
+        for weights, rows in self._runs:
+            index = candidates.flatten(1)[:, None, None, None].expand(*weights.shape[:4], -1)
+            picked = weights.gather(4, index).unflatten(4, (-1, width))
+            values, places = (picked * pulses).sum(1), rows[..., shared].movedim(2, 0)
+            # [B, blocks, windows, candidates, width] to [B, windows·candidates, blocks·width].
+            places, values = (x.movedim(1, 3).flatten(3).flatten(1, 2) for x in (places, values))
             parts.append(strongest(places, values, count, group))
         rows, values = (torch.cat(field, 2) for field in zip(*parts, strict=True))
         return StrongEdges(rows, values, self._row_energy())
 
-    @torch.no_grad()
+    def _differences(self, by_pair: Tensor) -> Tensor:
+        """Those up to half a period, in order. The host knows them if the taps fill their span."""
+        period = self._structure.window.period
+        if not self._taps.fills_span:
+            return by_pair.where(2 * by_pair <= period, 0).unique()
+        moves = {
+            lag - slip * ((lag > 0) - (lag < 0)) - wraps
+            for lag in self._taps.span
+            for slip, wraps in [(0, 0), *self._slips.values()]
+        }
+        found = {(first - second) % period for first in moves for second in moves}
+        return from_host(sorted(d for d in found if 2 * d <= period), by_pair.device)
+
     def _candidates(self, count: int, group: int) -> Tensor:
         """The r at which each column of a block has its strongest echoes, [B, count, width].
 
         They are the peaks of Σ_p ‖gains_p‖²·pulse[r − delay_p], with a column of S as the pulse.
         """
-        pulses = pulse_powers(self._basis, self._window.taps, self._window.shift)
-        strengths = power(self._gains).sum(2)
-        sources = self._sources[:, : strengths.shape[1]]
-        echoes = (strengths[..., None, None] * pulses[sources]).sum(1)
+        strengths = power(self._taps.gains.detach()).sum(2)
+        pulses = self._structure.pulse_powers[self._sources[:, : strengths.shape[1]]]
+        echoes = (strengths[..., None, None] * pulses).sum(1)
         return by_group(echoes, group).topk(count, 1).indices
 
     def _row_energy(self) -> Tensor:
         """Σ over the blocks of Σ_pq W*_p[r]·W_q[r]·⟨basis[r − move_p], basis[r − move_q]⟩."""
-        overlaps = (self._basis.conj() @ self._basis.T)[
-            self._sources[:, :, None], self._sources[:, None]
-        ]
-        energy = self._gains.real.new_zeros(self._gains.shape[0], self._row_count)
-        for weights, rows in self._blocks:
-            own = torch.einsum("bpwr,bpqr,bqwr->bwr", weights.conj(), overlaps, weights).real
+        overlaps = self._structure.overlaps[self._sources[:, :, None], self._sources[:, None]]
+        energy = overlaps.real.new_zeros(overlaps.shape[0], self._row_count)
+        for weights, rows in self._runs:
+            mixed = torch.einsum("bpqr,bqkwr->bpkwr", overlaps, weights)
+            own = (weights.conj() * mixed).real.sum(1)
             energy = energy.index_add(1, rows.flatten(), own.flatten(1))
         return energy.clamp(min=0)
 
 
-def _with_wraps_apart(taps: Taps, prefix: Prefix, period: int) -> Taps:
-    """The parts of each tap that move u by another amount than its lag, as taps of their own.
+def _slips(taps: Taps, prefix: Prefix, period: int) -> dict[str, tuple[int, int]]:
+    """The parts of a tap that do not move u by the lag but by lag − a·sign(lag) − b, as (a, b).
 
     What wraps around does, unless the prefix spans whole periods. So does what comes from the
     neighbouring symbol, since a prefix lies in between.
     """
-    index, sign = torch.arange(taps.source.shape[2], device=taps.source.device), taps.lags.sign()
-    leaks = taps.source // prefix.period != index // prefix.period
-    wraps = (index - taps.source != taps.lags[..., None]) & ~leaks
-    parts = [(wraps, taps.lags - prefix.period * sign)] if prefix.period % period else []
-    if prefix.length is not None and leaks.any():
-        moved = taps.lags - prefix.length * sign
-        apart = (index - taps.source - moved[..., None]) % period != 0
-        parts += [(leaks & ~apart, moved)]
-        parts += [(leaks & apart, moved - prefix.period)] if prefix.period % period else []
-    if not parts:
+    uneven = prefix.period % period != 0
+    slips = {"wraps": (prefix.period, 0)} if uneven else {}
+    if prefix.length is not None and taps.leaks and prefix.period < taps.gains.shape[2]:
+        slips["leaks"] = prefix.length, 0
+        slips |= {"both": (prefix.length, prefix.period)} if uneven else {}
+    return slips
+
+
+def _with_wraps_apart(
+    taps: Taps, prefix: Prefix, period: int, slips: dict[str, tuple[int, int]]
+) -> Taps:
+    """With those parts as taps of their own, whose `lags` are their moves."""
+    if not slips:
         return taps
-    rest = ~torch.stack([where for where, _ in parts]).any(0)
-    gains = torch.cat([taps.gains * where for where in (rest, *(where for where, _ in parts))], 1)
-    lags = torch.cat([taps.lags, *(moves for _, moves in parts)], 1)
-    return Taps(gains, taps.source.repeat(1, 1 + len(parts), 1), lags)
+    index, sign = torch.arange(taps.source.shape[2], device=taps.source.device), taps.lags.sign()
+    moves = {name: taps.lags - a * sign - b for name, (a, b) in slips.items()}
+    leaks = taps.source // prefix.period != index // prefix.period
+    where = {"wraps": (index - taps.source != taps.lags[..., None]) & ~leaks}
+    if "leaks" in slips:
+        apart = (index - taps.source - moves["leaks"][..., None]) % period != 0
+        where |= {"leaks": leaks & ~apart, "both": leaks & apart}
+    parts = torch.stack([where[name] for name in slips], 1)
+    parts = torch.cat([~parts.any(1, keepdim=True), parts], 1)
+    return replace(
+        taps,
+        gains=(taps.gains[:, None] * parts).flatten(1, 2),
+        source=taps.source.repeat(1, 1 + len(slips), 1),
+        lags=torch.cat([taps.lags, *moves.values()], 1),
+    )
 
 
-def _windows_reached(
-    receiver: Window, start: int, stop: int, extremes: tuple[int, int], guarded: int
-) -> list[int]:
-    """The first sample of each receive window that the sent samples start … stop can reach."""
-    (lowest, highest), origin = extremes, start // guarded * guarded
-    spans = [(start + lowest, stop + highest)]
-    spans += [(at, at + highest) for at in range(origin, stop + highest - guarded, guarded)]
-    advanced = (at + guarded for at in range(origin, stop, guarded) if start + lowest < at)
-    spans += [(end + lowest, end) for end in advanced if lowest]
-    origins = range(0, receiver.count * receiver.hop, receiver.hop)
-    length = len(receiver.taps)
-    return [o for o in origins if any(o < high and low < o + length for low, high in spans)]
+@lru_cache(64)
+def _windows_reached(sender: _Comb, receiver: _Comb, lags: range, guarded: int) -> list[list[int]]:
+    """For each block, the first sample of each receive window that it can reach.
+
+    The lists are filled up with a window that lies before the frame.
+    """
+    lowest, highest, reached = min(lags[0], 0), lags[-1], []
+    origins = range(0, receiver.windows * receiver.hop, receiver.hop)
+    for start in range(0, sender.windows * sender.hop, sender.hop):
+        stop, origin = start + sender.length, start // guarded * guarded
+        spans = [(start + lowest, stop + highest)]
+        spans += [(at, at + highest) for at in range(origin, stop + highest - guarded, guarded)]
+        advanced = (at + guarded for at in range(origin, stop, guarded) if start + lowest < at)
+        spans += [(end + lowest, end) for end in advanced if lowest]
+        reached.append([o for o in origins if any(a - receiver.length < o < b for a, b in spans)])
+    most = max(map(len, reached))
+    return [own + [-receiver.length] * (most - len(own)) for own in reached]
 
 
 def _path_weights(
-    window: Window, receiver: Window, taps: Taps, start: int, origins: Tensor
+    window: Window, receiver: Window, taps: Taps, starts: Tensor, origins: Tensor, under: Tensor
 ) -> Tensor:
-    """[B, paths, receive windows, period]: at r, the weight of u[r − move] of the block `start`."""
-    period, samples = window.period, taps.gains.shape[2]
-    rows = torch.arange(period, device=origins.device)
-    folded = torch.arange(0, len(receiver.taps), period, device=origins.device)
-    offset = ((rows + start + window.shift - origins[:, None]) % period)[..., None] + folded
-    sample = origins[:, None, None] + offset
-    received = _at(receiver.taps, offset) * (sample < samples)
-    sample = sample.clamp(max=samples - 1)
-    sent = _at(window.taps, taps.source[..., sample] - start)
-    return (taps.gains[..., sample] * (received * sent).to(taps.gains.dtype)).sum(-1)
+    """[B, paths, blocks, windows, period]: at r, the weight of u[r − move] of each block.
+
+    `under` is the first tap of the receive window that is folded on to r.
+    """
+    folded = torch.arange(0, len(receiver.taps), window.period, device=origins.device)
+    offset, real = under[..., None] + folded, taps.gains.real.dtype
+    sample = origins[..., None] + offset
+    inside = sample.clamp(0, taps.gains.shape[2] - 1)
+    received = _at(receiver.taps.to(real), offset) * (sample == inside)
+    sent = _at(window.taps.to(real), taps.source[..., inside] - starts[:, None, None, None])
+    return (taps.gains[..., inside] * (received * sent)).sum(-1)
 
 
 def _at(values: Tensor, position: Tensor) -> Tensor:
     """values[position], and 0 outside them."""
-    inside = (position >= 0) & (position < len(values))
-    return values[position * inside] * inside
+    return pad(values, (0, 1))[position.clamp(-1, len(values))]
 
 
-copied_by_kernel(__name__, digest="8d0f8513")
+copied_by_kernel(__name__, digest="85cd87db")

@@ -8,16 +8,12 @@ from torch import Tensor
 
 from afbm_torch.channels.antennas import Antennas, apart, joined
 from afbm_torch.channels.propagation import Taps
-from afbm_torch.copies import changed_modules, copied_by_kernel
-from afbm_torch.kernels.grid import GridMatrices
-from afbm_torch.kernels.normal import NormalOperator
-from afbm_torch.link.effective import EffectiveChannel, link_kernels
+from afbm_torch.copies import copied_by_kernel
+from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.link.front_end import FrontEnd
 from afbm_torch.operators.base import BlockMatrix, Operator, cached
 from afbm_torch.operators.strong import StrongEdges
 from afbm_torch.tensors import never_compiled
-
-COPIED = ("link.grid", "channels.antennas")
 
 
 class ChannelGrid(Operator):
@@ -57,47 +53,42 @@ class ChannelGrid(Operator):
 
     def in_domain(self, domain: str) -> "ChannelGrid":
         same = domain == self.domain
-        return self if same else ChannelGrid(self.pairs.in_domain(domain), self.antennas)
+        return self if same else type(self)(self.pairs.in_domain(domain), self.antennas)
 
     def times(self, factor: Tensor) -> "ChannelGrid":
         """`factor` is [B], or [B, users]."""
         by_pair = factor.flatten().repeat_interleave(self.pairs.shape[0] // factor.numel())
-        return ChannelGrid(self.pairs.times(by_pair), self.antennas)
+        return type(self)(self.pairs.times(by_pair), self.antennas)
 
     def antennas_times(self, factor: Tensor) -> "ChannelGrid":
         by_pair = self.antennas.from_receivers(factor.flatten())
-        return ChannelGrid(self.pairs.times(by_pair), self.antennas)
+        return type(self)(self.pairs.times(by_pair), self.antennas)
 
     def of_frames(self, frames: Tensor) -> "ChannelGrid":
         pairs = torch.arange(self.pairs.shape[0], device=self.device).reshape(self.shape[0], -1)
-        return ChannelGrid(self.pairs.of_frames(pairs[frames].flatten()), self.antennas)
+        return type(self)(self.pairs.of_frames(pairs[frames].flatten()), self.antennas)
 
     def in_double(self) -> "ChannelGrid":
         taps = self.pairs.taps.times(torch.ones(1, 1, 1, dtype=torch.float64, device=self.device))
         return ChannelGrid(EffectiveChannel(self.pairs.waveform, taps, self.domain), self.antennas)
 
     def apply(self, x: Tensor) -> Tensor:
-        if kernel := self._kernel_for(x, self.shape[2]):
-            return kernel.half(x, adjoint=False)
         pairs, antennas, x = self.pairs, self.antennas, apart(x, self.antennas.streams)
-        if self._shares_parts:
-            heard = pairs.taps.apply(antennas.from_streams(pairs.waveform(x)))
-            return joined(pairs.front_end(antennas.sum_by_receiver(heard)), antennas.rx)
+        if pairs.runs_by_parts:  # Modulate each stream once and filter each antenna once.
+            by_pair = pairs.taps.apply(antennas.from_streams(pairs.modulate(x)))
+            return joined(pairs.front_end(antennas.sum_by_receiver(by_pair)), antennas.rx)
         return joined(antennas.sum_by_receiver(pairs.apply(antennas.from_streams(x))), antennas.rx)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        if kernel := self._kernel_for(y, self.shape[1]):
-            return kernel.half(y, adjoint=True)
         pairs, antennas, y = self.pairs, self.antennas, apart(y, self.antennas.rx)
-        if self._shares_parts:
+        if pairs.runs_by_parts:
             back = pairs.taps.adjoint(antennas.from_receivers(pairs.front_end.adjoint(y)))
-            return joined(pairs.waveform.adjoint(antennas.sum_by_stream(back)), antennas.streams)
+            return joined(pairs.demodulate(antennas.sum_by_stream(back)), antennas.streams)
         by_pair = pairs.adjoint(antennas.from_receivers(y))
         return joined(antennas.sum_by_stream(by_pair), antennas.streams)
 
     def normal(self, x: Tensor) -> Tensor:
-        kernel = normal_kernel(self)
-        return kernel(x) if kernel else self.adjoint(self.apply(x))
+        return self.adjoint(self.apply(x))
 
     def dense(self) -> Tensor:
         return self._as_grid(self.pairs.dense()).transpose(2, 3).reshape(self.shape)
@@ -109,8 +100,7 @@ class ChannelGrid(Operator):
     @cached
     def gram(self) -> BlockMatrix:
         """Its blocks are the waveform's, and they are listed by their time."""
-        count, entries = self.pairs.waveform.window().count, grid_entries(self)
-        blocks = entries.gram() if entries else self._gram_by_products(count)
+        count, blocks = self.pairs.structure.window.count, self._gram_blocks()
         return dict(sorted(blocks.items(), key=lambda item: item[0][0] % count))
 
     def stream_blocks(self, streams: int) -> Tensor:
@@ -146,19 +136,10 @@ class ChannelGrid(Operator):
         values = values[:, 0] if own.rx == 1 else values
         return StrongEdges(joined(rows, streams), values, node_energy)
 
-    def _kernel_for(self, vectors: Tensor, length: int) -> NormalOperator | None:
-        fits = vectors.shape == (self.shape[0], length) and vectors.dtype == self.dtype
-        return normal_kernel(self) if fits else None
-
-    @property
-    def _shares_parts(self) -> bool:
-        """Whether to modulate each stream once and filter each antenna once, and not each pair."""
-        return self.pairs.runs_by_parts and not self.pairs.has_product_kernels
-
-    def _gram_by_products(self, count: int) -> BlockMatrix:
+    def _gram_blocks(self) -> BlockMatrix:
         frames, _, size = self.shape
         index, blocks = torch.arange(size, device=self.device), {}
-        width = self.pairs.shape[2] // count
+        width = self.pairs.shape[2] // self.pairs.structure.window.count
         for j, chosen in enumerate(index.split(width)):
             units = (chosen[:, None] == index).to(self.dtype).expand(frames, -1, -1)
             for i, block in enumerate(self.normal(units).mT.split(width, 1)):
@@ -170,25 +151,8 @@ class ChannelGrid(Operator):
         """[B·pairs, ...] to [B, rx, streams, ...]."""
         return by_pair.unflatten(0, (-1, self.antennas.streams, self.antennas.rx)).transpose(1, 2)
 
-    @cached
-    def _normal(self) -> NormalOperator:
-        kernels = link_kernels(self.pairs)
-        assert kernels is not None
-        return NormalOperator(kernels.factors, self.antennas.streams, self.antennas.rx)
-
-    @cached
-    def _entries(self) -> GridMatrices:
-        kernels = link_kernels(self.pairs, states_its_cost=True)
-        assert kernels is not None
-        return GridMatrices(kernels.factors, self.antennas.streams, self.antennas.rx)
-
 
 LinkOperator = EffectiveChannel | ChannelGrid
-
-
-def on_grid(pairs: EffectiveChannel, antennas: Antennas) -> LinkOperator:
-    """The frames' operator, from that of their pairs of antennas."""
-    return pairs if antennas.is_single else ChannelGrid(pairs, antennas)
 
 
 def pairs_of(H: LinkOperator) -> EffectiveChannel:
@@ -202,21 +166,4 @@ def antennas_of(H: object) -> Antennas | None:
     return Antennas() if isinstance(H, EffectiveChannel) else None
 
 
-@never_compiled
-def normal_kernel(H: Operator) -> NormalOperator | None:
-    """HᴴH·x on the CPU kernel, where that may stand in for a link's torch code."""
-    if isinstance(H, ChannelGrid):
-        return H._normal if link_kernels(H.pairs) and not changed_modules(*COPIED) else None
-    kernels = link_kernels(H)
-    return kernels.normal if kernels else None
-
-
-@never_compiled
-def grid_entries(H: Operator) -> GridMatrices | None:
-    """Likewise its non-zero entries, if it is a grid."""
-    if isinstance(H, ChannelGrid) and link_kernels(H.pairs, states_its_cost=True):
-        return None if changed_modules(*COPIED) else H._entries
-    return None
-
-
-copied_by_kernel(__name__, digest="8c0cebe3")
+copied_by_kernel(__name__, digest="6fca8f7a")

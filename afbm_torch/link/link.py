@@ -20,10 +20,10 @@ from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths, Taps
 from afbm_torch.errors import require, require_number
 from afbm_torch.link.code import ITERATIONS, Code
 from afbm_torch.link.draws import Draws
-from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.link.fast import FastChannel, on_grid
 from afbm_torch.link.frames import Frames, Impairment, Reception
 from afbm_torch.link.front_end import FrontEnd
-from afbm_torch.link.grid import LinkOperator, on_grid, pairs_of
+from afbm_torch.link.grid import LinkOperator, pairs_of
 from afbm_torch.link.pilot import Pilot, PilotSequence
 from afbm_torch.link.transmitter import Transmitter
 from afbm_torch.modulation import Constellation
@@ -227,7 +227,7 @@ class Link(nn.Module):
         self.propagation.require_antennas(paths)
         dtype = torch.promote_types(paths.gains.dtype, torch.complex64)
         taps = self.propagation.taps(paths.by_pair(), dtype)
-        return on_grid(EffectiveChannel(self.waveform, taps, domain or self.domain), self.antennas)
+        return on_grid(FastChannel(self.waveform, taps, domain or self.domain), self.antennas)
 
     def frames(
         self,
@@ -326,8 +326,7 @@ class Link(nn.Module):
             return antennas.from_streams(by_stream)
 
         by_pair = taps.apply(sent(bits))
-        guarded = self.waveform.prefix().length
-        if guarded is not None and ((taps.lags < 0) | (taps.lags > guarded)).any():
+        if taps.leaks:
             before, after = sent(torch.cat(draws.neighbours(self.transmitter.symbols))).chunk(2)
             by_pair = by_pair + self.propagation.from_neighbours(before, after, paths.by_pair())
         return antennas.sum_by_receiver(by_pair).unflatten(0, (-1, *antennas.axis(antennas.rx)))

@@ -8,9 +8,6 @@ import torch
 from torch import Tensor
 
 from afbm_torch.errors import require
-from afbm_torch.kernels.dense import dense_column_energy
-from afbm_torch.kernels.runtime import suits_kernels
-from afbm_torch.operations import is_counting
 from afbm_torch.operators.spectrum import Spectrum
 from afbm_torch.operators.strong import StrongEdges, strongest
 from afbm_torch.tensors import never_compiled, power
@@ -34,7 +31,11 @@ class cached(Generic[T]):
         if operator is None:
             return self  # type: ignore[return-value]
         if torch.compiler.is_exporting():  # An exported graph cannot hold a change of mode.
-            return vars(operator).setdefault(self._compute.__name__, self._compute(operator))
+            value = self._compute(operator)
+            is_traced = isinstance(value, Tensor) and type(value) is not Tensor
+            if not (is_traced and getattr(operator, "is_shared", False)):  # It outlives the trace.
+                vars(operator)[self._compute.__name__] = value
+            return value
         with torch.inference_mode(False), torch.set_grad_enabled(operator.requires_grad):
             value = vars(operator)[self._compute.__name__] = self._compute(operator)
         return value
@@ -121,6 +122,12 @@ class Operator(ABC):
             [(own[:, :, None].conj() * columns).sum(1) for own in columns.unbind(2)], 1
         )
 
+    def own_solver_steps(
+        self, scale: Tensor, shift: Tensor, jacobi: Tensor, steps: int, *state: Tensor
+    ) -> tuple[Tensor, Tensor] | None:
+        """Unfolded EP's `solver_steps` with scale·HᴴH, if the operator has a faster way to them."""
+        return None
+
     def in_double(self) -> "Operator":
         """The same matrices in complex128."""
         return DenseOperator(self.dense().to(torch.complex128))
@@ -171,8 +178,6 @@ class DenseOperator(Operator):
 
     @cached
     def column_energy(self) -> Tensor:
-        if suits_kernels(self) and not is_counting():
-            return dense_column_energy(self._matrix)
         return power(self._matrix).sum(-2)
 
     @cached

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from afbm_torch.kernels.runtime import for_each_frame
 from afbm_torch.operations import is_counting
+from afbm_torch.threads import share_out
 
 
 class Spectrum(NamedTuple):
@@ -30,6 +30,6 @@ class Spectrum(NamedTuple):
             return cls(values.clamp(min=0), vectors)
         # Torch would put all threads on one matrix at a time, which gains little.
         found: dict[int, tuple[Tensor, Tensor]] = {}
-        for_each_frame(frames, lambda i, _: found.update({i: torch.linalg.eigh(lower[i])}))
+        share_out(frames, lambda own: found.update({i: torch.linalg.eigh(lower[i]) for i in own}))
         values, vectors = map(torch.stack, zip(*(found[i] for i in range(frames)), strict=True))
         return cls(values.clamp(min=0), vectors)

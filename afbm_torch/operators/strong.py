@@ -7,8 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from afbm_torch.copies import copied_by_kernel
-from afbm_torch.kernels.band_peaks import TIE_BREAK
 from afbm_torch.tensors import is_fixed, power
+
+# Where two windows cross, a column has equal entries. The earlier row wins, whatever the rounding.
+TIE_BREAK = 1e-7
 
 
 class StrongEdges(NamedTuple):
@@ -43,4 +45,4 @@ def for_each(values: Tensor, group: int) -> Tensor:
     return values if group == 1 else torch.stack([values] * group, 1).flatten(0, 1)
 
 
-copied_by_kernel(__name__, digest="f65c631f")
+copied_by_kernel(__name__, digest="2f1a3e97")

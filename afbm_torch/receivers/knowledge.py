@@ -11,11 +11,11 @@ from afbm_torch.channels.propagation import DoublyDispersiveChannel, Taps
 from afbm_torch.channels.tails import Stream, Tails
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.code import Code
-from afbm_torch.link.estimated import EstimatedChannel
-from afbm_torch.link.grid import LinkOperator, on_grid
+from afbm_torch.link.fast import EstimatedChannel, on_grid
+from afbm_torch.link.grid import LinkOperator
 from afbm_torch.link.link import Link
 from afbm_torch.link.pilot import Pilot
-from afbm_torch.link.traced import TracedChannel
+from afbm_torch.link.structure import prepared_waveform
 from afbm_torch.modulation import Constellation
 from afbm_torch.operators.probes import probes
 from afbm_torch.receivers.expansion import Expansion
@@ -72,7 +72,7 @@ class Knowledge:
         """In the precision of the complex tensor `like`."""
         pilot = require_pilot("A receiver", link)
         require_tractable(link)
-        waveform, channel = link.waveform.snapshot(), link.channel
+        waveform, channel = prepared_waveform(link.waveform), link.channel
         pulse_power = power(waveform.basis(like.dtype))
         sent = _sent_variance(waveform, pulse_power, like.real.new_ones(1, waveform.size))
         later = torch.stack([sent[0].roll(lag) for lag in range(channel.assumed_delay + 1)])
@@ -133,8 +133,7 @@ class Knowledge:
         return self._operator(self._taps(coefficients, weights))
 
     def _operator(self, taps: Taps) -> LinkOperator:
-        kind = TracedChannel if torch.compiler.is_exporting() else EstimatedChannel
-        return on_grid(kind(self.waveform, taps, "time"), self.antennas)
+        return on_grid(EstimatedChannel(self.waveform, taps, "time"), self.antennas)
 
     def _taps(self, coefficients: Tensor, weights: Tensor | None = None) -> Taps:
         shape = self.expansion.shape
@@ -145,9 +144,7 @@ class Knowledge:
         )
         gains = self.expansion.gains(coefficients)
         gains = gains if weights is None else gains * weights[:, None]
-        shifts, frames = self.shifts, 1 if torch.compiler.is_exporting() else len(gains)
-        source, lags = shifts.source.expand(frames, -1, -1), shifts.lags.expand(frames, -1)
-        return Taps(gains * shifts.gains, source, lags)
+        return self.shifts.times(gains)
 
     def tails(self, coefficients: Tensor) -> Tails:
         """Those that the taps c [B, K, Q] have if their delays are exact."""

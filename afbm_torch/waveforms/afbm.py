@@ -86,6 +86,7 @@ class AFBM(Waveform):
         self.chirping = DAFT(chirp_size, max_doppler, guard, c1, c2)
         self._kept_compensation: _Kept | None = None
         self._fixed_compensation: Tensor | None = None
+        self._fixed_taps: Tensor | None = None
 
     def forward(self, x: Tensor) -> Tensor:
         x = self._checked("x", x, self.size).unflatten(-1, (self.symbols, -1))
@@ -99,7 +100,7 @@ class AFBM(Waveform):
         return (x * self._compensation().to(x.dtype)).flatten(-2)
 
     def window(self) -> Window:
-        taps = self._with_fixed_energy(self.taps)
+        taps = self._with_fixed_energy(self.taps) if self._fixed_taps is None else self._fixed_taps
         # The shift puts the filter's peak on sample 0 of u, around which the data lie.
         return Window(taps, self.fft_size, self.fft_size // 2, self.symbols, len(taps) // 2)
 
@@ -117,6 +118,7 @@ class AFBM(Waveform):
     def snapshot(self) -> Self:
         compensation, frozen = self._compensation(), super().snapshot()
         frozen._fixed_compensation = compensation
+        frozen._fixed_taps = AFBM.window(frozen).taps
         return frozen
 
     def arguments(self) -> dict[str, Any]:

@@ -42,20 +42,28 @@ class Window:
         parts = u.roll(self.shift, -1).split(self.hop, -1)
         signal = u.new_zeros(*u.shape[:-2], self.count + len(pieces) - 1, self.hop)
         for i, piece in enumerate(pieces):
-            signal[..., i : i + self.count, :] += parts[i % len(parts)] * piece
+            signal[..., i : i + self.count, :].addcmul_(parts[i % len(parts)], piece)
         return signal.flatten(-2)[..., : self.samples]
 
     def fold(self, signal: Tensor) -> Tensor:
         """Gᴴ: [..., samples] to [..., count, period]."""
         pieces = self._pieces(signal.dtype)
-        hops = pad(signal, (0, -self.samples % self.hop)).unflatten(-1, (-1, self.hop))
-        parts = [hops[..., i : i + self.count, :] * piece for i, piece in enumerate(pieces)]
-        step = self.period // self.hop
-        folded = [sum(parts[i + step :: step], parts[i]) for i in range(step)]
+        hops = self._in_hops(signal)
+        parts, step = (
+            [hops[..., i : i + self.count, :] for i in range(len(pieces))],
+            self.period // self.hop,
+        )
+        folded = [parts[i] * pieces[i] for i in range(step)]
+        for i in range(step, len(pieces)):
+            folded[i % step] = folded[i % step].addcmul(parts[i], pieces[i])
         return torch.cat(folded, -1).roll(-self.shift, -1)
 
     def _pieces(self, dtype: torch.dtype) -> Tensor:
-        return pad(self.taps, (0, -len(self.taps) % self.hop)).reshape(-1, self.hop).to(dtype)
+        return self._in_hops(self.taps).to(dtype)
+
+    def _in_hops(self, values: Tensor) -> Tensor:
+        missing = -values.shape[-1] % self.hop
+        return (pad(values, (0, missing)) if missing else values).unflatten(-1, (-1, self.hop))
 
 
 @dataclass(frozen=True)

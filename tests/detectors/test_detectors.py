@@ -138,7 +138,7 @@ def test_back_ends_agree_on_any_shape_and_sparsity(n, m, sparsity, modulation):
 @pytest.mark.parametrize("openmp", [True, False])
 def test_thread_count_changes_nothing(openmp, monkeypatch):
     if not openmp:
-        monkeypatch.setattr("afbm_torch.kernels.runtime._openmp_team", lambda: None)
+        monkeypatch.setattr("afbm_torch.threads._openmp_team", lambda: None)
     y, H, _ = random_problem(7, 40, 33)
     threads, outputs = torch.get_num_threads(), []
     for count in (1, 3):

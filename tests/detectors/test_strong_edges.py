@@ -107,7 +107,7 @@ def test_at_the_papers_size_the_search_finds_the_peaks_and_llrs_are_near_exact(p
 def test_no_dense_matrix_is_formed_or_visited(backend, monkeypatch):
     for name in ("dense", "_column_blocks"):
         monkeypatch.setattr(EffectiveChannel, name, None)
-    monkeypatch.setattr("afbm_torch.link.structure.StructuredMatrices", None)
+    monkeypatch.setattr("afbm_torch.kernels.cpu.link.StructuredMatrices", None)
     assert all(outcome.isfinite().all() for outcome in outcomes(small_link(), backend, 8))
 
 

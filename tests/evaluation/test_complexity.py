@@ -7,11 +7,11 @@ from helpers import MODULATIONS, pilot_link, small_link
 from torch.utils.flop_counter import FlopCounterMode
 
 import afbm_torch as at
+from afbm_torch import threads
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.complexity import UncountedWarning, counting, operations_a_frame
 from afbm_torch.evaluation.settings import Evaluation
-from afbm_torch.kernels import runtime
-from afbm_torch.link.effective import link_kernels
+from afbm_torch.link.fast import link_kernels
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.receivers.known_channel import as_receiver
 
@@ -126,7 +126,7 @@ def test_the_receivers_formula():
     ids=lambda detector: detector.label,
 )
 def test_no_kernel_runs_uncounted(detector, monkeypatch):
-    monkeypatch.setattr(runtime, "_run_on_threads", lambda *_: pytest.fail("A kernel ran."))
+    monkeypatch.setattr(threads, "_run_on_threads", lambda *_: pytest.fail("A kernel ran."))
     assert operations(detector, pilot_link(fractional_delays=True)) > 0
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from afbm_torch.kernels.runtime import kernel
+from afbm_torch.kernels.cpu.runtime import kernel
 
 
 @pytest.fixture

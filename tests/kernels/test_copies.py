@@ -18,7 +18,7 @@ from afbm_torch.detectors.ep import solver
 from afbm_torch.detectors.gabp import fused
 from afbm_torch.detectors.gabp.stages import GaBPStages
 from afbm_torch.detectors.problem import checked_problem
-from afbm_torch.link import effective
+from afbm_torch.link import fast
 from afbm_torch.link.front_end import FrontEnd
 from afbm_torch.modulation import Constellation
 from afbm_torch.operators.base import DenseOperator
@@ -93,7 +93,7 @@ class Tilted(at.AFBM):
 )
 def test_every_fast_path_follows_a_changed_link(patched, domain, monkeypatch):
     link = small_link(domain=domain)
-    assert effective.link_kernels(link.frames([0]).H)
+    assert fast.link_kernels(link.frames([0]).H)
     for owner, name in patched:
         monkeypatch.setattr(owner, name, scaled(getattr(owner, name), 1.01))
     if not patched:
@@ -153,7 +153,9 @@ def test_the_normal_product_follows_one_changed_direction(name, monkeypatch):
 @pytest.mark.filterwarnings("error")
 def test_the_digests_are_those_of_the_files():
     import_module("afbm_torch.detectors.gabp.scheduled")
-    assert not changed_modules(*fused.COPIED, *solver.COPIED, *effective.COPIED)
+    assert not changed_modules(
+        *fused.COPIED, *fast.COPIED, *fast.COPIED_FOR_GRIDS, *fast.COPIED_FOR_SOLVES
+    )
 
 
 def modules_run(function):
@@ -170,12 +172,13 @@ def modules_run(function):
 @pytest.mark.parametrize("modulation", ["qpsk", "16qam"])
 def test_all_code_that_a_kernel_replaces_is_watched(modulation):
     problem = checked_problem(*observed(modulation, dtype=torch.complex128))
-    # `is_product_of_factors` watches these by their results.
+    # `Structure.describes` watches these by their results.
     compared = {"channels.propagation", "link.effective", "link.front_end"}
     compared |= {f"waveforms.{name}" for name in ("base", "afbm", "daft")}
     # These only hand on, or run before a kernel too.
-    shared = {"errors", "operators.base", "detectors.problem", "kernels.factors", "kernels.runtime"}
-    strong = fused.COPIED + effective.COPIED
+    shared = {"errors", "operators.base", "detectors.problem", "operations"}
+    shared |= {"link.fast", "kernels.choice"}
+    strong = fused.COPIED + fast.COPIED
     shared |= {"link.grid"}  # It is watched only where there is a grid.
     for edges, antennas, copied in (
         (None, 1, fused.COPIED),
@@ -190,7 +193,7 @@ def test_all_code_that_a_kernel_replaces_is_watched(modulation):
     ones, x = problem.H.column_energy, problem.H.adjoint(problem.y)[:, None]
     run = modules_run(lambda: solver.solver_steps(problem.H, ones, ones, 2, x, x))
     assert "operators.conjugate_gradients" in run
-    assert run - compared - shared - {"tensors"} <= set(solver.COPIED)
+    assert run - compared - shared <= {*fast.COPIED, *fast.COPIED_FOR_SOLVES}
 
 
 @pytest.mark.slow

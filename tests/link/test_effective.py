@@ -4,6 +4,7 @@ import torch
 from helpers import WAVEFORMS, assert_near, small_link
 
 import afbm_torch as at
+from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.operators.block_cholesky import multiply
 
 DOMAINS = ("filtered", "time", "affine")
@@ -48,7 +49,7 @@ def test_long_frames_use_the_band_and_never_a_dense_matrix(monkeypatch):
     expected = at.LMMSE()(
         y.cdouble(), small_link(domain="time", symbols=12).frames(range(2)).H.dense(), noise_var
     )
-    monkeypatch.delattr(type(frames.H), "_column_blocks")
+    monkeypatch.delattr(EffectiveChannel, "_column_blocks")
     assert len(frames.H.gram) <= 12 * 4
     assert_near(at.LMMSE()(y, frames.H, noise_var), expected, 1e-4)
     for detector in (at.UnfoldedGaBP(frame_adaptive=True), at.UnfoldedEP()):
@@ -115,7 +116,7 @@ def test_unfolded_ep_builds_no_column_off_the_kernels(link, monkeypatch):
     frames = link.frames(range(2), dtype=torch.complex128)
     y, noise_var = frames.observe(12)
     expected = at.UnfoldedEP(2, 2)(y, frames.H.dense(), noise_var)
-    monkeypatch.delattr(type(frames.H), "_column_blocks")
+    monkeypatch.delattr(EffectiveChannel, "_column_blocks")
     H = link.effective_channel(frames.paths)
     assert_near(at.UnfoldedEP(2, 2)(y, H, noise_var), expected, 1e-9)
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import afbm_torch as at
 from afbm_torch.link.effective import EffectiveChannel
-from afbm_torch.link.estimated import EstimatedChannel
+from afbm_torch.link.fast import EstimatedChannel
 from afbm_torch.receivers.controls import GRID_START
 from afbm_torch.receivers.knowledge import Knowledge
 

@@ -16,14 +16,14 @@ from afbm_torch.detectors.gabp.strong import NEAR_SHARE, StrongStages
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import InputError
-from afbm_torch.kernels.denoiser import Levels
-from afbm_torch.kernels.dense import DenseMatrices
-from afbm_torch.kernels.gabp import GaBPBatch
-from afbm_torch.kernels.strong import StrongBatch
-from afbm_torch.kernels.structured import StructuredMatrices
+from afbm_torch.kernels.cpu.denoiser import Levels
+from afbm_torch.kernels.cpu.dense import DenseMatrices
+from afbm_torch.kernels.cpu.gabp import GaBPBatch
+from afbm_torch.kernels.cpu.strong import StrongBatch
+from afbm_torch.kernels.cpu.structured import StructuredMatrices
 from afbm_torch.link.bands import candidate_count
-from afbm_torch.link.effective import link_kernels, shared_matrix
-from afbm_torch.link.grid import grid_entries
+from afbm_torch.link.effective import shared_matrix
+from afbm_torch.link.fast import link_kernels
 from afbm_torch.modulation import Constellation, constellation
 from afbm_torch.operations import charge, is_counting
 from afbm_torch.tensors import never_compiled
@@ -73,9 +73,7 @@ def fused_beliefs(
     elif strong_edges is None:
         H = problem.H.unscaled
         kernels = link_kernels(H, states_its_cost=True)
-        matrices = (
-            kernels.entries if kernels else grid_entries(H) or DenseMatrices(shared_matrix(H))
-        )
+        matrices = kernels.entries if kernels else DenseMatrices(shared_matrix(H))
         batch = _exact_batch(problem, matrices, lines, levels, precisions)
         read = [matrices.tensor] if isinstance(matrices, DenseMatrices) else []
         sums, misfit = _Recursion.apply(schedule, batch, read)

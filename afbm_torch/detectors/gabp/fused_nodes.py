@@ -4,12 +4,17 @@ import numpy as np
 from torch import Tensor
 
 from afbm_torch.detectors.problem import Problem
-from afbm_torch.kernels.denoiser import Levels
-from afbm_torch.kernels.edges import Edges
-from afbm_torch.kernels.nodes import NodeBatch, dense_node_edges
-from afbm_torch.kernels.runtime import Workspace
+from afbm_torch.kernels.cpu.denoiser import Levels
+from afbm_torch.kernels.cpu.edges import Edges
+from afbm_torch.kernels.cpu.nodes import NodeBatch, dense_node_edges
+from afbm_torch.kernels.cpu.runtime import Workspace
 from afbm_torch.link.effective import shared_matrix
-from afbm_torch.link.grid import grid_entries
+from afbm_torch.link.fast import link_kernels
+
+
+def grid_entries(H):  # type: ignore[no-untyped-def]
+    kernels = link_kernels(H, states_its_cost=True)
+    return kernels and kernels.entries
 
 
 def node_batch(

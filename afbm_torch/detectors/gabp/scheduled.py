@@ -18,9 +18,10 @@ from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.guards import require_known_controls
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import choose, require, require_integer
-from afbm_torch.kernels.nodes import MOST_ANTENNAS
-from afbm_torch.kernels.runtime import suits_kernels
-from afbm_torch.link.effective import link_kernels
+from afbm_torch.kernels.choice import back_end
+from afbm_torch.kernels.cpu.nodes import MOST_ANTENNAS
+from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.link.fast import link_kernels
 from afbm_torch.operations import is_counting
 
 BACKENDS = ("auto", "fused", "torch")
@@ -175,7 +176,9 @@ class ScheduledGaBP(StrongNodeStages):
 
 
 def _suits(problem: Problem) -> bool:
-    return suits_kernels(problem.H) and not (problem.y.requires_grad or problem.noise.requires_grad)
+    return bool(back_end(problem.H, states_its_cost=True)) and not (
+        problem.y.requires_grad or problem.noise.requires_grad
+    )
 
 
 def _obstacle(problem: Problem, changed: list[str], strong: bool, antennas: int) -> str | None:
@@ -184,7 +187,7 @@ def _obstacle(problem: Problem, changed: list[str], strong: bool, antennas: int)
         return f"the stages differ from the kernel's in {', '.join(changed)}"
     if not _suits(problem):
         return "it takes complex64 on the CPU and gives no gradient to y, H or noise_var"
-    if strong and link_kernels(problem.H.unscaled) is None:
+    if strong and not (isinstance(H := problem.H.unscaled, EffectiveChannel) and link_kernels(H)):
         return (
             "on the strong edges it needs a single link's operator in the filtered or time domain"
         )

@@ -16,10 +16,10 @@ from afbm_torch.detectors.gabp.stages import Graph
 from afbm_torch.detectors.gabp.strong import StrongGraph, StrongStages, strong_beliefs
 from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.problem import Problem
-from afbm_torch.kernels import stages as kernels
-from afbm_torch.kernels.simd import LANES
-from afbm_torch.kernels.single_stage import Stage
-from afbm_torch.link.on_kernels import on_kernels
+from afbm_torch.kernels.cpu import stages as kernels
+from afbm_torch.kernels.cpu.simd import LANES
+from afbm_torch.kernels.cpu.single_stage import Stage
+from afbm_torch.link.fast import on_kernels
 from afbm_torch.modulation import constellation
 from afbm_torch.operators.scaled import ScaledOperator
 from afbm_torch.tensors import never_compiled

@@ -1,0 +1,113 @@
+"""The energies of one frame's columns and rows, from its bands.
+
+The basis is [period, chunks, 2, LANES]. Two bands whose moves differ by d meet on the diagonal d.
+A diagonal's arrays cover the period twice, so that a band moved along them never wraps.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from afbm_torch.kernels.cpu.bands import Bands, Channel, Filters, fill_bands, rotation
+from afbm_torch.kernels.cpu.edges import load_pair
+from afbm_torch.kernels.cpu.records import load_complex
+from afbm_torch.kernels.cpu.runtime import inlined, kernel
+from afbm_torch.kernels.cpu.simd import LANES, broadcast, load, store, total
+
+
+class Diagonals(NamedTuple):
+    """Scratch, indexed by d from 0 to period/2."""
+
+    stage: np.ndarray
+    """0 at first; 1 once its overlaps are known; 2 while the present block uses it."""
+    overlaps: np.ndarray
+    """[d, 2, length]: ⟨basis[t], basis[t + d]⟩."""
+    products: np.ndarray
+    """[d, 2, length]: D_d."""
+    power: np.ndarray
+    """[length]: one window's row energies."""
+
+
+@inlined
+def _open_diagonal(basis: np.ndarray, d: int, diagonals: Diagonals) -> None:
+    period, chunks, overlaps = basis.shape[0], basis.shape[1], diagonals.overlaps[d]
+    if diagonals.stage[d] == 0:
+        overlaps[:] = 0
+        for t in range(period):
+            real = imag = broadcast(0.0)
+            other = (t + d) % period
+            for chunk in range(chunks):
+                a, b = (
+                    load_pair(basis, t * chunks + chunk),
+                    load_pair(basis, other * chunks + chunk),
+                )
+                real, imag = real + a[0] * b[0] + a[1] * b[1], imag + a[0] * b[1] - a[1] * b[0]
+            overlaps[0, t] = overlaps[0, t + period] = total(real)
+            overlaps[1, t] = overlaps[1, t + period] = total(imag)
+    if diagonals.stage[d] < 2:
+        diagonals.products[d] = 0
+        diagonals.stage[d] = 2
+
+
+@inlined
+def _add_pair(
+    first: np.ndarray, second: np.ndarray, factor: float, d: int, offset: int, diagonals: Diagonals
+) -> None:
+    """Add factor·first*·second to the diagonal d from `offset` on, and to the rows' power."""
+    products, overlaps = diagonals.products[d], diagonals.overlaps[d]
+    for chunk in range(first.size // (2 * LANES)):
+        a, b, r = load_complex(first, chunk), load_complex(second, chunk), chunk * LANES
+        real, imag = (a[0] * b[0] + a[1] * b[1]) * factor, (a[0] * b[1] - a[1] * b[0]) * factor
+        store(products[0], offset + r, load(products[0], offset + r) + real)
+        store(products[1], offset + r, load(products[1], offset + r) + imag)
+        heard = real * load(overlaps[0], offset + r) - imag * load(overlaps[1], offset + r)
+        store(diagonals.power, r, load(diagonals.power, r) + heard)
+
+
+@inlined
+def _project(basis: np.ndarray, d: int, products: np.ndarray, energy: np.ndarray) -> None:
+    period, chunks = basis.shape[0], basis.shape[1]
+    for t in range(period):
+        real = products[0, t] + products[0, t + period]
+        imag = products[1, t] + products[1, t + period]
+        other = t + d if t + d < period else t + d - period
+        for chunk in range(chunks):
+            a, b = load_pair(basis, t * chunks + chunk), load_pair(basis, other * chunks + chunk)
+            term = (a[0] * b[0] + a[1] * b[1]) * real - (a[0] * b[1] - a[1] * b[0]) * imag
+            store(energy, chunk * LANES, load(energy, chunk * LANES) + term)
+
+
+@kernel
+def add_energies(
+    filters: Filters,
+    channel: Channel,
+    basis: np.ndarray,
+    bands: Bands,
+    diagonals: Diagonals,
+    columns: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """Add to `columns` [blocks, chunks · LANES] and `rows` [windows, period]."""
+    period = filters.period
+    for block in range(filters.blocks):
+        for slot in range(fill_bands(filters, channel, block, bands)):
+            moves, weights, window = bands.move[slot], bands.weights[slot], bands.window[slot]
+            diagonals.power[:] = 0
+            for one in range(bands.used[slot]):
+                for other in range(one + 1):
+                    # The pair stands for its mirror image too, so either order will do.
+                    near = (moves[one] - moves[other]) % period <= period // 2
+                    p, q = (one, other) if near else (other, one)
+                    d, factor = (moves[p] - moves[q]) % period, 1.0 if p == q else 2.0
+                    _open_diagonal(basis, d, diagonals)
+                    _add_pair(weights[p], weights[q], factor, d, period - moves[p], diagonals)
+            turn = rotation(filters, block, window)
+            ahead, wrapped = rows[window, turn:], diagonals.power[period - turn :]
+            for r in range(period - turn):
+                ahead[r] += diagonals.power[r]
+            for r in range(turn):
+                rows[window, r] += wrapped[r]
+        for d in range(diagonals.stage.size):
+            if diagonals.stage[d] == 2:
+                _project(basis, d, diagonals.products[d], columns[block])
+                diagonals.stage[d] = 1

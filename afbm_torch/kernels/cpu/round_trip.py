@@ -1,0 +1,267 @@
+"""HᴴH·x for one frame: through the transmitter, the channel and the receiver, and back again."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from afbm_torch.kernels.cpu.runtime import called, inlined, kernel
+from afbm_torch.kernels.cpu.simd import (
+    LANES,
+    Vector,
+    broadcast,
+    doubled_parts,
+    load,
+    store,
+    times_j,
+)
+
+
+class Transceiver(NamedTuple):
+    """Complex numbers are pairs of floats here, so `window` holds each tap twice."""
+
+    synthesis: np.ndarray
+    """The basis, transposed and rolled to start under the first tap, as [panels, rows, LANES]."""
+    analysis: np.ndarray
+    """Its adjoint, in the same layout."""
+    window: np.ndarray
+    period: int
+    hop: int
+    blocks: int
+    filtered: bool
+    one_prefix: bool
+
+
+class Hardware(NamedTuple):
+    """One frame's link, with scratch for one vector."""
+
+    link: Transceiver
+    gains: np.ndarray
+    source: np.ndarray
+    u: np.ndarray
+    signals: np.ndarray
+    result: np.ndarray
+
+
+@inlined
+def _plus(sums: Vector, row: np.ndarray, i: int, right: Vector) -> tuple[Vector, Vector]:
+    return sums[0] + right * row[2 * i], sums[1] + right * row[2 * i + 1]
+
+
+@called
+def _multiply(left: np.ndarray, panels: np.ndarray, product: np.ndarray) -> None:
+    """A complex matrix product, four rows at a time to keep the multipliers busy."""
+    depth, last = panels.shape[1], left.shape[0] - 1
+    for panel in range(panels.shape[0]):
+        for first in range(0, last + 1, 4):
+            rows = (first, min(first + 1, last), min(first + 2, last), min(first + 3, last))
+            a = b = c = d = (broadcast(0.0), broadcast(0.0))
+            for i in range(depth):
+                right = load(panels, (panel * depth + i) * LANES)
+                a, b = _plus(a, left[rows[0]], i, right), _plus(b, left[rows[1]], i, right)
+                c, d = _plus(c, left[rows[2]], i, right), _plus(d, left[rows[3]], i, right)
+            store(product[rows[0]], panel * LANES, a[0] + times_j(a[1]))
+            store(product[rows[1]], panel * LANES, b[0] + times_j(b[1]))
+            store(product[rows[2]], panel * LANES, c[0] + times_j(c[1]))
+            store(product[rows[3]], panel * LANES, d[0] + times_j(d[1]))
+
+
+@called
+def _overlap_add(u: np.ndarray, link: Transceiver, signal: np.ndarray) -> None:
+    signal[:] = 0
+    for block in range(link.blocks):
+        for start in range(0, link.window.size, link.period):
+            taps, source = link.window[start : start + link.period], u[block]
+            target = signal[block * link.hop + start :]
+            for i in range(taps.size):
+                target[i] += taps[i] * source[i]
+
+
+@called
+def _fold(signal: np.ndarray, link: Transceiver, u: np.ndarray) -> None:
+    for block in range(link.blocks):
+        target = u[block]
+        target[:] = 0
+        for start in range(0, link.window.size, link.period):
+            taps = link.window[start : start + link.period]
+            source = signal[block * link.hop + start :]
+            for i in range(taps.size):
+                target[i] += taps[i] * source[i]
+
+
+@called
+def _propagate(
+    gains: np.ndarray,
+    source: np.ndarray,
+    one_prefix: bool,
+    sent: np.ndarray,
+    received: np.ndarray,
+    backward: bool,
+) -> None:
+    """Add the channel's output to `received`, or its adjoint's to `sent`.
+
+    With `one_prefix` a frame the source jumps only once, so a run is known by its two ends.
+    """
+    i, step = 0, LANES // 2
+    while i < source.size:
+        j = source[i]
+        if one_prefix and i + step <= source.size and source[i + step - 1] == j + step - 1:
+            real, imag = doubled_parts(load(gains, 2 * i))
+            s, r = load(sent, 2 * j), load(received, 2 * i)
+            if backward:
+                store(sent, 2 * j, s + real * r - imag * times_j(r))
+            else:
+                store(received, 2 * i, r + real * s + imag * times_j(s))
+            i += step
+            continue
+        a, b = gains[2 * i], gains[2 * i + 1]
+        if backward:
+            sent[2 * j] += a * received[2 * i] + b * received[2 * i + 1]
+            sent[2 * j + 1] += a * received[2 * i + 1] - b * received[2 * i]
+        else:
+            received[2 * i] += a * sent[2 * j] - b * sent[2 * j + 1]
+            received[2 * i + 1] += a * sent[2 * j + 1] + b * sent[2 * j]
+        i += 1
+
+
+@called
+def _to_antennas(
+    gains: np.ndarray,
+    source: np.ndarray,
+    one_prefix: bool,
+    sent: np.ndarray,
+    received: np.ndarray,
+    backward: bool,
+) -> None:
+    for antenna in range(gains.shape[0]):
+        for path in range(gains.shape[1]):
+            own = gains[antenna, path], source[antenna, path]
+            _propagate(own[0], own[1], one_prefix, sent, received[antenna], backward)
+
+
+@called
+def modulate(parts: Hardware, x: np.ndarray, sent: np.ndarray) -> None:
+    """sent = S·x, for a flat x that may be longer."""
+    link = parts.link
+    rows = x[: 2 * link.blocks * link.synthesis.shape[1]].reshape((link.blocks, -1))
+    _multiply(rows, link.synthesis, parts.u)
+    _overlap_add(parts.u, link, sent)
+
+
+@called
+def observe(parts: Hardware, x: np.ndarray, y: np.ndarray) -> None:
+    """y = H·x, on flat arrays that may be longer. `filtered` rows start under the first tap."""
+    link, sent = parts.link, parts.signals[0]
+    received = parts.signals[1] if link.filtered else y[: sent.size]
+    modulate(parts, x, sent)
+    received[:] = 0
+    for path in range(parts.gains.shape[0]):
+        _propagate(parts.gains[path], parts.source[path], link.one_prefix, sent, received, False)
+    if link.filtered:
+        _fold(received, link, y[: link.blocks * link.period].reshape((link.blocks, -1)))
+
+
+@called
+def match(parts: Hardware, y: np.ndarray, x: np.ndarray) -> None:
+    """x = Hᴴ·y: the adjoint of `observe`."""
+    link, sent = parts.link, parts.signals[0]
+    received = parts.signals[1] if link.filtered else y[: sent.size]
+    if link.filtered:
+        _overlap_add(y[: link.blocks * link.period].reshape((link.blocks, -1)), link, received)
+    sent[:] = 0
+    for path in range(parts.gains.shape[0]):
+        _propagate(parts.gains[path], parts.source[path], link.one_prefix, sent, received, True)
+    _fold(sent, link, parts.u)
+    _multiply(parts.u, link.analysis, parts.result)
+    rows = x[: 2 * link.blocks * link.synthesis.shape[1]].reshape((link.blocks, -1))
+    for block in range(link.blocks):
+        for i in range(rows.shape[1]):
+            rows[block, i] = parts.result[block, i]
+
+
+@kernel
+def one_way(parts: Hardware, given: np.ndarray, result: np.ndarray, adjoint: bool) -> None:
+    """H or Hᴴ times each row of `given`."""
+    for vector in range(len(given)):
+        if adjoint:
+            match(parts, given[vector], result[vector])
+        else:
+            observe(parts, given[vector], result[vector])
+
+
+@called
+def round_trip(
+    x: np.ndarray,
+    link: Transceiver,
+    gains: np.ndarray,
+    source: np.ndarray,
+    u: np.ndarray,
+    signals: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    """x, `result` and the scratch u have a row for each block of each stream of each vector.
+
+    The rows of the last two are as wide as their panels. `gains` and `source` have the first axes
+    [streams, antennas, paths], and `signals` [1 + antennas, 2 · samples] is scratch.
+    """
+    streams, sent, received = gains.shape[0], signals[0], signals[1:]
+    _multiply(x, link.synthesis, u)
+    for first in range(0, x.shape[0], streams * link.blocks):
+        received[:] = 0
+        for stream in range(streams):
+            _overlap_add(u[first + stream * link.blocks :], link, sent)
+            _to_antennas(gains[stream], source[stream], link.one_prefix, sent, received, False)
+        for antenna in range(len(received) if link.filtered else 0):
+            _fold(received[antenna], link, u[first:])
+            _overlap_add(u[first:], link, received[antenna])
+        for stream in range(streams):
+            sent[:] = 0
+            _to_antennas(gains[stream], source[stream], link.one_prefix, sent, received, True)
+            _fold(sent, link, u[first + stream * link.blocks :])
+    _multiply(u, link.analysis, result)
+
+
+@called
+def _half_trip(
+    x: np.ndarray, link: Transceiver, channel: tuple[np.ndarray, ...], y: np.ndarray, adjoint: bool
+) -> None:
+    """y = H·x or x = Hᴴ·y for one vector, with y [antennas, 2 · n] in the order of `observe`.
+
+    x is laid out as the argument of `round_trip`, or for the adjoint as its result.
+    """
+    gains, source, u, signals = channel
+    sent, received = signals[0], signals[1:] if link.filtered else y
+    if adjoint:
+        for antenna in range(len(y) if link.filtered else 0):
+            _overlap_add(y[antenna].reshape((link.blocks, -1)), link, received[antenna])
+        for stream in range(len(gains)):
+            sent[:] = 0
+            _to_antennas(gains[stream], source[stream], link.one_prefix, sent, received, True)
+            _fold(sent, link, u[stream * link.blocks :])
+        _multiply(u, link.analysis, x)
+        return
+    _multiply(x, link.synthesis, u)
+    received[:] = 0
+    for stream in range(len(gains)):
+        _overlap_add(u[stream * link.blocks :], link, sent)
+        _to_antennas(gains[stream], source[stream], link.one_prefix, sent, received, False)
+    for antenna in range(len(y) if link.filtered else 0):
+        _fold(received[antenna], link, y[antenna].reshape((link.blocks, -1)))
+
+
+@kernel
+def half_trips(
+    x: np.ndarray, link: Transceiver, channel: tuple[np.ndarray, ...], y: np.ndarray, adjoint: bool
+) -> None:
+    """`_half_trip` for each frame. All but the channel's scratch has the frames first."""
+    gains, source, u, signals = channel
+    for frame in range(len(x)):
+        _half_trip(x[frame], link, (gains[frame], source[frame], u, signals), y[frame], adjoint)
+
+
+@kernel
+def normal_product(
+    x: np.ndarray, link: Transceiver, channel: tuple[np.ndarray, ...], result: np.ndarray
+) -> None:
+    """`round_trip`, called from Python. `channel` is its middle arguments."""
+    gains, source, u, signals = channel
+    round_trip(x, link, gains, source, u, signals, result)
