@@ -15,6 +15,7 @@ from afbm_torch.link.fast import EstimatedChannel, on_grid
 from afbm_torch.link.grid import LinkOperator
 from afbm_torch.link.link import Link
 from afbm_torch.link.pilot import Pilot
+from afbm_torch.link.prepared import prepared
 from afbm_torch.link.structure import prepared_waveform
 from afbm_torch.modulation import Constellation
 from afbm_torch.operators.probes import probes
@@ -80,7 +81,12 @@ class Knowledge:
 
     @classmethod
     def of(cls, link: Link, like: Tensor, off_grid: bool = False) -> "Knowledge":
-        """In the precision of the complex tensor `like`."""
+        """In the precision of the complex tensor `like`. It is kept while the link stands."""
+        key = "knowledge", like.dtype, like.device, off_grid
+        return prepared(link, key, lambda: cls._worked_out(link, like, off_grid))
+
+    @classmethod
+    def _worked_out(cls, link: Link, like: Tensor, off_grid: bool) -> "Knowledge":
         pilot = require_pilot("A receiver", link)
         require_tractable(link)
         waveform, channel = prepared_waveform(link.waveform), link.channel
