@@ -127,7 +127,8 @@ def _growth(
 def _eigen(cells: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
     """Of Σ powers·cell·cellᴴ."""
     covariance = (cells.mT * powers[:, None]) @ cells.conj()
-    values, vectors = _HermitianEigen.apply(covariance.where(covariance.isfinite(), 0))
+    finite = torch.view_as_complex(torch.view_as_real(covariance).nan_to_num(0, 0, 0))
+    values, vectors = _HermitianEigen.apply(finite)
     return values.clamp(min=0), vectors
 
 

@@ -16,6 +16,7 @@ from afbm_torch.receivers.controls import CONTROLS, Constant, Controls
 from afbm_torch.receivers.detection import FEATURES, LINK_FEATURES
 from afbm_torch.receivers.lag_prior import DelayProfile
 from afbm_torch.receivers.on_grid import CONTROLS_ON_GRID, PROFILE_MODES
+from afbm_torch.tensors import from_host
 
 # The log of the largest control and of the smallest. Their products then stay finite.
 _WIDEST = 15.0
@@ -65,9 +66,9 @@ class LearnedControls(Receiver):
         if self.added_slopes is not None:
             weights = torch.cat([weights, self.added_slopes], 2)
         weights = pad(weights, (0, len(self.feature_names) * self.constant))
-        # Filled in place, as a copy from the host would wait for a GPU.
-        starts = [weights.new_full((1,), one.start) for one in self.constants.values()]
-        offsets = pad(torch.stack(starts).log(), (0, weights.shape[2] - 1))
+        starts = [math.log(one.start) for one in self.constants.values()]
+        offsets = from_host(starts, weights.device, weights.dtype)[:, None]
+        offsets = pad(offsets, (0, weights.shape[2] - 1))
         return ((weights + weights.mean(0)) / 2 + offsets).expand(self.rounds, -1, -1)
 
     def controls_at(self, index: int, features: Tensor) -> Controls:

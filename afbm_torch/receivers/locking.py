@@ -10,7 +10,7 @@ from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.modulation import BITS_PER_SYMBOL, constellation
 from afbm_torch.receivers.alignment import relative_pilot
 from afbm_torch.receivers.knowledge import Knowledge
-from afbm_torch.tensors import power
+from afbm_torch.tensors import from_host, power
 
 _LEAST_PROBABILITY = 0.73
 _KNEE = 5.5
@@ -86,7 +86,7 @@ def other_modulation(known: Knowledge, belief: Belief) -> Tensor:
     """
     pilot, P = relative_pilot(known, belief), belief.precision.clamp(min=1e-6)
     z, weight, segments = belief.mean + pilot, P / (1 + P), known.segments
-    factors = torch.stack([P.new_full((1, 1), factor) for factor in _PRECISION_FACTORS])
+    factors = from_host(_PRECISION_FACTORS, P.device, P.dtype)[:, None, None]
     precision = factors * P
     signal = (weight * (power(z) - 1 / precision)) @ segments
     expected = (weight * (1 + power(pilot))) @ segments

@@ -30,24 +30,28 @@ class Axis:
     span: Span
     nominal: Span
     """The part that the link's paths reach without an offset."""
-    values: Tensor
-    """[points, n]"""
-    slopes: Tensor
-    """Their derivatives."""
+    table: Tensor
+    """[points, 2, n]: the responses at evenly spaced places, and their derivatives."""
     samplings: dict[int, tuple[Tensor, Tensor]] = field(default_factory=dict)
     """Evenly spaced places and their responses, by the number of places per unit."""
 
-    def at(self, places: Tensor) -> tuple[Tensor, Tensor]:
-        """The response and its derivative at `places` [...] within the span, each [..., n]."""
-        step = self.span.width / (len(self.values) - 1)
-        steps = (places - self.span.lowest) / step
-        nearest = steps.detach().nan_to_num().round().clamp(0, len(self.values) - 1).long()
-        slopes = self.slopes[nearest]
-        return self.values[nearest] + (step * (steps - nearest))[..., None] * slopes, slopes
+    def at(self, places: Tensor, root: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The response and its derivative at `places` [...] within the span, each [..., n].
+
+        With a `root` [B, n, n], the places are [B, count], and both results are multiplied by it.
+        """
+        last = len(self.table) - 1
+        steps = (places - self.span.lowest) * (last / self.span.width)
+        nearest = steps.detach().nan_to_num().round().clamp(0, last).long()
+        rows = self.table[nearest]
+        rows = rows if root is None else (rows.flatten(1, 2) @ root).reshape_as(rows)
+        values, slopes = rows.unbind(-2)
+        offsets = (steps - nearest)[..., None]
+        return values.addcmul(offsets, slopes, value=self.span.width / last), slopes
 
     def to(self, like: Tensor) -> "Axis":
         """On the device and in the precision of `like`, with its `samplings`."""
-        moved = replace(self, values=self.values.to(like), slopes=self.slopes.to(like))
+        moved = replace(self, table=self.table.to(like))
         places = {count: self.span.grid(count).to(like.real) for count in _SAMPLINGS}
         return replace(moved, samplings={k: (own, moved.at(own)[0]) for k, own in places.items()})
 
@@ -85,7 +89,7 @@ def responses(
     middle, projection = float(weight @ elapsed), (space.slow * weight).T.to(torch.complex128)
     rates = -2j * math.pi * (elapsed - middle)
     tones = (rates * dopplers[0].grid(_POINTS_PER_UNIT)[:, None]).exp()
-    doppler = Axis(*dopplers, tones @ projection, (rates * tones) @ projection)
+    doppler = Axis(*dopplers, torch.stack([tones, rates * tones], 1) @ projection)
     places, small = delays[0].grid(_POINTS_PER_UNIT), 1e-4
     slopes = (pulses(places + small) - pulses(places - small)) / (2 * small)
 
@@ -94,4 +98,5 @@ def responses(
     tails = tail_responses(some, space.lags, stream_length)
     filters = torch.linalg.svd(tails, full_matrices=False).Vh[:_TAIL_FILTERS]
     mix = (torch.linalg.pinv(pulses(some)) @ tails @ filters.mH).T
-    return Responses(Axis(*delays, pulses(places), slopes), doppler, middle, filters, mix)
+    delay = Axis(*delays, torch.stack([pulses(places), slopes], 1))
+    return Responses(delay, doppler, middle, filters, mix)

@@ -29,8 +29,7 @@ class WhiteAxis:
 
     def at(self, places: Tensor) -> tuple[Tensor, Tensor]:
         """The responses and their derivatives at `places` [B, count], each [B, count, n]."""
-        values, slopes = self.axis.at(places)
-        return values @ self.root, slopes @ self.root
+        return self.axis.at(places, self.root)
 
     def sampled(self, points_per_unit: int) -> tuple[Tensor, Tensor]:
         """Evenly spaced places [points], and their responses [B, points, n]."""

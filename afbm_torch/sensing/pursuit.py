@@ -15,7 +15,7 @@ from afbm_torch.channels.antennas import Antennas
 from afbm_torch.channels.propagation import Paths
 from afbm_torch.sensing.sharing import SharedSystem
 from afbm_torch.sensing.spans import Spans
-from afbm_torch.tensors import power
+from afbm_torch.tensors import from_host, power
 
 SEARCH_POINTS = 4
 """In each sample of delay, and in each cycle of Doppler."""
@@ -79,7 +79,8 @@ def newton_step(dictionary: Dictionary, paths: Paths) -> tuple[Paths, Tensor]:
     rows, target = as_real(dictionary.directions(paths).flatten(1, 2)), as_real(observed[:, None])
     gains = torch.cat([paths.gains.real, paths.gains.imag], 1).to(rows)[:, None]
     residual = target - gains @ rows[:, : gains.shape[2]]
-    damping = torch.cat([rows.new_full(paths.gains.shape[1:], one) for one in dictionary.damping])
+    damping = from_host(dictionary.damping, rows.device, rows.dtype)
+    damping = damping[:, None].expand(-1, paths.gains.shape[1]).flatten()
     system = SharedSystem.of(rows @ rows.mT, damping, antennas)
     step = torch.linalg.solve_ex(system.matrix, system.right_side(rows @ residual.mT)).result
     real, imaginary, later, faster = step.to(paths.delays).reshape(step.shape[0], 4, -1).unbind(1)

@@ -204,7 +204,7 @@ def test_neither_the_samples_scale_and_phase_nor_the_batch_matter(exponent, phas
 @torch.no_grad()
 def test_silence_and_extreme_noise_give_finite_llrs(channel, noise_var):
     link = pilot_link(**channel)
-    r = link.frames(range(2)).receive(200)[0] * torch.tensor([[0.0], [1]])
+    r = link.frames(range(3)).receive(200)[0] * torch.tensor([[0.0], [1], [1e-22]])
     llr = at.JointReceiver(2)(r, noise_var, link=link).llr
     assert llr.isfinite().all() and llr[0].abs().max() < 1
 
