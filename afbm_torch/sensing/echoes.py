@@ -45,7 +45,7 @@ class Echoes:
         middle = (energy @ elapsed / energy.sum(1))[:, None]
         alone = torch.nn.functional.pad(sent, (sent.shape[1],) * 2)
         lags = None
-        if not propagation.exact_delays:
+        if not propagation.exact_delays:  # The link cuts the sinc.
             lags = sinc_lags(*link.channel.delay_span, sent.device)
         elif isinstance(link.waveform, Pulse):
             # A phase ramp would wrap the sinc's tails around, which shows with a full-band chirp.
@@ -69,15 +69,11 @@ class Echoes:
     def mixtures(self, delays: Tensor, weights: Tensor) -> Iterator[Tensor]:
         """Σ_d weights[k, d]·(s delayed by delays[d]), as [B, k, M] for a few k at a time."""
         size = max(_SAMPLES_AT_ONCE // self.spectrum[0].numel(), 1)
-        parts = zip(delays.split(size), weights.split(size, 1), strict=True)
-        filters = None
-        for some, shares in parts:
-            own = self._filters(some[None], orders=1)[0, 0]
-            own = own.to(torch.promote_types(own.dtype, shares.dtype))
-            filters = (
-                shares.to(own) @ own if filters is None else filters.addmm_(shares.to(own), own)
-            )
-        assert filters is not None
+        taps = self._filters(delays[None, :1], orders=1)
+        dtype = torch.promote_types(taps.dtype, weights.dtype)
+        filters = taps.new_zeros(len(weights), taps.shape[-1], dtype=dtype)
+        for some, shares in zip(delays.split(size), weights.split(size, 1), strict=True):
+            filters.addmm_(shares.to(filters), self._filters(some[None], orders=1)[0, 0].to(dtype))
         return (self._filtered(part[None]) for part in filters.split(size))
 
     def responses(self, paths: Paths) -> Tensor:

@@ -38,7 +38,7 @@ class ThoroughSearch:
 
     def run(self) -> None:
         self._revise()
-        stalls = 0
+        stalls = 0  # New paths that the revision took away again.
         while stalls < _MOST_STALLS:
             count = self.fit.size
             if count >= self._next_review and self._may_review:
