@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from afbm_torch.errors import choose, require, require_number
+from afbm_torch.errors import require, require_number
 
 Correlation = str | Sequence[float]
 """A name, or the correlations between the ends of the receiver's array and of each user's."""
@@ -25,13 +25,13 @@ def standard_spelling(name: object) -> str:
 
 def checked_correlation(given: Correlation) -> str | list[float] | None:
     """Its name if it has one, and None for independent antennas."""
-    if isinstance(given, str):
-        pair = CORRELATIONS[choose("correlation", standard_spelling(given), CORRELATIONS)]
+    if isinstance(given, str) and standard_spelling(given) in CORRELATIONS:
+        pair = CORRELATIONS[standard_spelling(given)]
     else:
         require(
-            isinstance(given, Sequence | np.ndarray) and len(given) == 2,
-            f"correlation must be a pair [receiver, user] or one of {', '.join(CORRELATIONS)}, "
-            f"not {given!r}.",
+            isinstance(given, list | tuple | np.ndarray) and len(given) == 2,
+            f"correlation must be one of {', '.join(CORRELATIONS)}, or a pair [receiver, user] "
+            f'such as "[0.9, 0.3]", not {given!r}.',
         )
         for end in given:
             require_number("correlation", end, 0, 1)

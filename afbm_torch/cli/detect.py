@@ -127,8 +127,12 @@ def _detect_frames(
     arrays: Mapping[str, StoredArray],
     marks: Mapping[str, int],
 ) -> None:
-    file = _frames(options, arrays, options.frames_axis or ("first" if marks else None), link)
-    antennas = 1 if link else _antennas(options, marks, receiver, file)
+    own = marks.get("rx_antennas", 1) if marks else trained_antennas(unwrapped(receiver))
+    antennas = 1 if link else int(options.antennas or own)
+    axis = options.frames_axis or ("first" if marks else None)
+    file = _frames(options, arrays, axis, link, antennas)
+    if not link:
+        _tell_antennas(receiver, file, antennas, is_stated=bool(options.antennas))
     batch = min(options.batch_size, file.frames)
     conventions = Conventions(
         options.labels,
@@ -154,7 +158,8 @@ def _detect_frames(
         print("It has the decoded bits too, as information. The rest is before the final decoder.")
         passed = sum(findings.parity_ok)
         print(f"The parity checks hold in {passed} of {file.frames} frames; parity_ok marks them.")
-    if file.noise_var is None:
+    has_snr = not (findings.failed and all(findings.failed))  # It is measured through the taps.
+    if file.noise_var is None and has_snr:
         print(f"The noise was estimated, at a mean Es/N0 of {findings.snr_db:.1f} dB.")
     if findings.rates is None:
         print("For a BER, name what was sent with --bits-name or --symbols-name.")
@@ -163,28 +168,22 @@ def _detect_frames(
         stage = " before decoding" if link and link.code else ""
         print(f"BER{stage} {ber:.4e} (95 % interval over frames: {low:.2e} to {high:.2e})")
     used = (file.rows, file.columns), findings.snr_db, file.frames
-    warn_frames_outside_training(options.detector, receiver, *used, options.allow_class)
+    if has_snr:
+        warn_frames_outside_training(options.detector, receiver, *used, options.allow_class)
     for concern in findings.concerns():
         warnings.warn(concern, stacklevel=1)
 
 
-def _antennas(
-    options: argparse.Namespace, marks: Mapping[str, int], receiver: Receiver, file: FrameFile
-) -> int:
-    """Tell a detector how many share the rows: by the flag, the file, or else its training."""
-    detector = unwrapped(receiver)
-    count = options.antennas or (
-        marks.get("rx_antennas", 1) if marks else trained_antennas(detector)
-    )
+def _tell_antennas(receiver: Receiver, file: FrameFile, count: int, is_stated: bool) -> None:
+    """Tell a detector how many share the rows."""
     require(
         file.rows % count == 0,
         f"H has {file.rows} rows, which {count} antennas cannot share. Set --antennas.",
     )
     if count > 1:
         print(f"The rows are taken as those of {count} antennas, one antenna after another.")
-    if count > 1 or options.antennas:
-        set_antennas(detector, count)
-    return int(count)
+    if count > 1 or is_stated:
+        set_antennas(unwrapped(receiver), count)
 
 
 def _require_room(
@@ -347,6 +346,7 @@ def _frames(
     arrays: Mapping[str, StoredArray],
     axis: str | None,
     link: Link | None,
+    antennas: int,
 ) -> FrameFile:
     def variable(name: str, remedy: str = "") -> StoredArray:
         flag = f"{name.lower()}_name"
@@ -371,7 +371,7 @@ def _frames(
         H = variable("H")
         if len(H.shape) == 4 and H.shape[-1] == y.shape[-1] == 2:
             y, H = y.as_complex(), H.as_complex()
-        return frame_file(y, H, noise(), sent(), axis)
+        return frame_file(y, H, noise(), sent(), axis, antennas)
     r = _samples(options, arrays)
     sizes = (link.waveform.samples, link.transmitter.symbols)
     counts = link.antennas.rx, link.antennas.streams

@@ -32,6 +32,7 @@ SWEEP_FLAGS = {
 DETECTOR_HELP = "a detector file, a run's folder or a shipped name such as hermite-qpsk"
 _HELP = {
     "--paths": 'sets link.channel.paths: a number, or a range such as "[2, 6]"',
+    "--correlation": 'between antennas: low, medium, medium-a, high, or "[receiver, user]"',
     "--snr": "Es/N0 in dB: values, or first:step:last as in 0:2:20",
     "--methods": "sets sensing.methods: any of search, cfar and grid",
     "--from": f"fine-tune {DETECTOR_HELP}, on its own link unless another is given",

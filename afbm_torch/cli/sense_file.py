@@ -85,8 +85,8 @@ def _report(capture: Capture, frames: int, folder: Path) -> None:
     if capture.targets:
         lines = [["frame", "range (m)", "velocity (m/s)", "gain (dB)", "echo's SNR (dB)"]]
         for row in capture.targets[:_MOST_SHOWN]:
-            place = f"{row['range_m']:.2f} ± {row['range_deviation_m']:.2f}"
-            speed = f"{row['velocity_mps']:+.2f} ± {row['velocity_deviation_mps']:.2f}"
+            place = f"{row['range_m']:z.2f} ± {max(row['range_deviation_m'], 0.01):.2f}"
+            speed = f"{row['velocity_mps']:+z.2f} ± {max(row['velocity_deviation_mps'], 0.01):.2f}"
             levels = (f"{row[key]:.1f}" for key in ("gain_db", "echo_snr_db"))
             lines.append([str(row["frame"]), place, speed, *levels])
         print("\n".join(aligned(lines)))

@@ -58,7 +58,8 @@ def _report_frames(decoding: Decoding) -> None:
     if failed > len(snr_db) / 2:
         warnings.warn(
             "Most frames did not lock. Check that the signal is not weak, clipped or under a spur, "
-            "and that the link's largest delay and Doppler and --max-offset-hz are enough.",
+            "that its modulation is the receiver's, and that the link's largest delay and Doppler "
+            "and --max-offset-hz are enough.",
             stacklevel=1,
         )
 

@@ -65,8 +65,12 @@ class _Curve(NamedTuple):
 
     def snr_at(self, snr_db: np.ndarray, target: float) -> np.ndarray:
         crossing = snr_at(snr_db, self.rates, target)
-        last_above = (self.rates[0] < target).argmax() - 1
-        return crossing if self.can_resample[last_above] else _without_limits(crossing)
+        below = (self.rates[0] < target).argmax()
+        is_nearer_below = crossing[0] > (snr_db[below - 1] + snr_db[below]) / 2
+        is_known = self.can_resample[below - 1] and (
+            self.can_resample[below] or not is_nearer_below
+        )
+        return crossing if is_known else _without_limits(crossing)
 
 
 def tabulate(cases: Sequence[Case], record: Record, costs: dict[str, dict[str, Cost]]) -> Tables:
@@ -151,8 +155,10 @@ def _snr_cells(case: Case, points: Sequence[Point], name: str) -> Row:
     """Where a curve falls through the target, and where the curves of its limits do."""
     interval = metric(case.target.metric).interval
     rates = np.transpose([interval(case.errors(point, name)) for point in points])
-    snr_db, low, high = snr_at(np.array(case.settings.snr_db), rates, case.target.rate)
-    figures = snr_db, low if low <= snr_db else np.nan, high if high >= snr_db else np.nan
+    swept = np.array(case.settings.snr_db)
+    snr_db, low, high = snr_at(swept, rates, case.target.rate)
+    low = low if swept[0] <= low <= snr_db else np.nan
+    figures = snr_db, low, high if snr_db <= high <= swept[-1] else np.nan
     values = (None if np.isnan(x) else float(x) for x in figures)
     return dict(zip(("snr_db", "snr_low", "snr_high"), values, strict=True))
 

@@ -29,6 +29,8 @@ class FrameFile:
     antennas: int = 1
     """Where y has an axis for them. `rows` counts all."""
     streams: int = 1
+    noises: int = 1
+    """The receive antennas, each of which may have its own noise."""
 
     @property
     def has_one_channel(self) -> bool:
@@ -56,11 +58,11 @@ class FrameFile:
         values, axes = values.real.astype(float), _long_axes(values.shape)
         if len(axes) == 2:
             return values.reshape(axes) if self.axis == "first" else values.reshape(axes).T
-        if axes and (axes != [self.frames] or axes == [self.antennas]):
+        if axes and (axes != [self.frames] or axes == [self.noises]):
             require(
                 axes != [self.frames] or np.ptp(values) == 0,
                 f"The {self.frames} values of the noise could be those of the frames or of the "
-                "antennas. Save one for each frame and antenna, with the frames where r has them.",
+                "antennas. Save one for each frame and antenna, with the frames on the same axis.",
             )
             return np.broadcast_to(values.ravel(), (self.frames, values.size))
         return np.broadcast_to(values.ravel(), self.frames)
@@ -117,20 +119,21 @@ def frame_file(
     noise_var: StoredArray | float,
     bits: StoredArray | None,
     axis: str | None,
+    antennas: int = 1,
 ) -> FrameFile:
     """Find the one layout that all the shapes agree with, or say why there is none."""
-    fits = _layouts(y, H, noise_var, bits, axis)
+    fits = _layouts(y, H, noise_var, bits, axis, antennas)
     given = [a for a in (y, H, noise_var, bits) if isinstance(a, StoredArray)]
     if not fits and not H.order_is_known:  # MATLAB's h5write reverses the axes.
         y, H = (replace(array.transposed(), order_is_known=True) for array in (y, H))
         with suppress(InputError):
-            return frame_file(y, H, noise_var, bits and bits.transposed(), axis)
+            return frame_file(y, H, noise_var, bits and bits.transposed(), axis, antennas)
     shapes = ", ".join(f"{array.name} {list(array.shape)}" for array in given)
     require(
         fits,
         f"The shapes in {y.path} do not fit together: {shapes}. Save y as [frames, n] and H as "
-        "[frames, n, m], or both with the frames last; noise_var has one value, one a frame, or "
-        "one for each frame and antenna. Several antennas share the n rows, one after another.",
+        "[frames, n, m], or both with the frames last; noise_var has one value, or one for each "
+        "frame, antenna or both. Several --antennas share the n rows, one antenna after another.",
     )
     return _only(fits, shapes)
 
@@ -175,11 +178,14 @@ def _layouts(
     for candidate in [axis] if axis else AXES:
         own_y, own_H, own_bits = (_oriented(one, candidate) for one in (y, H, bits))
         is_stored = isinstance(own_H, StoredArray)
-        sizes = _sizes(own_y.shape, own_H.shape if is_stored else own_H, candidate, antennas)
+        apart = 1 if is_stored else antennas  # Beside H, all antennas share one axis.
+        sizes = _sizes(own_y.shape, own_H.shape if is_stored else own_H, candidate, apart)
         if not sizes:
             continue
         channel = own_H if is_stored else None
-        file = FrameFile(own_y, channel, noise_var, own_bits, candidate, *sizes, antennas)
+        file = FrameFile(
+            own_y, channel, noise_var, own_bits, candidate, *sizes, apart, noises=antennas
+        )
         if _noise_fits(file) and _bits_fit(file):
             # With one frame, both readings are the same.
             fits[sizes if sizes[0] == 1 else candidate] = file
@@ -226,14 +232,13 @@ def _long_axes(shape: tuple[int, ...]) -> list[int]:
 
 
 def _noise_fits(file: FrameFile) -> bool:
-    """Beside H, the shape does not show the antennas, so their noise must have the frames' axis."""
+    """Beside H the antennas may be unknown. Noise with the frames' axis then shows them."""
     shape = _long_axes(file.noise_var.shape if isinstance(file.noise_var, StoredArray) else ())
     shape, frames = shape if file.axis == "first" else shape[::-1], _long_axes((file.frames,))
-    if shape in ([], frames):
+    if shape in ([], frames, [file.noises], [*frames, file.noises]):
         return True
-    if file.H is None:
-        return shape in ([file.antennas], [*frames, file.antennas])
-    return shape[:-1] == frames and shape[-1] < file.rows and file.rows % shape[-1] == 0
+    shares_rows = shape[-1] < file.rows and file.rows % shape[-1] == 0
+    return file.H is not None and file.noises == 1 and shape[:-1] == frames and shares_rows
 
 
 def _bits_fit(file: FrameFile) -> bool:

@@ -164,3 +164,26 @@ def test_onnx_runs_vector_nodes(afbm):
     y, noise_var = frames.observe(12)
     llr = onnx_llrs("d.onnx", y, frames.H.dense(), noise_var)
     assert_near(llr, detector(y, frames.H, noise_var), 1e-3)
+
+
+@pytest.mark.parametrize(("frames", "shape"), [(3, (1, 2)), (3, (3, 2)), (2, (2, 2)), (2, (1, 2))])
+def test_a_detectors_file_may_hold_each_antennas_noise(afbm, frames, shape):
+    drawn, deviations = antenna_link(1, 1, 2).frames(range(frames)), torch.tensor([0.01, 10])
+    y = drawn.signal + deviations.repeat_interleave(drawn.noise.shape[1] // 2) * drawn.noise
+    noise = np.broadcast_to(deviations.square(), shape)
+    np.savez("in.npz", y=y, H=drawn.H.dense(), noise_var=noise, bits=drawn.bits)
+    command = (
+        "detect",
+        "lmmse",
+        "in.npz",
+        "--modulation",
+        "16qam",
+        "--antennas",
+        2,
+        "--out",
+        "o.npz",
+    )
+    if frames == 2 and shape[0] == 1:
+        assert "of the frames or of the antennas" in afbm(*command, fails=True)
+    else:
+        assert "BER 0.0000e+00" in afbm(*command)
