@@ -34,8 +34,8 @@ from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.known_channel import as_receiver, unwrapped
 from afbm_torch.resources import require_memory
 from afbm_torch.settings.budget import require_fit
-from afbm_torch.settings.config import links_of, over_defaults
-from afbm_torch.settings.layers import Layer, over_stored
+from afbm_torch.settings.config import links_of, over_defaults, over_stored
+from afbm_torch.settings.layers import Layer
 from afbm_torch.storage.detector_file import read_detector_file, trained_antennas
 
 _OF_STREAMS = (

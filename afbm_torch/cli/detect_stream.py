@@ -29,8 +29,8 @@ from afbm_torch.reports.figures import write_figure
 from afbm_torch.reports.reception import overview_figure
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.building import section
-from afbm_torch.settings.config import seed_of
-from afbm_torch.settings.layers import Layer, stacked
+from afbm_torch.settings.config import seed_of, stacked
+from afbm_torch.settings.layers import Layer
 from afbm_torch.settings.links import describe_link
 
 

@@ -18,7 +18,7 @@ from afbm_torch.receivers.known_channel import unwrapped
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build
 from afbm_torch.settings.grid import as_layer
-from afbm_torch.settings.layers import Layer, lookup, over_stored
+from afbm_torch.settings.layers import Layer, lookup
 from afbm_torch.settings.trainer import Trainer
 from afbm_torch.storage import record
 
@@ -29,7 +29,7 @@ def run(arguments: list[str]) -> None:
     allowed = options.allow_class
     receivers, stored_links = load_receivers(options.stored, allowed)
     first = as_layer({key: values[0] for key, values in over.items() if key.startswith("link.")})
-    base = over_stored(own_links(receivers, stored_links), [*layers, first])[0]
+    base = config.over_stored(own_links(receivers, stored_links), [*layers, first])[0]
     links = ConfiguredLinks([base, *layers], allowed, first)
     settings = links.settings
     receivers |= _configured_detector(settings, layers, receivers, allowed)

@@ -19,8 +19,8 @@ from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.ranges import off_grid_ranges
 from afbm_torch.resources import require_memory
-from afbm_torch.settings.config import links_of, over_defaults, seed_of
-from afbm_torch.settings.layers import lookup, over_stored
+from afbm_torch.settings.config import links_of, over_defaults, over_stored, seed_of
+from afbm_torch.settings.layers import lookup
 from afbm_torch.storage.detector_file import read_detector_file
 
 _BATCH = 4

@@ -14,7 +14,7 @@ from afbm_torch.io.text import shell_line
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build, section
 from afbm_torch.settings.grid import as_layer
-from afbm_torch.settings.layers import Layer, stacked
+from afbm_torch.settings.layers import Layer
 
 _FLAGS = {
     "--snr": "sensing.snr_db",
@@ -41,7 +41,7 @@ _FLAGS = {
 def run(arguments: list[str]) -> None:
     options, layers = _parse(arguments)
     layers, over = config.without_over(layers)
-    settings = section(stacked(layers).get("sensing"), "sensing")
+    settings = section(config.stacked(layers).get("sensing"), "sensing")
     folder = output_folder(options.out, "sense")
     if any(
         Path(one).suffix.lower() not in ("", ".safetensors") and not Path(one).is_dir()

@@ -19,8 +19,8 @@ from afbm_torch.reports.figures import save_figure
 from afbm_torch.reports.printing import aligned
 from afbm_torch.reports.range_velocity import map_figure
 from afbm_torch.settings.building import build, section
-from afbm_torch.settings.config import links_of, over_defaults
-from afbm_torch.settings.layers import Layer, lookup, stacked
+from afbm_torch.settings.config import links_of, over_defaults, stacked
+from afbm_torch.settings.layers import Layer, lookup
 from afbm_torch.waveforms.afbm import AFBM
 
 _SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")

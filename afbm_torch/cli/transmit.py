@@ -19,8 +19,8 @@ from afbm_torch.io.sample_types import SAMPLE_TYPES
 from afbm_torch.io.sigmf_files import DATA, META
 from afbm_torch.io.text import shell_line
 from afbm_torch.receivers.synchroniser.synchroniser import checked_rate
-from afbm_torch.settings.config import links_of, over_defaults, seed_of
-from afbm_torch.settings.layers import Layer, over_stored
+from afbm_torch.settings.config import links_of, over_defaults, over_stored, seed_of
+from afbm_torch.settings.layers import Layer
 from afbm_torch.storage.detector_file import read_detector_file
 
 

@@ -10,8 +10,7 @@ from afbm_torch.io.locks import locked_folder
 from afbm_torch.link.linearity import EDGE_WINDOW, guard_lengths
 from afbm_torch.reports.printing import aligned
 from afbm_torch.reports.waveforms import report_waveforms
-from afbm_torch.settings.config import links_of, over_defaults
-from afbm_torch.settings.layers import over_stored
+from afbm_torch.settings.config import links_of, over_defaults, over_stored
 from afbm_torch.storage.detector_file import read_detector_file
 
 _TITLES = {

@@ -14,9 +14,10 @@ from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.known_channel import as_receiver, unwrapped
 from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed, listed
-from afbm_torch.settings.components import DETECTORS, build_detector, describe, own_class
+from afbm_torch.settings.components import DETECTOR, DETECTORS, build_detector, describe, own_class
 from afbm_torch.settings.grid import alone_or_over, with_change
-from afbm_torch.settings.layers import Layer, merged
+from afbm_torch.settings.layers import Layer
+from afbm_torch.settings.link_layers import LINK
 from afbm_torch.settings.links import (
     build_named_links,
     describe_link,
@@ -85,8 +86,8 @@ def _described_again(links: Mapping[str, Link], change: Layer, allowed: Allowed)
             return build_named_links(sections, [*link_classes(links.values()), *listed(allowed)])
 
     # A link's description holds its waveform's defaults, which must not pass to another type.
-    alone = partial(built, merged if "type" in waveform else with_change)
-    return alone_or_over(alone, partial(built, merged))
+    alone = partial(built, LINK.merged if "type" in waveform else with_change)
+    return alone_or_over(alone, partial(built, LINK.merged))
 
 
 def varied_receivers(receivers: Mapping[str, Receiver], change: Layer) -> dict[str, Receiver]:
@@ -113,15 +114,14 @@ def varied_receivers(receivers: Mapping[str, Receiver], change: Layer) -> dict[s
 
 def rebuilt(detector: nn.Module, change: Layer, seed: int) -> nn.Module:
     """A new one of its class and settings, as `change` leaves them."""
-    settings = {"detector": describe(detector, DETECTORS)}
+    settings = describe(detector, DETECTORS)
 
     def built(combine: Callable[[Layer, Layer], Layer]) -> nn.Module:
         with seeded(seed):
-            changed = combine(settings, {"detector": change})["detector"]
-            return build_detector(changed, None, [own_class(detector)])
+            return build_detector(combine(settings, change), None, [own_class(detector)])
 
-    alone = partial(built, merged if "type" in change else with_change)
-    return alone_or_over(alone, partial(built, merged))
+    alone = partial(built, DETECTOR.merged if "type" in change else with_change)
+    return alone_or_over(alone, partial(built, DETECTOR.merged))
 
 
 def _with_weights(name: str, detector: nn.Module, change: Layer) -> nn.Module:

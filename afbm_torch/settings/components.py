@@ -26,6 +26,7 @@ from afbm_torch.link.matrix import MatrixEnsemble
 from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.settings.building import build, plain_values, section
 from afbm_torch.settings.classes import Allowed, class_path, find_class
+from afbm_torch.settings.layers import Layer, Part
 from afbm_torch.waveforms.base import Waveform
 
 
@@ -51,6 +52,15 @@ DETECTORS: dict[str, type] = {
 }
 
 
+def _voided(earlier: Layer, later: Layer) -> tuple[str, ...]:
+    """A joint receiver's layers and their options are for its rounds and its kind of detector."""
+    changes = any(later.get(key) not in (None, earlier.get(key)) for key in ("rounds", "detector"))
+    return ("layers", "detector_options") if changes else ()
+
+
+DETECTOR = Part(_voided, default_type="unfolded_gabp")
+
+
 def own_class(component: object) -> type:
     if isinstance(component, nn.Module):
         return type_before_parametrizations(uncompiled(component))
@@ -72,7 +82,7 @@ def describe(component: object, ours: Mapping[str, type]) -> dict[str, Any]:
 def build_detector(settings: object, modulation: str | None, allowed: Allowed) -> nn.Module:
     """A detector for `modulation`, which it is given if it takes one."""
     arguments = section(settings, "detector")
-    cls = find_class(arguments.pop("type", "unfolded_gabp"), DETECTORS, allowed, nn.Module)
+    cls = find_class(arguments.pop("type", DETECTOR.default_type), DETECTORS, allowed, nn.Module)
     require(
         not modulation or str(arguments.get("modulation", modulation)).lower() == modulation,
         "detector.modulation differs from link.modulation. Set only the latter.",

@@ -14,10 +14,11 @@ from afbm_torch.io.yaml_files import parse_scalar, read_yaml
 from afbm_torch.link.link import Link
 from afbm_torch.resources import shipped_files
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.components import build_detector
+from afbm_torch.settings.components import DETECTOR, build_detector
 from afbm_torch.settings.former_correlations import with_former_correlations
 from afbm_torch.settings.grid import Over, as_layer, checked_over
-from afbm_torch.settings.layers import Layer, lookup, nested, stacked
+from afbm_torch.settings.layers import Layer, Part, lookup, nested
+from afbm_torch.settings.link_layers import LINK, changed_entries, new_entries, unnamed
 from afbm_torch.settings.links import build_named_links, link_sections, stored_links
 from afbm_torch.tensors import seeded
 
@@ -32,6 +33,41 @@ _SECTIONS = (
     *("format_version", "seed", "link", "links"),
     *("detector", "training", "evaluation", "sensing", "trainer"),
 )
+
+
+def _voided_in_training(earlier: Layer, later: Layer) -> list[str]:
+    return [key for key in earlier if key.startswith("other_") and later.get("other_links") == []]
+
+
+_TRAINING = Part(_voided_in_training, {"optimizer": Part(default_type="adam", takes_name=True)})
+_CONFIG = Part(parts={"link": LINK, "detector": DETECTOR, "training": _TRAINING})
+
+
+def stacked(layers: Iterable[Layer]) -> Layer:
+    """Later layers win. Entries of `links` lie over the `link` so far, and under later ones."""
+    settings: Layer = {}
+    for layer in layers:
+        settings = _CONFIG.merged(settings, layer)
+        link, entries = settings.get("link"), settings.get("links")
+        if layer.get("links") is not None:
+            settings["links"] = new_entries(entries, link)
+        elif entries:
+            settings["links"] = changed_entries(entries, layer.get("link"), link)
+    return settings
+
+
+def over_stored(stored: Layer, layers: list[Layer]) -> list[Layer]:
+    """`layers` over a stored detector's settings. Of several links, they change the first alone.
+
+    Laid over them all, they would leave links that their names misdescribe, or that cannot exist.
+    """
+    given = stacked(layers)
+    link = given.get("link")
+    changes_link = isinstance(link, dict) and set(link) - {"modulation"}
+    if stored.get("links") and changes_link and not given.get("links"):
+        first = unnamed(stored["links"][0])
+        stored = {key: value for key, value in stored.items() if key != "links"} | {"link": first}
+    return [stored, *layers]
 
 
 def over_defaults(layers: Iterable[Layer]) -> Layer:

@@ -19,6 +19,7 @@ from afbm_torch.link.matrix import MatrixEnsemble, MatrixLink
 from afbm_torch.settings.building import build, section
 from afbm_torch.settings.classes import Allowed, find_class
 from afbm_torch.settings.components import WAVEFORMS, describe, own_class
+from afbm_torch.settings.link_layers import WAVEFORM
 from afbm_torch.tensors import seeded
 from afbm_torch.waveforms.base import Waveform
 
@@ -198,7 +199,7 @@ def _build_amplifier(settings: object, allowed: Allowed) -> Amplifier | None:
 
 def _build_waveform(settings: dict[str, Any], allowed: Allowed) -> Waveform:
     arguments = dict(settings)
-    cls = find_class(arguments.pop("type", "afbm"), WAVEFORMS, allowed, Waveform)
+    cls = find_class(arguments.pop("type", WAVEFORM.default_type), WAVEFORMS, allowed, Waveform)
     weights = arguments.pop(_WEIGHTS, None)
     waveform: Waveform = build(cls, arguments, "link.waveform")
     try:

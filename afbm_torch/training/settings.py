@@ -17,7 +17,7 @@ from afbm_torch.settings import config
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTORS, describe
-from afbm_torch.settings.layers import Layer, nested, stacked
+from afbm_torch.settings.layers import Layer, nested
 from afbm_torch.settings.links import build_named_links, link_sections, links_layer
 from afbm_torch.settings.trainer import Trainer
 from afbm_torch.tensors import seeded
@@ -214,6 +214,6 @@ def _listed_links(entry: Layer | str) -> list[Any]:
     """An entry of `training.other_links` is a link's section, or a config that has some."""
     if not isinstance(entry, str):
         return [entry]
-    settings = stacked([config.read_config(entry)])
+    settings = config.stacked([config.read_config(entry)])
     require("links" in settings or "link" in settings, f"{entry} has no `links`. List some there.")
     return link_sections(settings)

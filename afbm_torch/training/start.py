@@ -13,7 +13,7 @@ from afbm_torch.receivers.joint import adopt_design
 from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed, find_class
 from afbm_torch.settings.components import DETECTORS, build_detector, describe, own_class
-from afbm_torch.settings.layers import Layer, lookup, over_stored, stacked
+from afbm_torch.settings.layers import Layer, lookup
 from afbm_torch.storage.detector_file import (
     START_NAME,
     DetectorFile,
@@ -44,7 +44,7 @@ def configured_run(
     layers: list[Layer], allowed: Allowed
 ) -> tuple[nn.Module, dict[str, Link], RunSettings]:
     """The detector, links and settings that a command's configs and flags describe."""
-    given = stacked(layers)
+    given = config.stacked(layers)
     if source := lookup(given, "training", "start_from"):
         layers = _layers_over_start(str(source), layers, allowed)
     else:
@@ -72,7 +72,7 @@ def stored_layer(source: Source, given: Layer) -> Layer:
 
 def _layers_over_start(source: Source, layers: list[Layer], allowed: Allowed) -> list[Layer]:
     """`layers` over `stored_layer`. A subclass that they name keeps the stored one's arguments."""
-    given = stacked(layers)
+    given = config.stacked(layers)
     stored, chosen = stored_layer(source, given), lookup(given, "detector", "type")
     base = DETECTORS.get(stored["detector"].get("type"))
     if chosen and base:
@@ -80,7 +80,7 @@ def _layers_over_start(source: Source, layers: list[Layer], allowed: Allowed) ->
         if issubclass(cls, base):
             taken = {k: v for k, v in stored["detector"].items() if k in all_parameters(cls)}
             stored["detector"] = taken | {"type": chosen}
-    return over_stored(stored, layers)
+    return config.over_stored(stored, layers)
 
 
 def load_start(detector: nn.Module, stored: DetectorFile) -> None:

@@ -9,7 +9,7 @@ import torch
 from helpers import assert_near
 
 import afbm_torch as at
-from afbm_torch.settings.layers import merged
+from afbm_torch.settings.link_layers import LINK
 
 
 def rays(count=20):
@@ -153,6 +153,7 @@ def test_independent_draws_at_fixed_delays_are_all_kept(tmp_path, powers):
 def test_what_describes_one_file_does_not_pass_to_another(tmp_path):
     keys = {"channels_axis": "last", "passband": True, "carrier_hz": 3e9, "stored": {"digest": "x"}}
     first = {"profile": "a.npz", "normalise": "channel"} | keys
+    merged = LINK.parts["channel"].merged
     assert merged(first, {"profile": "b.npz"}) == {"profile": "b.npz", "normalise": "channel"}
     assert merged(first, {"stored": None})["stored"] is None
 

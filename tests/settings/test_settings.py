@@ -6,7 +6,7 @@ from helpers import configured, configured_links
 from afbm_torch.cli.options import LINK_FLAGS, Parser
 from afbm_torch.io.yaml_files import write_yaml
 from afbm_torch.resources import shipped_files
-from afbm_torch.settings.config import read_config
+from afbm_torch.settings.config import read_config, stacked
 from afbm_torch.settings.layers import differences
 
 
@@ -88,6 +88,12 @@ def test_another_kind_of_link_drops_the_old_kinds_settings():
     }
     (link,) = configured_links(stored, change).values()
     assert (link.waveform.label, link.domain, len(link.channel.powers)) == ("afdm", "affine", 9)
+
+
+def test_a_part_voids_keys_only_in_its_own_section():
+    first, later = {"rounds": 3, "layers": 2}, {"rounds": 4}
+    settings = stacked({"detector": keys, "link": {"waveform": keys}} for keys in (first, later))
+    assert settings == {"detector": later, "link": {"waveform": first | later}}
 
 
 def test_a_long_value_shows_where_it_differs():
