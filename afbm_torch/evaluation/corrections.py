@@ -12,10 +12,10 @@ from afbm_torch.detectors.base import Detector
 from afbm_torch.detectors.ep.exact import EP
 from afbm_torch.detectors.mrc import MRC
 from afbm_torch.evaluation.case import Case
+from afbm_torch.evaluation.identity import changes
 from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.receivers.known_channel import unwrapped
-from afbm_torch.settings.layers import differences
 from afbm_torch.storage.detector_file import origin
 from afbm_torch.storage.record import Point, Record
 
@@ -35,9 +35,8 @@ def has_other_frames(case: Case, stored: Record, link: dict[str, Any], is_apart:
         return True
     if stored.version >= CORRECTED_IN:
         return False
-    earlier = stored.identity["links"][case.key]["link"]
-    is_changed = bool(differences(shared(earlier, link), shared(link, earlier)))
-    if is_changed:  # A swept key could lose the settings beside it.
+    if changes(stored.identity["links"][case.key]["link"], link):
+        # A swept key could lose the settings beside it.
         return any(key.startswith("link.") for key in case.swept)
     leaks = channel.fractional_delays and case.link.waveform.prefix().length is not None
     return leaks or (isinstance(channel, ChannelFile) and is_apart)
@@ -78,7 +77,7 @@ def _is_corrected(case: Case, receiver: Receiver, was: Any, now: Any) -> bool:
     if was is None:
         return is_retrained
     is_swept = any(key.startswith("detector.") for key in case.swept)
-    return bool(shared(was, now) != shared(now, was)) and (is_swept or is_retrained)
+    return bool(changes(was, now)) and (is_swept or is_retrained)
 
 
 def set_aside(path: Path, version: int, obsolete: list[str]) -> None:
@@ -89,10 +88,3 @@ def set_aside(path: Path, version: int, obsolete: list[str]) -> None:
         f"which will be counted again. The old counts are in {kept}.",
         stacklevel=1,
     )
-
-
-def shared(settings: Any, other: Any) -> Any:
-    """`settings` without the keys that `other` lacks. Behaviour shows whether those matter."""
-    if not isinstance(settings, dict) or not isinstance(other, dict):
-        return settings
-    return {key: shared(value, other[key]) for key, value in settings.items() if key in other}

@@ -18,6 +18,7 @@ from afbm_torch.evaluation.case import Case
 from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.known_channel import unwrapped
 from afbm_torch.settings.components import DETECTORS, describe
+from afbm_torch.settings.layers import differences
 from afbm_torch.settings.links import describe_link
 from afbm_torch.storage.fidelity import link_signature, plain_attributes, scalars
 from afbm_torch.storage.record import Point, Record
@@ -66,6 +67,17 @@ def _described(case: Case) -> dict[str, Any]:
         },
         "detectors": {name: fingerprint(one) for name, one in case.receivers.items()},
     }
+
+
+def changes(was: Any, now: Any, where: str = "") -> dict[str, str]:
+    """The `differences` in the keys that both have. Behaviour shows whether the others matter."""
+    return differences(_shared(was, now), _shared(now, was), where)
+
+
+def _shared(settings: Any, other: Any) -> Any:
+    if not isinstance(settings, dict) or not isinstance(other, dict):
+        return settings
+    return {key: _shared(value, other[key]) for key, value in settings.items() if key in other}
 
 
 def fingerprint(receiver: Receiver) -> dict[str, Any]:

@@ -14,17 +14,6 @@ from afbm_torch.receivers.known_channel import unwrapped
 from afbm_torch.storage.record import UNNAMED, WEIGHT, Key, Point, Record
 
 
-def rename_version_1(case: Case, stored: Record) -> None:
-    """It named a subclass after its base."""
-    earlier = stored.identity["links"][case.key]
-    if len(earlier["detectors"]) == len(case.receivers):
-        pairs = zip(earlier["detectors"].items(), case.receivers.items(), strict=True)
-        earlier["detectors"] = {
-            name if name.startswith(type(unwrapped(receiver)).__name__) else old: fingerprint
-            for (old, fingerprint), (name, receiver) in pairs
-        }
-
-
 def name_columns(case: Case, stored: Record) -> bool:
     """Split the tables of `case` into named series. False if they do not fit its curves."""
     widths = _widths(case, stored)

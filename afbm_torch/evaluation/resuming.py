@@ -5,6 +5,7 @@ started with, and the counts of some of its frames, made again.
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +13,16 @@ import numpy as np
 
 from afbm_torch.errors import require
 from afbm_torch.evaluation.case import Case
-from afbm_torch.evaluation.corrections import has_other_frames, other_curves, set_aside, shared
-from afbm_torch.evaluation.identity import FREE_KEYS, fingerprint, signatures, signed_record
+from afbm_torch.evaluation.corrections import has_other_frames, other_curves, set_aside
+from afbm_torch.evaluation.identity import (
+    FREE_KEYS,
+    changes,
+    fingerprint,
+    signatures,
+    signed_record,
+)
 from afbm_torch.evaluation.metrics import BIT_ERRORS, MEASURES, is_error_measure, without_user
-from afbm_torch.evaluation.migration import name_columns, rename_version_1
+from afbm_torch.evaluation.migration import name_columns
 from afbm_torch.evaluation.sampling import samples_alike
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.settings.layers import differences
@@ -29,65 +36,47 @@ _ROUNDED_SHARE = 0.125
 
 def resumed_record(cases: Sequence[Case], seed: int, path: Path) -> Record:
     """A record for `cases` with the counts at `path`, which must be of a part of this sweep."""
+    record = signed_record(cases, seed)
     if not path.exists():
-        return signed_record(cases, seed)
+        return record
     stored = Record.load(path)
     begun = [case for case in cases if case.key in stored.points]
     for case in begun:
-        if stored.version == 1:
-            rename_version_1(case, stored)
         _follow_names(case, stored)
     _require_all_named(path, cases, stored)
 
-    record, snrs = signed_record(cases, seed), stored.identity["evaluation"]["snr_db"]
-    present, obsolete, corrected = {}, {}, []
+    snrs, kept, corrected = stored.identity["evaluation"]["snr_db"], [], []
     for case in begun:
-        is_same = snrs == case.settings.snr_db
-        present[case.key] = record.signatures[case.key] if is_same else signatures(case, snrs)
-        if _forget_other_frames(case, stored, record, present[case.key]):
+        was, now = (one.identity["links"][case.key] for one in (stored, record))
+        was["link"] = without_idle_keys(was["link"])
+        old, is_same = stored.signatures.get(case.key, {}), snrs == case.settings.snr_db
+        new = record.signatures[case.key] if is_same else signatures(case, snrs)
+        if has_other_frames(case, stored, now["link"], f"the link {case.key}" in _apart(old, new)):
+            del stored.identity["links"][case.key]
             corrected.append(f"the frames of {case.key}")
-        else:
-            obsolete[case.key] = _forget_other_curves(case, stored, record)
-    _refuse(path, _changed_settings(cases, stored, record))
+            continue
+        obsolete = other_curves(case, stored, now["detectors"])
+        for name in was["detectors"].keys() & obsolete:
+            was["detectors"][name] = {}
+            old.pop(f"the detector {name}", None)
+        kept.append((case, old, new, obsolete))
+    refuse(path, _changed_settings(cases, stored, record))
 
-    for case in (case for case in begun if case.key in obsolete):
-        old, new = stored.signatures.get(case.key, {}), present[case.key]
-        _refuse(path, [f"{name} behaves differently" for name in _apart(old, new)])
+    for case, old, new, obsolete in kept:
+        refuse(path, [f"{name} behaves differently" for name in _apart(old, new)])
         if stored.version < NAMED_SINCE and not name_columns(case, stored):
-            _refuse(path, [f"the detectors on {case.key} have other depths"])
+            refuse(path, [f"the detectors on {case.key} have other depths"])
         points = record.points[case.key]
         for snr_db, point in zip(snrs, stored.points[case.key], strict=True):
-            for name in obsolete[case.key]:
+            for name in obsolete:
                 point.forget(name, constants=case.baselines.family_of(name))
             points[case.settings.snr_db.index(snr_db)] = point
         exactly = bool(old) and all(new.get(name) == values for name, values in old.items())
-        _refuse(path, _recounted(case, points, seed, exactly))
-    corrected += dict.fromkeys(name for names in obsolete.values() for name in names)
+        refuse(path, _recounted(case, points, seed, exactly))
+        corrected += obsolete
     if corrected:
-        set_aside(path, stored.version, corrected)
+        set_aside(path, stored.version, list(dict.fromkeys(corrected)))
     return record
-
-
-def _forget_other_frames(
-    case: Case, stored: Record, record: Record, present: Mapping[str, list[float]]
-) -> bool:
-    """Take the link out of `stored` if a release has corrected its frames, and say if it has."""
-    earlier, now = stored.identity["links"][case.key], record.identity["links"][case.key]
-    earlier["link"] = without_idle_keys(earlier["link"])
-    is_apart = f"the link {case.key}" in _apart(stored.signatures.get(case.key, {}), present)
-    if is_other := has_other_frames(case, stored, now["link"], is_apart):
-        del stored.identity["links"][case.key]
-    return is_other
-
-
-def _forget_other_curves(case: Case, stored: Record, record: Record) -> list[str]:
-    """The curves that a release has corrected. `stored` forgets how their detectors behaved."""
-    earlier, now = (one.identity["links"][case.key]["detectors"] for one in (stored, record))
-    names = other_curves(case, stored, now)
-    for name in earlier.keys() & set(names):
-        earlier[name] = {}
-        stored.signatures.get(case.key, {}).pop(f"the detector {name}", None)
-    return names
 
 
 def _require_all_named(path: Path, cases: Sequence[Case], stored: Record) -> None:
@@ -100,20 +89,17 @@ def _require_all_named(path: Path, cases: Sequence[Case], stored: Record) -> Non
     kept = {key for points in stored.points.values() for point in points for key in point.series}
     measured = {without_user(key.measure) for key in kept if key.curve}
     absent += sorted(f"the metric {name}" for name in measured - known)
-    require(
-        not absent,
-        f"{path.parent} holds a sweep with other settings: it has "
-        f"{'; '.join(list(dict.fromkeys(absent))[:4])}. To add to it, name its links, detectors "
-        "and metrics again beside the new ones. Otherwise use another --out.",
+    refuse(
+        path,
+        [f"it has {name}" for name in dict.fromkeys(absent)],
+        "To add to it, name its links, detectors and metrics again beside the new ones. Otherwise "
+        "use another --out.",
     )
 
 
-def _refuse(path: Path, changed: list[str]) -> None:
-    require(
-        not changed,
-        f"{path.parent} holds a sweep with other settings: {'; '.join(changed[:4])}. "
-        "Use another --out.",
-    )
+def refuse(path: Path, changed: list[str], remedy: str = "Use another --out.") -> None:
+    causes = "; ".join(changed[:4])
+    require(not changed, f"{path.parent} holds a sweep with other settings: {causes}. {remedy}")
 
 
 def _apart(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> list[str]:
@@ -129,17 +115,16 @@ def _apart(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> li
 
 
 def _follow_names(case: Case, stored: Record) -> None:
-    """A detector that was alone went by its type, and beside others goes by its file's name."""
+    """A detector that was alone went by its type, and beside others goes by its file's name.
+
+    Version 1 named a subclass after its base, so that any of its names may have moved.
+    """
     earlier, signed = stored.identity["links"][case.key], stored.signatures.get(case.key, {})
-    unknown = {n: one for n, one in case.receivers.items() if n not in earlier["detectors"]}
-    names = {}
-    for old, was in earlier["detectors"].items():
-        for new in list(unknown) if old not in case.receivers else ():
-            now = fingerprint(unknown[new])
-            if shared(was, now) == shared(now, was):
-                names[old] = new
-                del unknown[new]
-                break
+    settled = earlier["detectors"].keys() & case.receivers.keys() if stored.version > 1 else set()
+    names: dict[str, str] = {}
+    for (old, was), (new, now) in product(earlier["detectors"].items(), case.receivers.items()):
+        if not {old, new} & settled and old not in names and new not in names.values():
+            names |= {} if changes(was, fingerprint(now)) else {old: new}
     for part in {"detectors", "layers"} & earlier.keys():
         earlier[part] = {names.get(name, name): value for name, value in earlier[part].items()}
     for old, new in names.items():
@@ -162,8 +147,7 @@ def _changed_settings(cases: Sequence[Case], stored: Record, record: Record) -> 
     if samples_alike([case.link for case in cases], *sampling):
         changed.pop("evaluation.importance_sampling", None)
     for label in old["links"]:
-        was, now = old["links"][label], new["links"][label]
-        changed |= differences(shared(was, now), shared(now, was), label)
+        changed |= changes(old["links"][label], new["links"][label], label)
     key = WEIGHT if stored.version >= NAMED_SINCE else UNNAMED
     done = max(point.counted([key]) for points in stored.points.values() for point in points)
     if done > cases[0].settings.frames:

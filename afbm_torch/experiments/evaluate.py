@@ -37,10 +37,10 @@ from afbm_torch.settings.building import plain_settings, section
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.grid import checked_over
 from afbm_torch.settings.layers import Layer
-from afbm_torch.settings.links import Links, labelled, links_layer, unused_name
+from afbm_torch.settings.links import Links, labelled, unused_name
 from afbm_torch.storage import checkpoint
 from afbm_torch.storage.detector_file import Source, read_detector_file
-from afbm_torch.storage.fidelity import require_same_links
+from afbm_torch.storage.fidelity import faithful_layer
 from afbm_torch.storage.record import FILE_NAME, Record
 
 Given = AnyDetector | Source
@@ -209,12 +209,10 @@ def _claim(
 
 def _links_if_describable(links: Mapping[str, Link]) -> Layer:
     try:
-        layer = links_layer(links)
-        require_same_links(links, layer)
+        return faithful_layer(links)
     except InputError:
         # Without any entry, this config would pass for the paper's link.
         return {"link": "built in Python, in a way that a config cannot describe"}
-    return layer
 
 
 def finish_sweep(

@@ -18,13 +18,7 @@ from afbm_torch.settings.components import DETECTOR, DETECTORS, build_detector, 
 from afbm_torch.settings.grid import alone_or_over, with_change
 from afbm_torch.settings.layers import Layer
 from afbm_torch.settings.link_layers import LINK
-from afbm_torch.settings.links import (
-    build_named_links,
-    describe_link,
-    labelled,
-    link_classes,
-    links_layer,
-)
+from afbm_torch.settings.links import build_named_links, describe_link, labelled, link_classes
 from afbm_torch.storage import fidelity
 from afbm_torch.storage.detector_file import inherit_origin
 from afbm_torch.tensors import seeded
@@ -65,7 +59,7 @@ def varied_links(links: Mapping[str, Link], change: Layer, allowed: Allowed) -> 
 
 
 def _described_again(links: Mapping[str, Link], change: Layer, allowed: Allowed) -> dict[str, Link]:
-    fidelity.require_same_links(links, links_layer(links))
+    fidelity.faithful_layer(links)
     has_own_names = list(links) != list(labelled(list(links.values())))
     waveform = change.get("waveform") or {}
 

@@ -41,7 +41,6 @@ from afbm_torch.settings.links import (
     build_named_links,
     labelled,
     link_sections,
-    links_layer,
     stored_links,
 )
 from afbm_torch.storage import fidelity
@@ -200,8 +199,7 @@ def stored_form(detector: nn.Module, link: Links | None, path: Path) -> Detector
         _finite(weights),
         f"{name} has weights that are not finite, so it was not stored. Lower the learning rate.",
     )
-    refusal = f"{name} cannot be stored"
-    remedy = "Keep each constructor argument as a number, text or list under its own name."
+    refusal, remedy = f"{name} cannot be stored", fidelity.REMEDY
     try:
         with seeded(0):
             loaded = build_detector(settings, None, [type(detector)])
@@ -219,9 +217,7 @@ def stored_form(detector: nn.Module, link: Links | None, path: Path) -> Detector
     fidelity.restore_attributes(loaded, attributes)
     loaded.load_state_dict(weights)
     fidelity.require_same_detector(detector, loaded, next(iter(links.values()), None))
-    layer = links_layer(links) if links else {}
-    if links:
-        fidelity.require_same_links(links, layer)
+    layer = fidelity.faithful_layer(links) if links else {}
     signature = fidelity.detector_signature(loaded.cpu())
     return DetectorFile(path, settings, layer, weights, attributes, signature)
 

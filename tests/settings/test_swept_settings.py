@@ -199,7 +199,7 @@ def test_equal_entries_of_links_are_all_kept():
 
 
 def test_a_swept_link_stays_on_its_device(monkeypatch):
-    monkeypatch.setattr("afbm_torch.storage.fidelity.require_same_links", lambda *_: None)
+    monkeypatch.setattr("afbm_torch.storage.fidelity.faithful_layer", lambda *_: None)
     link = at.Link(at.OFDM()).to("meta")
     (swept,) = varied_links({"ofdm": link}, as_layer({"channel.paths": 2}), ()).values()
     assert swept.waveform.device.type == "meta"

@@ -232,7 +232,7 @@ def test_what_would_load_otherwise_is_refused(tmp_path):
         (hooked, None, "other LLRs"),
         (at.GaBP(), later, "other frames"),
         (at.GaBP(), rare, "other frames"),
-        (limited, None, "lose the values of limits"),
+        (limited, None, "another limits.*register_buffer"),
     ]:
         with pytest.raises(ValueError, match=cause):
             at.save_detector(detector, tmp_path / "d.safetensors", link)
