@@ -51,7 +51,7 @@ def resumed_record(cases: Sequence[Case], seed: int, path: Path) -> Record:
         was["link"] = without_idle_keys(was["link"])
         old, is_same = stored.signatures.get(case.key, {}), snrs == case.settings.snr_db
         new = record.signatures[case.key] if is_same else signatures(case, snrs)
-        if has_other_frames(case, stored, now["link"], f"the link {case.key}" in _apart(old, new)):
+        if has_other_frames(case, stored, now["link"], f"the link {case.key}" in apart(old, new)):
             del stored.identity["links"][case.key]
             corrected.append(f"the frames of {case.key}")
             continue
@@ -63,7 +63,7 @@ def resumed_record(cases: Sequence[Case], seed: int, path: Path) -> Record:
     refuse(path, _changed_settings(cases, stored, record))
 
     for case, old, new, obsolete in kept:
-        refuse(path, [f"{name} behaves differently" for name in _apart(old, new)])
+        refuse(path, [f"{name} behaves differently" for name in apart(old, new)])
         if stored.version < NAMED_SINCE and not name_columns(case, stored):
             refuse(path, [f"the detectors on {case.key} have other depths"])
         points = record.points[case.key]
@@ -102,7 +102,7 @@ def refuse(path: Path, changed: list[str], remedy: str = "Use another --out.") -
     require(not changed, f"{path.parent} holds a sweep with other settings: {causes}. {remedy}")
 
 
-def _apart(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> list[str]:
+def apart(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> list[str]:
     """The names whose signatures differ in more than one number, which may be a chaotic frame's."""
     misses = {
         name: np.sum(~np.isclose(old[name], values, _SIGNATURE_TOLERANCE, 0))

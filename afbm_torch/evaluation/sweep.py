@@ -1,10 +1,11 @@
 """The Monte Carlo loop. Its counts depend on neither interruptions nor the number of processes."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any, Protocol
 
 import torch
 from tqdm import tqdm
@@ -20,7 +21,7 @@ from afbm_torch.receivers.known_channel import depth, unwrapped
 from afbm_torch.resources import require_memory
 from afbm_torch.settings.budget import require_fit
 from afbm_torch.settings.components import DETECTORS
-from afbm_torch.storage.record import Point, Record
+from afbm_torch.storage.record import Key, Measured, Point, Record
 from afbm_torch.tensors import seeded
 
 _SAVE_EVERY_SECONDS = 5.0
@@ -75,6 +76,24 @@ def _is_due(case: Case, frames: int) -> bool:
     return batches % spacing == 0 or frames >= case.settings.frames
 
 
+class Countable(Protocol):
+    """What the loop needs of a `Case`. Its settings have `frames` and `batch_size`."""
+
+    settings: Any
+
+    @property
+    def key(self) -> str: ...
+
+    @property
+    def curves(self) -> list[str]: ...
+
+    def record_keys(self, name: str) -> list[Key]: ...
+
+    def count(
+        self, indices: range, points: Mapping[int, Point], seed: int, names: Collection[str] | None
+    ) -> dict[int, Measured]: ...
+
+
 class Sweep:
     """Fills a record. With a `path` it saves as it goes, and when it is interrupted."""
 
@@ -85,11 +104,14 @@ class Sweep:
 
     @torch.no_grad()
     def run(self, case: Case) -> None:
+        self._tune(case)
+        self._tune_receivers(case)
+        self.fill(case, partial(stopped_by, case))
+
+    def fill(self, case: Countable, has_enough: Callable[[Point], object]) -> None:
         try:
-            self._tune(case)
-            self._tune_receivers(case)
             self._catch_up(case)
-            self._count(case)
+            self._count(case, has_enough)
         finally:
             self._save()
 
@@ -132,7 +154,7 @@ class Sweep:
         title = f"{case.key}: tuning {name}"
         return tqdm(points, title, unit="point", disable=self.quiet, leave=False)
 
-    def _catch_up(self, case: Case) -> None:
+    def _catch_up(self, case: Countable) -> None:
         """Run the curves that are new to a point, or lack a metric, on the frames that it has."""
         points, size = self._record.points[case.key], case.settings.batch_size
         lacking = {
@@ -143,7 +165,7 @@ class Sweep:
         }
         if not lacking:
             return
-        end = max(points[index].frames for index, _ in lacking)
+        end = min(max(points[index].frames for index, _ in lacking), case.settings.frames)
         firsts = range(min(lacking.values()) // size * size, end, size * processes.count())
         title = f"{case.key}: adding {', '.join(dict.fromkeys(name for _, name in lacking))}"
         for first in tqdm(firsts, title, unit="batch", disable=self.quiet, mininterval=1):
@@ -163,9 +185,9 @@ class Sweep:
             if time.monotonic() > self._next_save:
                 self._save()
 
-    def _count(self, case: Case) -> None:
+    def _count(self, case: Countable, has_enough: Callable[[Point], object]) -> None:
         points, size = self._record.points[case.key], case.settings.batch_size
-        active = {i: point for i, point in enumerate(points) if not stopped_by(case, point)}
+        active = {i: point for i, point in enumerate(points) if not has_enough(point)}
         done = min((point.frames for point in active.values()), default=case.settings.frames)
         bar = tqdm(
             desc=case.key,
@@ -180,13 +202,13 @@ class Sweep:
                 first = (done // size + processes.rank()) * size
                 indices = range(first, min(first + size, case.settings.frames))
                 due = {i: point for i, point in active.items() if point.frames < indices.stop}
-                own = case.count(indices, due, self._seed) if indices and due else {}
+                own = case.count(indices, due, self._seed, None) if indices and due else {}
                 # Batches are taken in order, and those beyond a point's stop are dropped.
                 for batch in processes.gather(own):
                     start = done // size * size
                     for index in batch.keys() & active.keys():
                         active[index].extend(start, batch[index])
-                        if stopped_by(case, points[index]):
+                        if has_enough(points[index]):
                             del active[index]
                     done = min(start + size, case.settings.frames)
                 bar.set_postfix(points=len(active), refresh=False)

@@ -1,9 +1,10 @@
 """The cases of a sweep over settings, with all that its folder holds already."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 from afbm_torch.errors import InputError, require, suggest
 from afbm_torch.evaluation.baselines import BASELINES, BaselineOptions
@@ -19,6 +20,7 @@ from afbm_torch.settings.layers import Layer
 from afbm_torch.storage.fidelity import link_signature
 from afbm_torch.storage.record import FILE_NAME, stored_identity
 
+T = TypeVar("T")
 _MOST_KEYS = 2
 
 
@@ -30,25 +32,13 @@ def swept_cases(
     folder: Path | None,
     allowed: Allowed,
 ) -> list[Case]:
-    """One for each link at each point of the grid."""
     if folder and (folder / FILE_NAME).is_file():
         stored = stored_identity(folder / FILE_NAME)
         over = joined(stored.get("over", {}), over)
         settings = with_earlier(settings, stored["evaluation"])
     for key in over:
         _require_sweepable(key, settings)
-    cases = []
-    for point in grid_points(over, _MOST_KEYS):
-        change = as_layer(point)
-        try:
-            keys = vars(settings) | change.get("evaluation", {})
-            own = build(Evaluation, keys, "evaluation") if "evaluation" in change else settings
-            varied = varied_receivers(receivers, change.get("detector", {}))
-            for label, link in varied_links(links, change.get("link", {}), allowed).items():
-                cases.append(Case(label, link, varied, own, point))
-        except InputError as error:
-            where = ", ".join(f"{key} = {value}" for key, value in point.items())
-            raise InputError(f"At {where}: {error}" if point else str(error)) from error
+    cases = cases_at_points(Case, links, receivers, "evaluation", settings, over, allowed)
     sizes = {case.label: case.link.waveform.size for case in cases}
     if "link.waveform.type" in over and len(set(sizes.values())) > 1:
         warnings.warn(
@@ -58,6 +48,31 @@ def swept_cases(
             LinkWarning,
             stacklevel=2,
         )
+    return cases
+
+
+def cases_at_points(
+    case: Callable[..., T],
+    links: Mapping[str, Link],
+    receivers: Mapping[str, Receiver],
+    section: str,
+    settings: object,
+    over: Over,
+    allowed: Allowed,
+) -> list[T]:
+    """A `case` for each link at each point. `settings` are those of the config's `section`."""
+    cases = []
+    for point in grid_points(over, _MOST_KEYS):
+        change = as_layer(point)
+        try:
+            keys = vars(settings) | change.get(section, {})
+            own = build(type(settings), keys, section) if section in change else settings
+            varied = varied_receivers(receivers, change.get("detector", {}))
+            for label, link in varied_links(links, change.get("link", {}), allowed).items():
+                cases.append(case(label, link, varied, own, point))
+        except InputError as error:
+            where = ", ".join(f"{key} = {value}" for key, value in point.items())
+            raise InputError(f"At {where}: {error}" if point else str(error)) from error
     return cases
 
 

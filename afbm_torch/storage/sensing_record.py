@@ -1,113 +1,46 @@
-"""sensing.npz: each frame's errors in a sensing sweep, from which it resumes."""
+"""sensing.npz: the `Record` of a sensing sweep, with a column for each target.
 
-import io
+Its identity holds the `plan` of SNRs, methods and swept values, and the `cases`' settings.
+Versions 1 and 2 had a layout of their own: a header of text, and arrays for each curve and SNR.
+"""
+
 import json
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from afbm_torch.errors import InputError, require
-from afbm_torch.io.atomic import write_bytes
-from afbm_torch.io.versions import require_version
-from afbm_torch.settings.layers import Layer, differences
+from afbm_torch.io.arrays import open_arrays
+from afbm_torch.storage.record import WEIGHT, Key, Point, Record
 
 FILE_NAME = "sensing.npz"
-FORMAT_VERSION = 2
-Measured = dict[str, np.ndarray]
-"""By name, with the frames on the first axis."""
 
 
-class Curve(NamedTuple):
-    case: str
-    name: str
-    snr_db: float
+def load_record(path: Path) -> Record:
+    with open_arrays(path) as numeric:
+        is_migrated = "header" not in numeric
+    try:
+        record = _migrated(path) if is_migrated else Record.load(path)
+    except InputError:
+        raise
+    except Exception as error:  # NumPy and zipfile have many kinds for a damaged file.
+        raise InputError(
+            f"{path} is damaged ({error}). Restore it, or use another --out."
+        ) from error
+    require("plan" in record.identity, f"{path} is not of a sensing sweep. Use another --out.")
+    return record
 
 
-@dataclass
-class SensingRecord:
-    path: Path | None
-    plan: Layer = field(default_factory=dict)
-    """The SNRs, methods and swept values that have been asked for."""
-    version: int = FORMAT_VERSION
-    """That of the file from which it was read."""
-    _cases: dict[str, Layer] = field(default_factory=dict)
-    _batches: dict[Curve, list[Measured]] = field(default_factory=dict)
-    _frames: dict[Curve, int] = field(default_factory=dict)
-
-    def claim(self, key: str, identity: Layer, signature: list[float]) -> None:
-        """Refuse to go on with a case under other settings. Receivers may come and go."""
-        now = json.loads(json.dumps(identity))
-        old = self._cases.setdefault(key, now | {"signature": signature})
-        old["receivers"] = now["receivers"] | old["receivers"]
-        now["receivers"] = old["receivers"] | now["receivers"]
-        changes = list(differences({name: old[name] for name in now}, now).values())
-        stored = old["signature"]
-        if not changes and not (
-            len(stored) == len(signature) and np.allclose(stored, signature, 1e-3)
-        ):
-            changes = [f"the frames of {key}"]
-        require(
-            not changes,
-            f"{self.path} was made with other settings: {'; '.join(changes[:4])}. Repeat those, or "
-            "name a new folder with --out.",
-        )
-
-    def forget(self, name: str) -> bool:
-        """Drop every curve of that name, and say whether there was one."""
-        curves = [curve for curve in self._batches if curve.name == name]
-        for curve in curves:
-            del self._batches[curve], self._frames[curve]
-        return bool(curves)
-
-    def frames(self, curve: Curve) -> int:
-        return self._frames.get(curve, 0)
-
-    def extend(self, curve: Curve, start: int, measured: Measured) -> None:
-        """`measured` begins with the frame `start`, which the curve may have already."""
-        new = {name: values[self.frames(curve) - start :] for name, values in measured.items()}
-        batches, frames = (
-            [*self._batches.get(curve, ()), new],
-            start + len(next(iter(measured.values()))),
-        )
-        self._batches[curve], self._frames[curve] = batches, frames
-
-    def values(self, curve: Curve, frames: int | None = None) -> Measured:
-        """Of the first `frames`."""
-        batches = self._batches[curve]
-        whole = {name: np.concatenate([one[name] for one in batches]) for name in batches[0]}
-        self._batches[curve] = [whole]
-        return {name: values[:frames] for name, values in whole.items()}
-
-    def save(self) -> None:
-        if self.path is None:
-            return
-        header = {"format_version": FORMAT_VERSION, "plan": self.plan, "cases": self._cases}
-        arrays = {"header": np.array(json.dumps(header | {"curves": list(self._batches)}))}
-        for index, curve in enumerate(self._batches):
-            arrays |= {f"{index}.{name}": values for name, values in self.values(curve).items()}
-        content = io.BytesIO()
-        np.savez(content, allow_pickle=False, **arrays)
-        write_bytes(self.path, content.getvalue())
-
-    @classmethod
-    def load(cls, path: Path) -> "SensingRecord":
-        try:
-            with np.load(path, allow_pickle=False) as file:
-                header = json.loads(str(file["header"]))
-                require_version(header["format_version"], FORMAT_VERSION, path)
-                by_curve: list[Measured] = [{} for _ in header["curves"]]
-                for key in (key for key in file.files if key != "header"):
-                    index, _, name = key.partition(".")
-                    by_curve[int(index)][name] = file[key]
-            record = cls(path, header["plan"], header["format_version"], header["cases"])
-            for curve, measured in zip(header["curves"], by_curve, strict=True):
-                record.extend(Curve(*curve), 0, measured)
-        except InputError:
-            raise
-        except Exception as error:  # NumPy and zipfile have many kinds for a damaged file.
-            raise InputError(
-                f"{path} is damaged ({error}). Restore it, or name a new folder with --out."
-            ) from error
-        return record
+def _migrated(path: Path) -> Record:
+    with np.load(path, allow_pickle=False) as file:
+        arrays = dict(file)
+    header = json.loads(str(arrays.pop("header")))
+    plan, cases, snrs = header["plan"], header["cases"], header["plan"]["snr_db"]
+    points = {case: [Point() for _ in snrs] for case in cases}
+    for name, values in arrays.items():
+        index, measure = name.split(".")
+        case, curve, snr_db = header["curves"][int(index)]
+        measured = {Key(curve, measure): values.reshape(len(values), -1)}
+        points[case][snrs.index(snr_db)].extend(0, measured | {WEIGHT: np.ones((len(values), 1))})
+    signatures = {case: {f"the link {case}": one.pop("signature")} for case, one in cases.items()}
+    return Record({"plan": plan, "cases": cases}, points, signatures, header["format_version"])

@@ -22,6 +22,15 @@ def sensed(link=None, *receiver, **settings):
     return at.sense(link or scene_link(), *receiver, **settings).rows
 
 
+def assert_same_rows(rows, expected):
+    """To the rounding that another batch brings."""
+    for row, other in zip(rows, expected, strict=True):
+        assert row == {
+            key: pytest.approx(value, rel=1e-3, abs=1e-3) if isinstance(value, float) else value
+            for key, value in other.items()
+        }
+
+
 def test_the_table_holds_the_errors_of_the_public_functions():
     link = scene_link(1)
     frames, (search, bound) = link.frames(range(8)), sensed(link)
@@ -71,15 +80,15 @@ def test_reference_symbols_give_waveforms_the_same_energy():
 
 
 def test_an_interrupted_sweep_resumes_and_can_be_added_to(tmp_path, monkeypatch):
-    plan, measure, calls = {"frames": 12, "batch_size": 4}, SensingCase.measure, []
+    plan, count, calls = {"frames": 12, "batch_size": 4}, SensingCase.count, []
 
     def interrupted(case, indices, *more):
         calls.append(indices.start)
         if len(calls) == 2:
             raise KeyboardInterrupt
-        return measure(case, indices, *more)
+        return count(case, indices, *more)
 
-    monkeypatch.setattr(SensingCase, "measure", interrupted)
+    monkeypatch.setattr(SensingCase, "count", interrupted)
     with pytest.raises(KeyboardInterrupt):
         sensed(out=tmp_path, **plan)
     assert sensed(out=tmp_path, **plan) == sensed(**plan) and calls[:4] == [0, 4, 4, 8]
@@ -90,7 +99,7 @@ def test_an_interrupted_sweep_resumes_and_can_be_added_to(tmp_path, monkeypatch)
             sensed(out=tmp_path, **change)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 6])
 def test_a_stored_sweep_is_drawn_and_goes_on(afbm, version):
     stored = STORED / f"version_{version}"
     shutil.copytree(stored, "old")
@@ -108,6 +117,45 @@ def test_a_stored_sweep_is_drawn_and_goes_on(afbm, version):
         assert "counted again" not in afbm.warnings
     for new, old in zip(read_rows("new/sensing.csv"), read_rows("old/sensing.csv"), strict=True):
         assert float(new["range_rmse_m"]) == pytest.approx(float(old["range_rmse_m"]), rel=1e-3)
+
+
+def test_fewer_frames_are_the_first_and_a_later_method_catches_up(tmp_path):
+    sensed(out=tmp_path, frames=6, batch_size=4)
+    for frames in (3, 7):
+        plan = {"methods": ["search", "cfar"], "frames": frames, "batch_size": 2}
+        assert_same_rows(sensed(out=tmp_path, **plan), sensed(**plan))
+
+
+def test_an_interrupted_sweep_of_version_1_counts_its_receiver_again(tmp_path, monkeypatch):
+    """It stopped before the second batch of its second swept value."""
+    folder = shutil.copytree(STORED / "version_1_interrupted", tmp_path / "old")
+    link = scene_link(1, link={"pilot_share": 0.2, "domain": "time"})
+    receiver, count, calls = at.JointReceiver(1, layers=1), SensingCase.count, []
+    plan = {"snr_db": [0, 20], "methods": ["cfar"], "frames": 4, "batch_size": 2}
+    plan["over"] = {"sensing.false_alarm": [0.01, 0.1]}
+    fresh = sensed(link, receiver, **plan)
+
+    def spy(case, indices, points, seed, names):
+        calls.append((indices.start, names))
+        return count(case, indices, points, seed, names)
+
+    monkeypatch.setattr(SensingCase, "count", spy)
+    with pytest.warns(UserWarning, match="corrected joint, which"):
+        resumed = sensed(link, receiver, out=folder, **plan)
+    assert calls == [(0, {"joint"}), (2, {"joint"}), (0, {"joint"}), (2, None)]
+    assert_same_rows(resumed, fresh)
+    with pytest.raises(at.InputError, match=r"receivers\.joint\.slots"):
+        sensed(link, at.JointReceiver(1, layers=1, slots=4), out=folder, **plan)
+
+
+def test_a_file_that_is_no_sensing_record_is_refused(tmp_path):
+    whole = (STORED / "version_1" / "sensing.npz").read_bytes()
+    other = (STORED.parent / "version_5" / "sweep" / "sweep.npz").read_bytes()
+    for content in (b"", whole[:-99], whole.replace(b"header.npy", b"0.footer.x"), other):
+        (tmp_path / "sensing.npz").write_bytes(content)
+        with pytest.raises(at.InputError, match=r"sensing\.npz"):
+            sensed(out=tmp_path)
+        assert (tmp_path / "sensing.npz").read_bytes() == content
 
 
 def test_a_swept_key_gets_the_panels_and_each_method_stays_beside_its_bound():

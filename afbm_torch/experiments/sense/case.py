@@ -1,12 +1,14 @@
 """One link of a sensing sweep: its frames, and what each method makes of them."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from afbm_torch.channels.propagation import Paths
@@ -23,15 +25,15 @@ from afbm_torch.sensing.bound import cramer_rao
 from afbm_torch.sensing.cfar import cfar_peaks
 from afbm_torch.sensing.grid import grid_targets, require_grid_room
 from afbm_torch.sensing.look import Look, require_room
-from afbm_torch.sensing.matching import match
+from afbm_torch.sensing.matching import Match, match
 from afbm_torch.sensing.radar import SLOTS, search
 from afbm_torch.sensing.spans import nominal_spans
 from afbm_torch.settings.budget import require_fit
-from afbm_torch.storage.sensing_record import Measured
-from afbm_torch.tensors import power
+from afbm_torch.storage.record import WEIGHT, Key, Measured, Point
+from afbm_torch.tensors import power, seeded
 
 
-@dataclass(frozen=True)
+@dataclass
 class SensingCase:
     label: str
     link: Link
@@ -88,28 +90,38 @@ class SensingCase:
         energy = waveform.size * (1 + float(repeated))
         return 10 * math.log10(self.settings.reference_symbols / energy)
 
-    def measure(
-        self, indices: range, seed: int, due: Collection[tuple[str, float]]
-    ) -> Iterator[tuple[str, float, Measured]]:
-        """Each curve and SNR that is `due`, on the same frames."""
+    def record_keys(self, name: str) -> list[Key]:
+        kept = ("delays", "dopplers") if name == CRAMER_RAO else Match._fields
+        return [Key(name, one) for one in (*kept, *["error_rate"] * (name in self.receivers))]
+
+    @torch.no_grad()
+    def count(
+        self, indices: range, points: Mapping[int, Point], seed: int, names: Collection[str] | None
+    ) -> dict[int, Measured]:
+        """As `Case.count`: what the frames `indices` add to `points`, for all curves or `names`."""
         link, frames = self.link, self.link.frames(indices, seed=seed)
         assert frames.air is not None
         on_air = link.transmit(frames.bits)
         # A radar knows its samples before the amplifier, and can cancel its neighbouring frames.
         reference = link.waveform(link.transmitter.mapped(frames.bits))
         from_neighbours = frames.air.samples - frames.air.channel.taps.apply(on_air)
-        for name, snr_db in due:
-            r, noise_var = frames.receive(snr_db + self.snr_offset_db)
+        found = {index: {WEIGHT: np.ones((len(indices), 1))} for index in points}
+        for index, name in product(points, self.curves if names is None else names):
+            r, noise_var = frames.receive(self.settings.snr_db[index] + self.snr_offset_db)
             told = None if self.settings.estimate_noise else noise_var
             if name == CRAMER_RAO:
                 thermal = noise_var - (frames.impairment.distortion if frames.impairment else 0)
                 least = cramer_rao(link, on_air, frames.paths, thermal.clamp(min=0))
-                yield name, snr_db, {k: v.numpy(force=True) for k, v in least._asdict().items()}
+                measured = [values.numpy(force=True) for values in least]
             elif name in self.receivers:
-                yield name, snr_db, self._received(name, frames, r, told)
+                with seeded(indices.start):
+                    measured = self._received(name, frames, r, told)
             else:
-                found = self._found(name, r - from_neighbours, reference, told)
-                yield name, snr_db, match(found, frames.paths, self.cell)._asdict()
+                paths = self._found(name, r - from_neighbours, reference, told)
+                measured = [*match(paths, frames.paths, self.cell)]
+            for key, values in zip(self.record_keys(name), measured, strict=True):
+                found[index][key] = values.reshape(len(indices), -1)
+        return found
 
     def _found(self, method: str, r: Tensor, sent: Tensor, noise_var: Tensor | None) -> Paths:
         link, settings, targets = self.link, self.settings, len(self.scene.powers)
@@ -120,11 +132,13 @@ class SensingCase:
             return cfar_peaks(look, self.cell, settings.false_alarm, max(SLOTS, targets + 4))
         return grid_targets(look, nominal_spans(link), self.cell, settings.grid_points, targets)
 
-    def _received(self, name: str, frames: Frames, r: Tensor, noise_var: Tensor | None) -> Measured:
+    def _received(
+        self, name: str, frames: Frames, r: Tensor, noise_var: Tensor | None
+    ) -> list[np.ndarray]:
         receiver = self.receivers[name]
         estimate = receiver(r, noise_var, link=self.link)
         if estimate.paths is None:
             raise InputError(f"{name} gives no paths. Name a receiver such as general-qpsk-joint.")
         wrong = wrong_bits(estimate.llr, frames, receiver.decoder_iterations)
-        errors: dict[str, np.ndarray] = {"error_rate": wrong.double().mean(1).numpy(force=True)}
-        return match(estimate.paths, frames.paths, self.cell)._asdict() | errors
+        error_rate = wrong.double().mean(1).numpy(force=True)
+        return [*match(estimate.paths, frames.paths, self.cell), error_rate]

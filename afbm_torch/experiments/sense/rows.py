@@ -15,10 +15,12 @@ from afbm_torch.evaluation.statistics import (
 )
 from afbm_torch.experiments.sense.case import SensingCase
 from afbm_torch.sensing.matching import GATE
-from afbm_torch.storage.sensing_record import Curve, Measured, SensingRecord
+from afbm_torch.storage.record import Record
 
 _GAUSSIAN_MEDIAN = 0.6745  # Of |error|, in standard deviations.
 _RESAMPLES = 400
+_Errors = dict[str, np.ndarray]
+"""Those of one curve at one SNR, by measure."""
 
 
 class _Quantity(NamedTuple):
@@ -31,14 +33,14 @@ class _Quantity(NamedTuple):
     gate: float
 
 
-def tabulate(cases: Sequence[SensingCase], record: SensingRecord) -> list[Row]:
+def tabulate(cases: Sequence[SensingCase], record: Record) -> list[Row]:
     rows = []
     for case in cases:
         frames = case.settings.frames
         for name in case.curves:
-            for snr_db in case.settings.snr_db:
+            for snr_db, point in zip(case.settings.snr_db, record.points[case.key], strict=True):
                 own, least = (
-                    record.values(Curve(case.key, one, snr_db), frames)
+                    {key.measure: point.values(key)[:frames] for key in case.record_keys(one)}
                     for one in (name, CRAMER_RAO)
                 )
                 row = {"waveform": case.label, **cells(case.swept), "detector": name}
@@ -50,11 +52,11 @@ def tabulate(cases: Sequence[SensingCase], record: SensingRecord) -> list[Row]:
     return filled(rows)
 
 
-def _quantities(case: SensingCase, own: Measured, least: Measured) -> list[_Quantity]:
+def _quantities(case: SensingCase, own: _Errors, least: _Errors) -> list[_Quantity]:
     def of(name: str, unit: str, scale: float, key: str, cell: float) -> _Quantity:
         errors = own.get(f"{key}_errors")
         scaled = None if errors is None else scale * np.abs(errors)
-        return _Quantity(name, unit, scale * least[f"{key}s"].astype(float), scaled, scale * cell)
+        return _Quantity(name, unit, scale * least[f"{key}s"], scaled, scale * cell)
 
     metres, speed = case.scene.range_m(1.0), case.scene.velocity_mps(-1.0, case.link.waveform)
     return [
@@ -89,16 +91,16 @@ def _error_cells(quantity: _Quantity) -> Row:
     }
 
 
-def _count_cells(case: SensingCase, own: Measured) -> Row:
+def _count_cells(case: SensingCase, own: _Errors) -> Row:
     is_found = np.isfinite(own["delay_errors"])
     shares = {"detected": is_found.mean(1), "all_detected": is_found.all(1)}
     shares |= {f"detected_target{index + 1}": one for index, one in enumerate(is_found.T)}
     row: Row = {"missed": int((~is_found).sum())}
     for name, share in shares.items():
         row |= _cells(name, share_interval(1.0 * share, 1.0 - share, max_weight=1))
-    row |= _cells("false_targets", ber_interval(1.0 * own["false_targets"], 2, most=np.inf))
+    row |= _cells("false_targets", ber_interval(own["false_targets"][:, 0], 2, most=np.inf))
     if "error_rate" in own:
-        row |= _cells("ber", ber_interval(own["error_rate"]))
+        row |= _cells("ber", ber_interval(own["error_rate"][:, 0]))
         row["bits"] = len(is_found) * case.link.information_bits
     return row
 

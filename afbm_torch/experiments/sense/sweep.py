@@ -1,6 +1,6 @@
 """`at.sense`, which `afbm sense` calls too."""
 
-import time
+import json
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext, suppress
@@ -8,20 +8,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import torch
-from tqdm import tqdm
-
 from afbm_torch.channels.scene import Scene
 from afbm_torch.errors import InputError, require, require_integer, suggest
 from afbm_torch.evaluation.corrections import set_aside
 from afbm_torch.evaluation.identity import fingerprint
 from afbm_torch.evaluation.results import Tables
+from afbm_torch.evaluation.resuming import apart, refuse
 from afbm_torch.evaluation.rows import CRAMER_RAO
+from afbm_torch.evaluation.sweep import Sweep
 from afbm_torch.experiments.evaluate import Given, load_receivers
+from afbm_torch.experiments.over import cases_at_points
 from afbm_torch.experiments.sense.case import SensingCase
 from afbm_torch.experiments.sense.rows import tabulate
 from afbm_torch.experiments.sense.settings import METHODS, SWEEPABLE, Sensing
-from afbm_torch.experiments.variation import ConfiguredLinks, varied_links, varied_receivers
+from afbm_torch.experiments.variation import ConfiguredLinks
 from afbm_torch.io.atomic import is_unused
 from afbm_torch.io.locks import locked_folder
 from afbm_torch.link.link import Link, LinkWarning
@@ -30,17 +30,16 @@ from afbm_torch.reports.results import Results
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build, plain_settings
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.grid import Over, as_layer, checked_over, grid_points, joined
-from afbm_torch.settings.layers import Layer, lookup
+from afbm_torch.settings.grid import Over, checked_over, joined
+from afbm_torch.settings.layers import Layer, differences
 from afbm_torch.settings.links import Links, describe_link, labelled, link_sections
 from afbm_torch.storage.detector_file import Source
 from afbm_torch.storage.fidelity import link_signature
-from afbm_torch.storage.sensing_record import FILE_NAME, Curve, SensingRecord
-from afbm_torch.tensors import seeded
+from afbm_torch.storage.record import Point, Record
+from afbm_torch.storage.sensing_record import FILE_NAME, load_record
 
-_MOST_KEYS = 2
-_SEARCH_CORRECTED_IN = 2  # Before this version of the record, it could stop short of a target.
-_SAVE_EVERY_SECONDS = 5.0
+_CORRECTED_IN = 2
+"""Before it, the search could stop short of a target, and a receiver's steps had no limit."""
 
 
 def sense(
@@ -88,26 +87,28 @@ def sense(
     require(plan.methods or receivers, "There is nothing to run. Name a method or a receiver.")
     folder = None if out is None else Path(out)
     with locked_folder(folder) if folder else nullcontext():
-        record = _opened(folder)
-        if earlier := record.plan:
+        path = folder and folder / FILE_NAME
+        record = _opened(path)
+        earlier = record.identity["plan"]
+        if earlier["snr_db"]:
             snrs, methods = earlier["snr_db"] + plan.snr_db, earlier["methods"] + plan.methods
-            plan, swept = (
-                replace(plan, snr_db=snrs, methods=methods),
-                joined(earlier["over"], swept),
-            )
+            plan = replace(plan, snr_db=snrs, methods=methods)
+            swept = joined(earlier["over"], swept)
             cases = _cases(links, receivers, plan, swept, classes)
-        record.plan = {"snr_db": plan.snr_db, "methods": plan.methods, "over": swept}
-        for case in cases:
-            record.claim(case.key, _identity(case, seed), link_signature(case.link).tolist())
-        if record.path and record.version < _SEARCH_CORRECTED_IN and record.forget("search"):
-            set_aside(record.path, record.version, ["the method search"])
+        record.identity["plan"] = {"snr_db": plan.snr_db, "methods": plan.methods, "over": swept}
+        for key in dict.fromkeys([*record.points, *(case.key for case in cases)]):
+            begun = dict(zip(earlier["snr_db"], record.points.get(key, ()), strict=False))
+            record.points[key] = [begun.get(snr_db, Point()) for snr_db in plan.snr_db]
+        if path:
+            _claim(record, cases, seed, path)
         _warn_of_unequal_energy(cases)
         for description in (
             dict.fromkeys(case.link.describe() for case in cases) if progress else ()
         ):
             print(description)
+        sweep = Sweep(record, seed, path, progress)
         for case in cases:
-            _count(case, record, seed, progress)
+            sweep.fill(case, lambda point: point.frames >= plan.frames)
         results = Results.of(Tables(rows=tabulate(cases, record)), folder)
         if folder:
             from afbm_torch.reports.sensing_files import write_sensing  # Loads matplotlib.
@@ -137,28 +138,37 @@ def _cases(
             f"{key} cannot be swept. Name a key under link or detector, or one of sensing. "
             + suggest(key, own_keys),
         )
-    cases = []
-    for point in grid_points(over, _MOST_KEYS):
-        change = as_layer(point)
-        try:
-            own = build(Sensing, vars(plan) | change.get("sensing", {}), "sensing")
-            varied = varied_receivers(receivers, change.get("detector", {}))
-            for label, link in varied_links(links, change.get("link", {}), allowed).items():
-                cases.append(SensingCase(label, link, varied, own, point))
-        except InputError as error:
-            where = ", ".join(f"{key} = {value}" for key, value in point.items())
-            raise InputError(f"At {where}: {error}" if point else str(error)) from error
-    return cases
+    return cases_at_points(SensingCase, links, receivers, "sensing", plan, over, allowed)
 
 
-def _opened(folder: Path | None) -> SensingRecord:
-    if folder and (folder / FILE_NAME).is_file():
-        return SensingRecord.load(folder / FILE_NAME)
-    require(
-        not folder or is_unused(folder),
-        f"{folder} already holds other files. Name a new folder with --out.",
-    )
-    return SensingRecord(folder and folder / FILE_NAME)
+def _opened(path: Path | None) -> Record:
+    if path and path.is_file():
+        return load_record(path)
+    if path and not is_unused(path.parent):
+        raise InputError(f"{path.parent} already holds other files. Name a new folder with --out.")
+    return Record({"plan": {"snr_db": []}, "cases": {}}, {})
+
+
+def _claim(record: Record, cases: Sequence[SensingCase], seed: int, path: Path) -> None:
+    """Refuse to go on with a case under other settings. Receivers may come and go."""
+    stored, obsolete = record.identity["cases"], set()
+    for key, was in stored.items() if record.version < _CORRECTED_IN else ():
+        for point in record.points[key]:
+            for name in {one.curve for one in point.series} & {"search", *was["receivers"]}:
+                point.forget(name, constants=None)
+                obsolete.add(name)
+        was["receivers"] = {}
+    for case in cases:
+        now = json.loads(json.dumps(_identity(case, seed)))
+        was = stored.setdefault(case.key, now)
+        was["receivers"] = now["receivers"] | was["receivers"]
+        now["receivers"] = was["receivers"] | now["receivers"]
+        refuse(path, list(differences(was, now).values()))
+        signed = {f"the link {case.key}": link_signature(case.link).tolist()}
+        changed = apart(record.signatures.setdefault(case.key, signed), signed)
+        refuse(path, [f"{name} behaves differently" for name in changed])
+    if obsolete:
+        set_aside(path, record.version, sorted(obsolete))
 
 
 def _identity(case: SensingCase, seed: int) -> Layer:
@@ -167,7 +177,7 @@ def _identity(case: SensingCase, seed: int) -> Layer:
         link = describe_link(case.link)
     return {
         "seed": seed,
-        "sensing": {key: lookup(vars(case.settings), key) for key in SWEEPABLE},
+        "sensing": {key: getattr(case.settings, key) for key in SWEEPABLE},
         "link": link,
         "receivers": {name: fingerprint(one) for name, one in case.receivers.items()},
     }
@@ -183,27 +193,3 @@ def _warn_of_unequal_energy(cases: Sequence[SensingCase]) -> None:
             LinkWarning,
             stacklevel=3,
         )
-
-
-@torch.no_grad()
-def _count(case: SensingCase, record: SensingRecord, seed: int, progress: bool) -> None:
-    """Bring each curve to the number of frames, from wherever it is."""
-    total, size = case.settings.frames, case.settings.batch_size
-    curves = [Curve(case.key, name, snr) for name in case.curves for snr in case.settings.snr_db]
-    saved, done = time.monotonic(), min(*map(record.frames, curves), total)
-    bar = tqdm(desc=case.key, total=total, initial=done, unit="frame", disable=not progress)
-    try:
-        while done < total:
-            indices = range(done, min(done + size, total))
-            due = [(one.name, one.snr_db) for one in curves if record.frames(one) < indices.stop]
-            with seeded(seed):
-                for name, snr_db, measured in case.measure(indices, seed, due):
-                    record.extend(Curve(case.key, name, snr_db), done, measured)
-            done += len(indices)
-            bar.update(len(indices))
-            if time.monotonic() > saved + _SAVE_EVERY_SECONDS:
-                record.save()
-                saved = time.monotonic()
-    finally:
-        bar.close()
-        record.save()
