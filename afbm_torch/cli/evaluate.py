@@ -17,8 +17,8 @@ from afbm_torch.receivers.base import Receiver
 from afbm_torch.receivers.known_channel import unwrapped
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build
-from afbm_torch.settings.grid import as_layer
 from afbm_torch.settings.layers import Layer, lookup
+from afbm_torch.settings.sweep_points import as_layer
 from afbm_torch.settings.trainer import Trainer
 from afbm_torch.storage import record
 

@@ -10,8 +10,8 @@ from afbm_torch.cli import COMMANDS
 from afbm_torch.errors import InputError, require
 from afbm_torch.io.yaml_files import parse_value, parse_yaml
 from afbm_torch.settings.config import named_classes, read_config
-from afbm_torch.settings.grid import SHORT_NAMES
 from afbm_torch.settings.layers import Layer, assign, lookup
+from afbm_torch.settings.sweep_points import SHORT_NAMES
 
 LINK_FLAGS = {"--seed": "seed"} | {
     f"--{name.replace('_', '-')}": key
@@ -82,7 +82,7 @@ class Parser(argparse.ArgumentParser):
             action="append",
             nargs="+",
             metavar=("KEY", "VALUE"),
-            help=f"sweep a key or a flag's name, as in --over {example}; repeat it for a grid",
+            help=f"sweep a key or a flag's name, as in --over {example}; repeat it for more keys",
         )
 
     def parse_with_settings(

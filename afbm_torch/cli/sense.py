@@ -13,8 +13,8 @@ from afbm_torch.io.frames import AXES
 from afbm_torch.io.text import shell_line
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build, section
-from afbm_torch.settings.grid import as_layer
 from afbm_torch.settings.layers import Layer
+from afbm_torch.settings.sweep_points import as_layer
 
 _FLAGS = {
     "--snr": "sensing.snr_db",

@@ -24,8 +24,8 @@ from afbm_torch.reports.results import Results
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.config import FILE_NAME, OVER_FLAGS, read_config, stacked, without_over
-from afbm_torch.settings.grid import Over, alone_or_over, with_change
 from afbm_torch.settings.layers import Layer
+from afbm_torch.settings.sweep_points import Over, alone_or_over, with_change
 from afbm_torch.settings.trainer import Trainer
 from afbm_torch.training.folder import require_run
 from afbm_torch.training.settings import RunSettings

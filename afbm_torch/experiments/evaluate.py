@@ -35,9 +35,9 @@ from afbm_torch.reports.results import Results
 from afbm_torch.settings import config
 from afbm_torch.settings.building import plain_settings, section
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.grid import checked_over
 from afbm_torch.settings.layers import Layer
 from afbm_torch.settings.links import Links, labelled, unused_name
+from afbm_torch.settings.sweep_points import checked_over
 from afbm_torch.storage import checkpoint
 from afbm_torch.storage.detector_file import Source, read_detector_file
 from afbm_torch.storage.fidelity import faithful_layer

@@ -15,8 +15,8 @@ from afbm_torch.link.link import Link, LinkWarning
 from afbm_torch.receivers.base import Receiver
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.grid import Over, as_layer, grid_points, joined
 from afbm_torch.settings.layers import Layer
+from afbm_torch.settings.sweep_points import Over, as_layer, joined, points_of
 from afbm_torch.storage.fidelity import link_signature
 from afbm_torch.storage.record import FILE_NAME, stored_identity
 
@@ -62,7 +62,7 @@ def cases_at_points(
 ) -> list[T]:
     """A `case` for each link at each point. `settings` are those of the config's `section`."""
     cases = []
-    for point in grid_points(over, _MOST_KEYS):
+    for point in points_of(over, _MOST_KEYS):
         change = as_layer(point)
         try:
             keys = vars(settings) | change.get(section, {})

@@ -15,10 +15,10 @@ from afbm_torch.receivers.known_channel import as_receiver, unwrapped
 from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed, listed
 from afbm_torch.settings.components import DETECTOR, DETECTORS, build_detector, describe, own_class
-from afbm_torch.settings.grid import alone_or_over, with_change
 from afbm_torch.settings.layers import Layer
 from afbm_torch.settings.link_layers import LINK
 from afbm_torch.settings.links import build_named_links, describe_link, labelled, link_classes
+from afbm_torch.settings.sweep_points import alone_or_over, with_change
 from afbm_torch.storage import fidelity
 from afbm_torch.storage.detector_file import inherit_origin
 from afbm_torch.tensors import seeded

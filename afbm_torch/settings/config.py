@@ -16,10 +16,10 @@ from afbm_torch.resources import shipped_files
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTOR, build_detector
 from afbm_torch.settings.former_correlations import with_former_correlations
-from afbm_torch.settings.grid import Over, as_layer, checked_over
 from afbm_torch.settings.layers import Layer, Part, lookup, nested
 from afbm_torch.settings.link_layers import LINK, changed_entries, new_entries, unnamed
 from afbm_torch.settings.links import build_named_links, link_sections, stored_links
+from afbm_torch.settings.sweep_points import Over, as_layer, checked_over
 from afbm_torch.tensors import seeded
 
 FORMAT_VERSION = 5

@@ -28,9 +28,9 @@ from afbm_torch.settings.building import plain_settings, section
 from afbm_torch.settings.classes import Allowed, class_path, find, listed
 from afbm_torch.settings.components import own_class
 from afbm_torch.settings.config import FILE_NAME, read_config, stacked
-from afbm_torch.settings.grid import checked_over, with_change
 from afbm_torch.settings.layers import Layer, lookup
 from afbm_torch.settings.links import Links, describe_link, labelled, link_classes
+from afbm_torch.settings.sweep_points import checked_over, with_change
 from afbm_torch.settings.trainer import Trainer
 from afbm_torch.storage.detector_file import (
     START_NAME,

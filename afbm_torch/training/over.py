@@ -1,4 +1,4 @@
-"""A training for each point of a grid of settings, with one set of tables for them all."""
+"""A training for each point of a sweep over settings, with one set of tables for them all."""
 
 import hashlib
 import re
@@ -17,8 +17,8 @@ from afbm_torch.reports.results import Results
 from afbm_torch.reports.tables import write_results
 from afbm_torch.settings import config
 from afbm_torch.settings.former_correlations import with_former_correlations
-from afbm_torch.settings.grid import Over, as_layer, grid_points, joined
 from afbm_torch.settings.layers import Layer
+from afbm_torch.settings.sweep_points import Over, as_layer, joined, points_of
 
 Trainee = Callable[[Path, bool], Results]
 """Trains in a folder, and is told whether to resume there."""
@@ -49,7 +49,7 @@ def train_each(
         runs, is_older = [], settings.get("format_version", config.FORMAT_VERSION) < 5
         if is_older:
             _require_former_correlations(folder, settings | {"over": over})
-        for point in grid_points(over, _MOST_KEYS):
+        for point in points_of(over, _MOST_KEYS):
             name = _older_folder_name(folder, point) if is_older else _folder_name(point)
             try:
                 runs.append((point, folder / name, prepare(as_layer(point))))

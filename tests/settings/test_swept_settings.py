@@ -12,8 +12,8 @@ from afbm_torch.arguments import all_parameters
 from afbm_torch.cli import main
 from afbm_torch.experiments.variation import rebuilt, varied_links
 from afbm_torch.settings.config import read_config
-from afbm_torch.settings.grid import as_layer
 from afbm_torch.settings.links import describe_link
+from afbm_torch.settings.sweep_points import as_layer
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
 CHANNEL = {

@@ -30,9 +30,9 @@ from afbm_torch.reports.results import Results
 from afbm_torch.settings import config
 from afbm_torch.settings.building import build, plain_settings
 from afbm_torch.settings.classes import Allowed
-from afbm_torch.settings.grid import Over, checked_over, joined
 from afbm_torch.settings.layers import Layer, differences
 from afbm_torch.settings.links import Links, describe_link, labelled, link_sections
+from afbm_torch.settings.sweep_points import Over, checked_over, joined
 from afbm_torch.storage.detector_file import Source
 from afbm_torch.storage.fidelity import link_signature
 from afbm_torch.storage.record import Point, Record

@@ -1,4 +1,4 @@
-"""The settings that a sweep varies, and the points of their grid."""
+"""The settings that a sweep varies, and its points: every combination of their values."""
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping
@@ -75,7 +75,7 @@ def joined(earlier: Over, now: Over) -> Over:
     return {key: _each_once([*earlier[key], *now.get(key, ())]) for key in earlier}
 
 
-def grid_points(over: Over, most_keys: int) -> list[dict[str, Any]]:
+def points_of(over: Over, most_keys: int) -> list[dict[str, Any]]:
     require(
         len(over) <= most_keys,
         f"over has {len(over)} keys, and the limit is {most_keys}. Run a sweep for each value of "
