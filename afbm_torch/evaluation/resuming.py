@@ -14,13 +14,7 @@ import numpy as np
 from afbm_torch.errors import require
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.corrections import has_other_frames, other_curves, set_aside
-from afbm_torch.evaluation.identity import (
-    FREE_KEYS,
-    changes,
-    fingerprint,
-    signatures,
-    signed_record,
-)
+from afbm_torch.evaluation.identity import FREE_KEYS, changes, signatures, signed_record
 from afbm_torch.evaluation.metrics import BIT_ERRORS, MEASURES, is_error_measure, without_user
 from afbm_torch.evaluation.migration import name_columns
 from afbm_torch.evaluation.sampling import samples_alike
@@ -42,9 +36,10 @@ def resumed_record(cases: Sequence[Case], seed: int, path: Path) -> Record:
     stored = Record.load(path)
     begun = [case for case in cases if case.key in stored.points]
     for case in begun:
-        _follow_names(case, stored)
+        _follow_names(case, stored, record)
     _require_all_named(path, cases, stored)
 
+    # What a release has corrected is taken out of `stored`, and so is compared with nothing.
     snrs, kept, corrected = stored.identity["evaluation"]["snr_db"], [], []
     for case in begun:
         was, now = (one.identity["links"][case.key] for one in (stored, record))
@@ -114,17 +109,19 @@ def apart(old: Mapping[str, list[float]], new: Mapping[str, list[float]]) -> lis
     return [name for name, count in misses.items() if count > min(1, len(new[name]) - 1)]
 
 
-def _follow_names(case: Case, stored: Record) -> None:
+def _follow_names(case: Case, stored: Record, record: Record) -> None:
     """A detector that was alone went by its type, and beside others goes by its file's name.
 
     Version 1 named a subclass after its base, so that any of its names may have moved.
     """
     earlier, signed = stored.identity["links"][case.key], stored.signatures.get(case.key, {})
-    settled = earlier["detectors"].keys() & case.receivers.keys() if stored.version > 1 else set()
+    was, now = earlier["detectors"], record.identity["links"][case.key]["detectors"]
+    settled = {n for n in was.keys() & now if stored.version > 1 or not changes(was[n], now[n])}
     names: dict[str, str] = {}
-    for (old, was), (new, now) in product(earlier["detectors"].items(), case.receivers.items()):
-        if not {old, new} & settled and old not in names and new not in names.values():
-            names |= {} if changes(was, fingerprint(now)) else {old: new}
+    for old, new in product(was, now):
+        is_free = not {old, new} & settled and old not in names and new not in names.values()
+        if is_free and not changes(was[old], now[new]):
+            names[old] = new
     for part in {"detectors", "layers"} & earlier.keys():
         earlier[part] = {names.get(name, name): value for name, value in earlier[part].items()}
     for old, new in names.items():
