@@ -12,8 +12,8 @@ from afbm_torch.arguments import all_parameters
 from afbm_torch.cli import main
 from afbm_torch.experiments.variation import rebuilt, varied_links
 from afbm_torch.settings.config import read_config
-from afbm_torch.settings.grid import as_layer
 from afbm_torch.settings.links import describe_link
+from afbm_torch.settings.sweep_points import as_layer
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
 CHANNEL = {
@@ -199,7 +199,7 @@ def test_equal_entries_of_links_are_all_kept():
 
 
 def test_a_swept_link_stays_on_its_device(monkeypatch):
-    monkeypatch.setattr("afbm_torch.storage.fidelity.require_same_links", lambda *_: None)
+    monkeypatch.setattr("afbm_torch.storage.fidelity.faithful_layer", lambda *_: None)
     link = at.Link(at.OFDM()).to("meta")
     (swept,) = varied_links({"ofdm": link}, as_layer({"channel.paths": 2}), ()).values()
     assert swept.waveform.device.type == "meta"
