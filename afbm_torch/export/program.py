@@ -2,21 +2,22 @@
 
 import io
 import json
-import warnings
-from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.export import Dim
+from torch.export import ExportedProgram
 
-from afbm_torch.detectors.calling import detector_name, example_frames
+from afbm_torch.detectors.antennas import stated_antennas
+from afbm_torch.detectors.calling import detector_name
 from afbm_torch.errors import InputError, require
 from afbm_torch.export.exact_step import can_go_either_way, llrs_either_way
 from afbm_torch.export.folding import folded_constants
-from afbm_torch.export.refusals import quiet_tracer, root_cause
-from afbm_torch.export.sizes import trial_sizes
+from afbm_torch.export.refusals import REMEDY, root_cause
+from afbm_torch.export.sizes import Size, trial_sizes
+from afbm_torch.export.tracing import ANY_SIZE, Inputs, Job, agreement, matrices, progress, traced
 from afbm_torch.io.atomic import write_bytes
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
@@ -27,20 +28,11 @@ _DETECTOR_TOLERANCE = 1e-3
 # A receiver's searches and its many rounds magnify rounding.
 _RECEIVER_TOLERANCE = 2e-2
 _TEST_SNR_DB = 15.0
-_QUICK_ROUNDS = 2
 _ONE_SIZE = " If it fits only one size of H, pass link= to at.export_detector."
 
-Inputs = tuple[Tensor, ...]
 
-
-class _Job(NamedTuple):
-    graph: nn.Module
-    original: Callable[..., Tensor]
-    """What the graph must equal."""
-    examples: Sequence[Inputs]
-    """It is traced on the first, and checked on the others."""
-    free_axes: Sequence[Sequence[int]]
-    """Those of each input that may have any length."""
+class _Form(NamedTuple):
+    job: Job
     tolerance: float
     takes: str
     """The inputs, in words."""
@@ -74,49 +66,38 @@ class _ReceiverGraph(nn.Module):
 def write_program(module: nn.Module, path: Path, link: Link | None, estimate_noise: bool) -> str:
     """Export, check what loads on other frames and batch sizes, and only then write it."""
     if isinstance(module, Receiver):
-        jobs = [_receiver_job(module, link, estimate_noise)]
+        forms = [_receiver_form(module, link, estimate_noise)]
     else:
-        jobs = [_any_size_job(module), *([_one_size_job(module, link)] if link else [])]
-    for job in jobs:
+        forms = [_any_size_form(module), *([_one_size_form(module, link)] if link else [])]
+    for form in forms:
         try:
-            content = _traced(job, getattr(module, "modulation", None))
-            deviation = _deviation(job, content)
+            content, deviation = _checked(form, getattr(module, "modulation", None))
         except Exception as error:  # The tracer raises many kinds.
             reason = root_cause(error)
             continue
-        if deviation < job.tolerance:
-            write_bytes(path, content)
-            agreement = f"Its LLRs agree with the original's to {deviation:.0e}."
-            return f"Wrote {path}, which takes {job.takes}. {agreement}"
-        reason = f"its LLRs would differ by {deviation:.1e}"
+        write_bytes(path, content)
+        agrees = f"Its LLRs agree with the original's to {deviation:.0e}."
+        return f"Wrote {path}, which takes {form.takes}. {agrees}"
     raise InputError(
-        f"{detector_name(module)} cannot be exported: {reason}. In its stages, write x.shape[0] "
-        "for len(x), use torch.where in place of an `if` or `.item()` on a tensor, and draw no "
-        f"random numbers.{'' if link else _ONE_SIZE}"
+        f"{detector_name(module)} cannot be exported: {reason}. {REMEDY}{'' if link else _ONE_SIZE}"
     )
 
 
-def _any_size_job(detector: nn.Module) -> _Job:
-    examples = [_matrices(detector, *size) for size in trial_sizes(detector)]
-    free_axes, takes = ([0, 1], [0, 1, 2], [0]), "y [B, n], H [B, n, m] and noise_var [B]"
-    graph = _DetectorGraph(detector, for_any_size=True)
-    return _Job(graph, detector, examples, free_axes, _DETECTOR_TOLERANCE, takes)
+def _any_size_form(detector: nn.Module) -> _Form:
+    graph, antennas = _DetectorGraph(detector, for_any_size=True), stated_antennas(detector) or 1
+    inputs = partial(matrices, detector)
+    job = Job(graph, detector, inputs, trial_sizes(detector), ANY_SIZE, antennas)
+    return _Form(job, _DETECTOR_TOLERANCE, "y [B, n], H [B, n, m] and noise_var [B]")
 
 
-def _one_size_job(detector: nn.Module, link: Link) -> _Job:
+def _one_size_form(detector: nn.Module, link: Link) -> _Form:
     n, m = link.shape
-    examples = [_matrices(detector, frames, n, m) for frames in (3, 1, 2)]
-    takes = f"y [B, {n}], H [B, {n}, {m}] and noise_var [B]"
-    graph = _DetectorGraph(detector, for_any_size=False)
-    return _Job(graph, detector, examples, [[0]] * 3, _DETECTOR_TOLERANCE, takes)
+    graph, sizes = _DetectorGraph(detector, for_any_size=False), [Size(B, n, m) for B in (3, 1, 2)]
+    job = Job(graph, detector, partial(matrices, detector), sizes, [{0: "B"}] * 3)
+    return _Form(job, _DETECTOR_TOLERANCE, f"y [B, {n}], H [B, {n}, {m}] and noise_var [B]")
 
 
-def _matrices(detector: nn.Module, *sizes: int) -> Inputs:
-    y, H, noise_var = example_frames(detector, *sizes)
-    return y.to(torch.complex64), H.to(torch.complex64), noise_var.float()
-
-
-def _receiver_job(receiver: Receiver, link: Link | None, estimate_noise: bool) -> _Job:
+def _receiver_form(receiver: Receiver, link: Link | None, estimate_noise: bool) -> _Form:
     if link is None:
         raise InputError("The export holds the waveform and the pilot too. Pass link=.")
     require(
@@ -125,43 +106,44 @@ def _receiver_job(receiver: Receiver, link: Link | None, estimate_noise: bool) -
         "with `afbm detect`, or export a receiver without feedback.",
     )
     receiver.require_link(receiver.label, link)
-    if getattr(receiver, "rounds", 0) > _QUICK_ROUNDS:
-        warnings.warn(f"Tracing {receiver.rounds} rounds will take minutes.", stacklevel=1)
-    batches = (link.frames(own, stream="validation") for own in ([0, 1, 2], [3], [4, 5, 6, 7]))
-    examples = [frames.receive(_TEST_SNR_DB)[: 1 if estimate_noise else 2] for frames in batches]
-    sizes = ", ".join(map(str, examples[0][0].shape[1:]))
-    return _Job(
-        graph=_ReceiverGraph(receiver, link),
-        original=lambda *inputs: receiver(*inputs, link=link).llr,
-        examples=[tuple(one.contiguous() for one in inputs) for inputs in examples],
-        free_axes=[[0]] * len(examples[0]),
-        tolerance=_RECEIVER_TOLERANCE,
-        takes=f"r [B, {sizes}]" + (" alone" if estimate_noise else " and noise_var [B]"),
-    )
+    count, sizes = 1 if estimate_noise else 2, [Size(B, *link.shape) for B in (3, 1, 4)]
+
+    def inputs(size: Size) -> Inputs:
+        frames = link.frames(range(3, 3 + size.frames), stream="validation")
+        return tuple(one.contiguous() for one in frames.receive(_TEST_SNR_DB)[:count])
+
+    def original(*given: Tensor) -> Tensor:
+        llr: Tensor = receiver(*given, link=link).llr
+        return llr
+
+    job = Job(_ReceiverGraph(receiver, link), original, inputs, sizes, [{0: "B"}] * count)
+    samples = ", ".join(map(str, inputs(sizes[1])[0].shape[1:]))
+    takes = f"r [B, {samples}]" + (" alone" if estimate_noise else " and noise_var [B]")
+    return _Form(job, _RECEIVER_TOLERANCE, takes)
 
 
-def _traced(job: _Job, modulation: object) -> bytes:
-    free = tuple(dict.fromkeys(axes, Dim.DYNAMIC) for axes in job.free_axes)
-    with quiet_tracer():
-        program = torch.export.export(job.graph, job.examples[0], dynamic_shapes=free)
-    # The tracer assumes that a length such as m // 32 is never 1. The check shows that it may be.
-    guards = getattr(program, "_guards_code", [])
-    guards[:] = [guard for guard in guards if not ("//" in guard and "!=" in guard)]
+def _checked(form: _Form, modulation: object) -> tuple[bytes, float]:
+    """The file's content, and its largest deviation as a share of the LLRs' root mean square."""
+    about = {"format_version": FORMAT_VERSION, "modulation": modulation, "takes": form.takes}
+    with progress(steps=3) as start:
+        start("Tracing")
+        program, cases = traced(form.job)
+        start(f"Saving {len(program.graph.nodes):,} operations")
+        content = _saved(program, json.dumps(about, default=str))
+        start("Checking the file")
+        loaded = torch.export.load(io.BytesIO(content)).module()
+        return content, agreement(loaded, cases, torch.norm, form.tolerance)
+
+
+def _saved(program: ExportedProgram, about: str) -> bytes:
+    # They would refuse a batch of one frame. The check tries the file where each of them fails.
+    getattr(program, "_guards_code", []).clear()
     graph = program.graph
     for node in list(graph.nodes):
         node.meta.pop("stack_trace", None)  # It holds the paths of this machine.
         if node.target is torch.ops.aten._assert_tensor_metadata.default:
             graph.erase_node(node)  # So that it takes either precision.
     graph.eliminate_dead_code()
-    about = {"format_version": FORMAT_VERSION, "modulation": modulation, "takes": job.takes}
     file = io.BytesIO()
-    torch.export.save(program, file, extra_files={ABOUT: json.dumps(about, default=str)})
+    torch.export.save(program, file, extra_files={ABOUT: about})
     return file.getvalue()
-
-
-def _deviation(job: _Job, content: bytes) -> float:
-    """The largest over the batches, as a share of the LLRs' root mean square."""
-    loaded = torch.export.load(io.BytesIO(content)).module()
-    pairs = ((loaded(*inputs), job.original(*inputs)) for inputs in job.examples[1:])
-    shares = [(found - right).norm() / right.norm().clamp(min=1e-30) for found, right in pairs]
-    return float(torch.stack(shares).max())

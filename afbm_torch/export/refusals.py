@@ -8,6 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr
 from pathlib import Path
 
+REMEDY = (
+    "In its stages, draw no random numbers, write x.shape[0] for len(x), and use torch.where in "
+    "place of an `if` on a tensor or on a length. x.new_full((), x.shape[-1]) is a length as a "
+    "tensor."
+)
 _NOT_THE_USERS = (
     str(Path(__file__).parents[1]),
     *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),

@@ -10,6 +10,9 @@ class Size(NamedTuple):
     rows: int
     columns: int
 
+    def __str__(self) -> str:
+        return f"B = {self.frames}, n = {self.rows} and m = {self.columns}"
+
     def on(self, antennas: int) -> "Size":
         """With these rows and columns for each antenna."""
         return Size(self.frames, self.rows * antennas, self.columns * antennas)

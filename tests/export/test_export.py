@@ -21,15 +21,21 @@ def octave(code):
     )
 
 
+@pytest.fixture
+def no_residual_check(monkeypatch):
+    """It would be half of a tiny detector's graph, and has a test of its own."""
+    monkeypatch.setattr(at.Detector, "checks_residual", False)
+
+
 @pytest.mark.parametrize(
     "detector",
     [
-        at.UnfoldedGaBP(2, strong_edges=3, noise_floor=0.2),
         at.UnfoldedGaBP(2, 0.7, "64qam", **ALL_OPTIONS),
+        pytest.param(at.NeuralGaBP(1), marks=pytest.mark.slow),
     ],
-    ids=["qpsk-strong", "64qam"],
+    ids=["64qam", "neural-on-strong-edges"],
 )
-def test_onnx_takes_any_size(afbm, detector):
+def test_onnx_takes_any_size(afbm, no_residual_check, detector):
     at.save_detector(perturbed(detector), "d.safetensors")
     afbm("export", "d.safetensors", "--out", "d.onnx")
     import onnxruntime  # After the export, which turns its telemetry off.
@@ -60,15 +66,25 @@ class Branching(at.GaBP):
 
 @pytest.mark.parametrize(
     "detector",
-    [Limited(2), at.UnfoldedEP(2, 1, group_size=2, safeguards=True, exact_up_to=3)],
-    ids=["stage", "ep"],
+    [
+        Limited(2),
+        pytest.param(
+            at.UnfoldedEP(1, 1, group_size=2, safeguards=True, exact_up_to=3),
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            at.UnfoldedEP(1, 1, antennas=2, antenna_steps=1, stream_blocks=True),
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["stage", "ep", "antennas"],
 )
-def test_onnx_holds_what_the_stages_do(afbm, detector):
+def test_onnx_holds_what_the_stages_do(afbm, no_residual_check, detector):
     at.export_detector(perturbed(detector), "d.onnx")
     import onnx
 
     assert onnx.load("d.onnx").opset_import[0].version == 20
-    y, H, _ = random_problem(2, 20, 3)
+    y, H, _ = random_problem(2, 20, 2)
     llr = onnx_llrs("d.onnx", y * 1e-18, H * 1e-18, torch.full((2,), 1e-37))
     assert_near(llr, detector(y, H, 0.1), 1e-4)
 

@@ -88,6 +88,7 @@ def test_a_receiver_on_strong_edges_may_estimate_the_noise(afbm):
 )
 def test_a_detector_takes_any_size_and_scale(make, tmp_path):
     detector = perturbed(make())
+    detector.checks_residual = False  # It has a test of its own.
     at.export_detector(detector, tmp_path / "d.pt2")
     loaded = torch.export.load(tmp_path / "d.pt2").module()
     for sizes in ((1, 9, 5), (5, 90, 70)):
@@ -121,7 +122,8 @@ def test_a_module_of_one_size_is_exported_for_its_link(tmp_path):
 def test_a_graph_that_would_be_wrong_is_not_written(detector, reason, tmp_path, capsys):
     with pytest.raises(at.InputError, match=reason):
         at.export_detector(detector, tmp_path / "d.pt2")
-    assert not list(tmp_path.iterdir()) and not capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+    assert "\n" not in capsys.readouterr().err  # The progress stays on its line, and is wiped.
 
 
 def test_what_does_not_apply_is_refused_at_once(afbm):
