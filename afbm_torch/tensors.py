@@ -17,7 +17,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def power(values: Tensor) -> Tensor:
     """|z|², without the root that `abs` takes."""
-    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+    if not values.is_complex():
+        return values.square()
+    return values.real.square().addcmul(values.imag, values.imag)
 
 
 def is_fixed(length: int) -> bool:
@@ -37,19 +39,40 @@ def checked_tensor(name: str, value: object) -> Tensor:
         raise InputError(f"{name} must be a tensor of numbers ({error}).") from error
 
 
-def checked_noise(noise_var: object, y: Tensor) -> Tensor:
+class Checks:
+    """Conditions on a device's values, which are all read in one wait."""
+
+    def __init__(self) -> None:
+        self._pending: list[tuple[Tensor, str]] = []
+
+    def require(self, condition: Tensor, message: str) -> None:
+        if condition.device.type == "cpu":
+            require(condition, message)
+        else:
+            self._pending.append((condition, message))
+
+    def settle(self, question: Tensor) -> bool:
+        """Raise for the first condition that fails, or else answer a further `question`."""
+        *held, answer = torch.stack([*(one for one, _ in self._pending), question]).tolist()
+        for holds, (_, message) in zip(held, self._pending, strict=True):
+            require(holds, message)
+        return bool(answer)
+
+
+def checked_noise(noise_var: object, y: Tensor, checks: Checks | None = None) -> Tensor:
     """In float64, which holds the square of any scale of float32."""
     noise = checked_tensor("noise_var", noise_var)
     require(not noise.is_complex(), "noise_var must be real.")
-    noise = torch.as_tensor(noise_var, dtype=torch.float64, device=y.device)
+    noise = torch.as_tensor(noise_var, dtype=torch.float64)
     if torch.compiler.is_exporting():
-        return noise.expand(y.shape[0])
+        return noise.to(y.device).expand(y.shape[0])
     require(
         noise.shape in ((), (1,), (len(y),)),
         f"noise_var must be a number or [{len(y)}], not {list(noise.shape)}.",
     )
-    require((noise.isfinite() & (noise >= 0)).all(), "noise_var must be finite and not negative.")
-    return noise.expand(len(y))
+    is_valid = ((noise >= 0) & (noise < torch.inf)).all()
+    (checks.require if checks else require)(is_valid, "noise_var must be finite and not negative.")
+    return noise.to(y.device, non_blocking=noise.device.type == "cpu").expand(len(y))
 
 
 @contextmanager
@@ -75,4 +98,4 @@ def never_compiled(function: F) -> F:
     return cast(F, call)
 
 
-copied_by_kernel(__name__, digest="6ecc5cdb")
+copied_by_kernel(__name__, digest="cc6fadab")

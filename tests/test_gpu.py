@@ -2,6 +2,7 @@
 
 import copy
 from contextlib import nullcontext
+from functools import partial
 
 import elsewhere
 import pytest
@@ -19,8 +20,10 @@ from helpers import (
     small_link,
     weights,
 )
+from torch.utils.checkpoint import checkpoint
 
 import afbm_torch as at
+from afbm_torch.link.fast import EstimatedChannel, on_grid
 
 HAS_GPU = torch.cuda.is_available()
 needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
@@ -64,6 +67,13 @@ RECEIVERS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def recomputed_anywhere(monkeypatch):
+    """A layer that the backward pass runs again does so outside the stand-in."""
+    unchecked = partial(checkpoint, determinism_check="default" if HAS_GPU else "none")
+    monkeypatch.setattr("afbm_torch.detectors.gabp.eager.checkpoint", unchecked)
+
+
 def on_device():
     return nullcontext() if HAS_GPU else elsewhere.StandIn()
 
@@ -85,8 +95,7 @@ def assert_same(run, *parts, tolerance=2e-3):
         on_gpu = run(*map(moved, twins))
         assert on_gpu.device.type != "cpu"
         assert_near(on_gpu.cpu(), on_cpu, tolerance)
-        # Torch's own backward pass does not go through the stand-in.
-        if HAS_GPU and on_cpu.requires_grad and list(parts[0].parameters()):
+        if on_cpu.requires_grad and list(parts[0].parameters()):
             assert_near(gradient(twins[0], on_gpu), gradient(parts[0], on_cpu), 10 * tolerance)
 
 
@@ -104,6 +113,101 @@ def test_the_stand_in_refuses_a_stray_tensor():
             there + torch.ones(2)
         with pytest.raises(TypeError, match="NumPy"):
             there.numpy()
+
+
+def test_the_counter_sees_each_kind_of_wait():
+    with elsewhere.StandIn():
+        x = torch.arange(4.0, device=elsewhere.DEVICE)
+    for function, expected in [
+        (lambda: (x[1:].view(3, 1) + 1).exp(), (2, 0, 0)),
+        (lambda: torch.ones(2).sum().item(), (3, 0, 0)),
+        (lambda: torch.ones(4).to(x.device, non_blocking=True), (1, 0, 0)),
+        (lambda: torch.linalg.eigh(x.view(2, 2)), (None, 0, 1)),
+        (lambda: (bool(x[0]), x.tolist(), x.cpu(), torch.equal(x, x)), (None, 4, 0)),
+        (lambda: (x.unique(), x[x > 1], x.nonzero()), (None, 3, 0)),
+        (lambda: (torch.ones(4).to(x), x.new_tensor([1.0]), x[[0, 2]]), (None, 3, 0)),
+    ]:
+        with elsewhere.Counting() as count:
+            function()
+        assert (count.waits.total(), count.linalg.total()) == expected[1:]
+        assert expected[0] in (None, count.operations.total())
+
+
+def counts(make_call, *parts):
+    """The operations, waits and waiting `linalg` calls of a second call, for two batch sizes."""
+    found = []
+    for copies in (1, 3):
+        with elsewhere.StandIn(), torch.no_grad():
+            call = make_call([0, 1] * copies, *map(elsewhere.moved, parts))
+            call()
+        with elsewhere.Counting() as count, torch.no_grad():
+            call()
+        found.append((count.operations.total(), count.waits.total(), count.linalg.total()))
+    assert found[0] == found[1]
+    return found[0]
+
+
+def from_paths(indices, detector, link):
+    frames = link.frames(indices)
+    y, noise_var = frames.observe(14)
+    return lambda: detector.eval()(y, link.effective_channel(frames.paths), noise_var)
+
+
+@pytest.mark.parametrize(
+    ("make", "link", "most"),
+    [
+        (lambda: at.UnfoldedGaBP(5, strong_edges=16), "hermite-qpsk", 1200),
+        (lambda: at.load_detector("hermite-16qam-ep"), "hermite-16qam-ep", 5000),
+    ],
+    ids=["strong", "ep"],
+)
+def test_a_call_takes_few_operations_and_waits(make, link, most):
+    operations, waits, linalg = counts(from_paths, make(), at.load_link(link))
+    assert operations <= most and waits <= 4 and linalg == 0
+
+
+@pytest.mark.parametrize("name", ["gabp", "unfolded-gabp", "ep", "guarded-ep", "lmmse"])
+def test_no_detector_waits_in_its_layers_or_loops_over_frames(name):
+    most = 6 if name in ("ep", "lmmse") else 4  # An exact solve chooses its precision.
+    assert counts(from_paths, DETECTORS[name](), small_link("16qam"))[1] <= most
+
+
+@pytest.mark.parametrize("wave", [SMALL, at.OFDM(24, 3, 4), at.AFDM(32)], ids=lambda w: w.label)
+@pytest.mark.parametrize("users", [1, 2])
+def test_an_estimated_channel_needs_no_wait(wave, users):
+    def used(indices, link):
+        H = link.frames(indices).H
+        pairs, x = getattr(H, "pairs", H), torch.ones(H.shape[::2], device=H.device) + 0j
+
+        def call():
+            taps = pairs.taps.of_frames(slice(1)).times(pairs.taps.gains)
+            own = on_grid(EstimatedChannel(pairs.waveform, taps, "time"), link.antennas)
+            return own.normal(x), own.column_energy, own.stream_blocks(users) if users > 1 else None
+
+        return call
+
+    model = {"max_delay": 2, "max_doppler": 0.5, "fractional_delays": True}
+    link = antenna_link(users, 1, users, channel=model, waveform=copy.deepcopy(wave))
+    assert counts(used, link)[1:] == (0, 0)
+
+
+@pytest.mark.parametrize("spoil", ["y", "noise_var", "H"])
+def test_bad_input_is_named_on_a_device(spoil):
+    with on_device():
+        link, detector = moved(small_link()), moved(at.UnfoldedEP(1, 1))
+        frames = link.frames(range(2))
+        inputs = dict(zip(("y", "noise_var"), frames.observe(10), strict=True), H=frames.H.dense())
+        inputs[spoil] = inputs[spoil] * torch.inf
+        with pytest.raises(at.InputError, match=f"^{spoil} "):
+            detector(**inputs)
+
+
+@pytest.mark.parametrize("name", ["strong", "unfolded-ep"])
+def test_the_gradient_to_a_waveform(name):
+    def run(link, detector):
+        return detected(detector, link)
+
+    assert_same(run, small_link("16qam").requires_grad_(), DETECTORS[name]())
 
 
 @pytest.mark.parametrize("make_link", LINKS.values(), ids=LINKS)

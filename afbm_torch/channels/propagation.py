@@ -290,7 +290,7 @@ class DoublyDispersiveChannel(nn.Module):
         span = span or range(int(lags.min()), int(lags.max()) + 1)
         ends, guarded = self._ends(lags, span, gains.dtype), self.waveform.prefix().length
         index = torch.arange(gains.shape[2], device=lags.device)
-        source = (index - lags[..., None]).index_copy(2, ends.samples, ends.source % len(index))
+        source = (index - lags[..., None]).index_copy_(2, ends.samples, ends.source % len(index))
         is_own = (ends.source >= 0) & (ends.source < len(index))
         turned = gains[..., ends.samples] * ends.phase * is_own
         return Taps(

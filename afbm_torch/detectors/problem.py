@@ -13,7 +13,7 @@ from afbm_torch.modulation import Constellation
 from afbm_torch.operators.base import DenseOperator, Operator
 from afbm_torch.operators.foreign import completed
 from afbm_torch.operators.scaled import ScaledOperator
-from afbm_torch.tensors import checked_noise, checked_tensor, never_compiled
+from afbm_torch.tensors import Checks, checked_noise, checked_tensor, never_compiled
 
 _NOISE_FLOOR = {torch.float32: 1e-6, torch.float64: 1e-12}
 # Within these mean column energies, squares and their products stay in float32's range.
@@ -95,29 +95,31 @@ def normalised(y: Tensor, H: Operator, noise_var: Tensor) -> Problem:
 def checked_problem(y: object, H: object, noise_var: object) -> Problem:
     if torch.compiler.is_exporting():
         return _traced_problem(y, H, noise_var)
-    y, operator = _checked_system(y, H)
-    noise = checked_antenna_noise(noise_var, y)
+    checks = Checks()
+    y, operator = _checked_system(y, H, checks)
+    noise = checked_antenna_noise(noise_var, y, checks)
     if noise.dim() == 2:
         y, operator, noise = _whitened(y, operator, noise)
     if 0 in operator.shape:
+        checks.settle(noise.any())
         return Problem(y, ScaledOperator(operator, noise), noise)
     energy, (low, high) = operator.column_energy.mean(-1), _SAFE_ENERGY
-    if not ((low < energy) & (energy < high)).all():
+    if not checks.settle(((low < energy) & (energy < high)).all()):
         factor = _rescaling(operator)
         y, operator, noise = y * factor[:, None], operator.times(factor), noise * factor * factor
     return normalised(y, operator, noise)
 
 
-def checked_antenna_noise(noise_var: object, y: Tensor) -> Tensor:
+def checked_antenna_noise(noise_var: object, y: Tensor, checks: Checks | None = None) -> Tensor:
     """σ² as [B], or as [B, antennas] if it has two axes."""
     given = checked_tensor("noise_var", noise_var)
     if given.dim() != 2:
-        return checked_noise(noise_var, y)
+        return checked_noise(noise_var, y, checks)
     require(
         given.shape[0] in (1, y.shape[0]) and given.shape[1],
         f"noise_var must be [{y.shape[0]}, antennas] or [1, antennas], not {list(given.shape)}.",
     )
-    return torch.stack([checked_noise(own, y) for own in given.unbind(1)], 1)
+    return torch.stack([checked_noise(own, y, checks) for own in given.unbind(1)], 1)
 
 
 def _whitened(y: Tensor, H: Operator, noise: Tensor) -> tuple[Tensor, Operator, Tensor]:
@@ -162,19 +164,23 @@ def _rescaling(operator: Operator) -> Tensor:
     return torch.ldexp(torch.ones_like(peak), -torch.frexp(peak).exponent)
 
 
-def checked_vectors(name: str, given: object, shape: str = "[B, n]") -> Tensor:
+def checked_vectors(
+    name: str, given: object, shape: str = "[B, n]", checks: Checks | None = None
+) -> Tensor:
     values, axes = checked_tensor(name, given), shape.count(",") + 1
     remedy = _REMEDIES.get((name, values.dim(), axes), "")
     require(
         values.dim() == axes,
         f"{name} must be {shape}, not {list(values.shape)}.{remedy}",
     )
-    require(values.isfinite().all(), f"{name} holds NaN or infinity. Remove those frames.")
+    is_finite = (0 * values.detach()).sum() == 0  # In a third of the operations of `isfinite`.
+    message = f"{name} holds NaN or infinity. Remove those frames."
+    (checks.require if checks else require)(is_finite, message)
     return values
 
 
-def _checked_system(y: object, H: object) -> tuple[Tensor, Operator]:
-    y = checked_vectors("y", y)
+def _checked_system(y: object, H: object, checks: Checks) -> tuple[Tensor, Operator]:
+    y = checked_vectors("y", y, checks=checks)
     if not isinstance(H, Operator):
         matrix = checked_tensor("H", H)
         dtype = torch.promote_types(torch.promote_types(y.dtype, matrix.dtype), torch.complex64)

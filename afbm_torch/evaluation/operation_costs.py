@@ -12,15 +12,15 @@ Cost = Callable[[Sequence[Any], Tensor], float]
 # They move, compare, round or flip signs.
 _FREE = """
     _conj _conj_physical _local_scalar_dense _neg_view _reshape_alias _to_copy _unique2 _unsafe_view
-    alias amax amin arange as_strided cat ceil clamp clamp_max clamp_min clone complex conj_physical
-    constant_pad_nd copy copysign detach diag_embed diagonal embedding empty empty_like
-    empty_strided expand eye fft_fftfreq fill flip floor frac frexp full full_like gather hardtanh
-    index index_copy index_put index_select lift_fresh linspace masked_fill masked_select max
-    max_pool2d_with_indices maximum median min minimum nan_to_num neg new_empty new_full new_ones
-    new_zeros normal ones ones_like permute rand rand_like randn randn_like relu repeat roll round
-    scalar_tensor scatter select sign slice sort split split_with_sizes squeeze stack t topk
-    transpose tril triu trunc unbind unfold unsafe_split unsqueeze view view_as_complex view_as_real
-    where zero zeros zeros_like
+    alias amax amin aminmax arange as_strided cat ceil clamp clamp_max clamp_min clone complex
+    conj_physical constant_pad_nd copy copysign detach diag_embed diagonal embedding empty
+    empty_like empty_strided expand eye fft_fftfreq fill flip floor frac frexp full full_like gather
+    hardtanh index index_copy index_put index_select lift_fresh linspace masked_fill masked_select
+    max max_pool2d_with_indices maximum median min minimum nan_to_num neg new_empty new_full
+    new_ones new_zeros normal ones ones_like permute rand rand_like randn randn_like relu repeat
+    roll round scalar_tensor scatter select sign slice sort split split_with_sizes squeeze stack t
+    topk transpose tril triu trunc unbind unfold unsafe_split unsqueeze view view_as_complex
+    view_as_real where zero zeros zeros_like
 """
 _FUNCTIONS = """
     acos angle asin asinh atan atan2 atanh cos cosh elu erf erfc exp exp2 expm1 floor_divide fmod

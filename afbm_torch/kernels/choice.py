@@ -5,8 +5,10 @@ from typing import Any
 import torch
 
 from afbm_torch.kernels.cpu.back_end import BackEnd
+from afbm_torch.kernels.cpu.link import LinkKernels
 from afbm_torch.operations import is_counting
 
+__all__ = ["BackEnd", "LinkKernels", "back_end"]
 _BY_DEVICE = {"cpu": BackEnd()}
 
 

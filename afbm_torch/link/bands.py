@@ -9,7 +9,6 @@ A path moves a block's u cyclically by its delay. Between a sent block and a rec
 """
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -20,7 +19,7 @@ from afbm_torch.channels.propagation import Taps
 from afbm_torch.copies import copied_by_kernel
 from afbm_torch.link.structure import Structure
 from afbm_torch.operators.strong import StrongEdges, by_group, for_each, strongest
-from afbm_torch.tensors import from_host, power
+from afbm_torch.tensors import power
 from afbm_torch.waveforms.base import Prefix, Window
 
 # Of one frame. Blocks and columns are taken in runs whose temporaries have about this many entries.
@@ -66,8 +65,8 @@ class Bands:
         plain = Window(window.taps.new_ones(period), period, period, -(-samples // period))
         receiver = window if filtered else plain
         self._row_count = window.count * period if filtered else samples
-        reached = _windows_reached(_Comb.of(window), _Comb.of(receiver), taps.span, prefix.period)
-        origins = from_host(reached, device)[..., None]
+        combs = _Comb.of(window), _Comb.of(receiver)
+        origins = structure.table(_windows_reached, *combs, taps.span, prefix.period)[..., None]
         starts = torch.arange(0, window.count * window.hop, window.hop, device=device)
         under = (position + window.shift + (starts[:, None, None] - origins)) % period
         rows = origins // receiver.hop * period + (under - receiver.shift) % period
@@ -98,14 +97,13 @@ class Bands:
             products = torch.einsum("bpkwr,bqkwr->bkpqr", weights.conj(), weights).flatten(2)
             zeros = products.new_zeros(*products.shape[:2], size + period)
             parts.append(zeros.scatter_add(2, place.expand_as(products), products)[..., :size])
-        diagonals = torch.view_as_real(torch.cat(parts, 1)).flatten(2)
+        diagonals = torch.cat(parts, 1)
         later = (torch.arange(period, device=basis.device) + differences[:, None]) % period
         copies = 1 + (2 * differences % period > 0)[:, None]
         energies = []
         for columns in basis.T.split(max(4 * _AT_ONCE // size, 1)):
-            # Re(a·b) is the real inner product of a and b*.
-            conjugates = columns[:, None] * copies * columns.conj()[:, later]
-            energies.append(diagonals @ torch.view_as_real(conjugates).flatten(1).T)
+            products = columns.conj()[:, None] * copies * columns[:, later]
+            energies.append((diagonals @ products.flatten(1).T).real)
         return torch.cat(energies, 2).flatten(1).clamp(min=0)
 
     def strong_edges(self, count: int, group: int = 1) -> StrongEdges:
@@ -135,13 +133,8 @@ class Bands:
         period = self._structure.window.period
         if not self._taps.fills_span:
             return by_pair.where(2 * by_pair <= period, 0).unique()
-        moves = {
-            lag - slip * ((lag > 0) - (lag < 0)) - wraps
-            for lag in self._taps.span
-            for slip, wraps in [(0, 0), *self._slips.values()]
-        }
-        found = {(first - second) % period for first in moves for second in moves}
-        return from_host(sorted(d for d in found if 2 * d <= period), by_pair.device)
+        slips = tuple(self._slips.values())
+        return self._structure.table(_differences_within, self._taps.span, slips, period)
 
     def _candidates(self, count: int, group: int) -> Tensor:
         """The r at which each column of a block has its strongest echoes, [B, count, width].
@@ -201,7 +194,13 @@ def _with_wraps_apart(
     )
 
 
-@lru_cache(64)
+def _differences_within(lags: range, slips: tuple[tuple[int, int], ...], period: int) -> list[int]:
+    """Those up to half a period between any two moves of these lags, in order."""
+    moves = {lag - a * ((lag > 0) - (lag < 0)) - b for lag in lags for a, b in [(0, 0), *slips]}
+    found = {(first - second) % period for first in moves for second in moves}
+    return sorted(d for d in found if 2 * d <= period)
+
+
 def _windows_reached(sender: _Comb, receiver: _Comb, lags: range, guarded: int) -> list[list[int]]:
     """For each block, the first sample of each receive window that it can reach.
 
@@ -241,4 +240,4 @@ def _at(values: Tensor, position: Tensor) -> Tensor:
     return pad(values, (0, 1))[position.clamp(-1, len(values))]
 
 
-copied_by_kernel(__name__, digest="85cd87db")
+copied_by_kernel(__name__, digest="eec0c337")

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from afbm_torch.channels.antennas import Antennas
 from afbm_torch.copies import changed_modules
-from afbm_torch.kernels.choice import back_end
-from afbm_torch.kernels.cpu.link import LinkKernels
+from afbm_torch.kernels.choice import LinkKernels, back_end
 from afbm_torch.link.bands import candidate_count
 from afbm_torch.link.effective import EffectiveChannel
 from afbm_torch.link.grid import ChannelGrid, LinkOperator

@@ -6,8 +6,8 @@ A changed waveform, channel or front end may no longer be this product. So it is
 operator's own `apply` and `adjoint` before any fast path is taken, once for each prepared waveform.
 """
 
-from collections.abc import Callable
-from typing import cast
+from collections.abc import Callable, Hashable
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from afbm_torch.copies import copied_by_kernel
 from afbm_torch.link.prepared import Shelf, prepared, shelf
 from afbm_torch.operations import is_counting
 from afbm_torch.operators.base import cached
-from afbm_torch.tensors import power
+from afbm_torch.tensors import from_host, power
 from afbm_torch.waveforms.base import Waveform
 
 _TOLERANCE = 1e-4
@@ -50,12 +50,21 @@ class Structure:
         self.requires_grad = any(p.requires_grad for p in waveform.parameters())
         self.verdicts: dict[bool, bool] = {}
         """What `describes` has found, by whether the front end is the filter."""
+        self._tables: dict[Hashable, Tensor] = {}
 
     @staticmethod
     def of(waveform: Waveform, dtype: torch.dtype) -> "Structure":
         """Of a prepared waveform, or else of this one as it is now."""
         frozen = waveform if dtype in shelf(waveform) else prepared_waveform(waveform)
         return cast(Structure, shelf(frozen)[dtype])
+
+    def table(self, build: Callable[..., list[Any]], *arguments: Hashable) -> Tensor:
+        """The whole numbers `build(*arguments)`, which go to the device only once."""
+        if (found := self._tables.get((build, arguments))) is None:
+            found = from_host(build(*arguments), self.waveform.device)
+        if not torch.compiler.is_exporting():
+            self._tables[build, arguments] = found
+        return found
 
     @cached
     def basis(self) -> Tensor:
@@ -103,12 +112,12 @@ class Structure:
         """S·x. Each hop of samples is one product with the blocks whose pulses overlap there."""
         width, reach = x.shape[-1] // self.window.count, len(self._synthesis)
         blocks = pad(x, (reach - width, reach - width)).unfold(-1, reach, width)
-        return (blocks.contiguous() @ self._synthesis).flatten(-2)[..., : self.window.samples]
+        return _joined_products(blocks, self._synthesis)[..., : self.window.samples]
 
     def demodulate(self, signal: Tensor) -> Tensor:
         """Sᴴ·s. Each block is one product with the samples under its pulses."""
         under = signal.unfold(-1, len(self._analysis), self.window.hop)
-        return (under.contiguous() @ self._analysis).flatten(-2)
+        return _joined_products(under, self._analysis)
 
     @cached
     def _analysis(self) -> Tensor:
@@ -162,4 +171,10 @@ class Structure:
         return torch.randn(shape, dtype=self.dtype, generator=generator).to(self.waveform.device)
 
 
-copied_by_kernel(__name__, digest="cb0c2160")
+def _joined_products(rows: Tensor, matrix: Tensor) -> Tensor:
+    """[..., k, a] times [a, b], as [..., k·b]. It is one product, however many frames there are."""
+    products = rows.contiguous().flatten(0, -2) @ matrix
+    return products.view(*rows.shape[:-2], rows.shape[-2] * matrix.shape[1])
+
+
+copied_by_kernel(__name__, digest="65a4e1de")

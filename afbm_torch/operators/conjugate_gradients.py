@@ -12,7 +12,7 @@ LinearMap = Callable[[Tensor], Tensor]
 
 def inner_product(first: Tensor, second: Tensor) -> Tensor:
     """Re firstᴴ·second for each frame: [B, any, any] to [B, 1, 1]."""
-    return (first.conj() * second).sum((1, 2), keepdim=True).real
+    return first.flatten(1)[..., None].mH.bmm(second.flatten(1)[..., None]).real
 
 
 def conjugate_gradients(
@@ -32,14 +32,15 @@ def conjugate_gradients(
     size = inner(residual, direction)
     # Keeps 0/0 away once the solve has converged.
     tiny = size.detach() * torch.finfo(size.dtype).eps ** 2 + 1e-25
-    for _ in range(steps):
+    for step in range(1, steps + 1):
         image = multiply(direction)
         length = size / (inner(direction, image).abs() + tiny)
-        solution, residual = solution + length * direction, residual - length * image
-        scaled, size_before = precondition(residual), size
-        size = inner(residual, scaled)
-        direction = scaled + size / (size_before + tiny) * direction
+        solution, residual = solution.addcmul(length, direction), residual.addcmul(-length, image)
+        if step < steps:
+            scaled, size_before = precondition(residual), size
+            size = inner(residual, scaled)
+            direction = scaled.addcmul(size / (size_before + tiny), direction)
     return solution, residual
 
 
-copied_by_kernel(__name__, digest="92e77af8")
+copied_by_kernel(__name__, digest="dffaff0f")

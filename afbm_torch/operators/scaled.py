@@ -12,7 +12,7 @@ class ScaledOperator(Operator):
     """gain·H. It shares what `unscaled` has computed, so other SNRs and detectors reuse that."""
 
     def __init__(self, unscaled: Operator, gain: Tensor) -> None:
-        self.unscaled, self.gain = unscaled, gain
+        self.unscaled, self.gain, self.power_gain = unscaled, gain, gain.square()
         self.shape, self.dtype, self.device = unscaled.shape, unscaled.dtype, unscaled.device
         self.requires_grad = unscaled.requires_grad
 
@@ -30,22 +30,22 @@ class ScaledOperator(Operator):
         return torch.stack([self.adjoint(vector) for vector in y.unbind(1)], 1)
 
     def normal(self, x: Tensor) -> Tensor:
-        return _each_frame_times(self.unscaled.normal(x), self.gain.square())
+        return _each_frame_times(self.unscaled.normal(x), self.power_gain)
 
     def dense(self) -> Tensor:
         return _each_frame_times(self.unscaled.dense(), self.gain)
 
     @property
     def column_energy(self) -> Tensor:
-        return _each_frame_times(self.unscaled.column_energy, self.gain.square())
+        return _each_frame_times(self.unscaled.column_energy, self.power_gain)
 
     def stream_blocks(self, streams: int) -> Tensor:
-        return _each_frame_times(self.unscaled.stream_blocks(streams), self.gain.square())
+        return _each_frame_times(self.unscaled.stream_blocks(streams), self.power_gain)
 
     def strong_edges(self, count: int, antennas: int = 1) -> StrongEdges:
         nodes = {"antennas": antennas} if antennas > 1 else {}
         rows, values, row_energy = self.unscaled.strong_edges(count, **nodes)
-        row_energy = _each_frame_times(row_energy, self.gain.square())
+        row_energy = _each_frame_times(row_energy, self.power_gain)
         return StrongEdges(rows, _each_frame_times(values, self.gain), row_energy)
 
 
@@ -53,4 +53,4 @@ def _each_frame_times(values: Tensor, factor: Tensor) -> Tensor:
     return values * factor.reshape(-1, *[1] * (values.dim() - 1))
 
 
-copied_by_kernel(__name__, digest="19a8825e")
+copied_by_kernel(__name__, digest="01bfac37")

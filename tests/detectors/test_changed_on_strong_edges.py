@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import pytest
 import torch
-from afbm_torch.link.on_kernels import on_kernels
 from helpers import ALL_OPTIONS, MODULATIONS, assert_near, perturbed, small_link
 
 import afbm_torch as at
 from afbm_torch.detectors.gabp.strong import StrongGraph
 from afbm_torch.link.bands import Bands
 from afbm_torch.link.effective import EffectiveChannel
+from afbm_torch.link.fast import on_kernels
 from afbm_torch.modulation import Constellation
 from afbm_torch.training.settings import Training
 from afbm_torch.training.slowness import slowness

@@ -12,7 +12,6 @@ from helpers import (
     random_problem,
     small_link,
 )
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import afbm_torch as at
 from afbm_torch.detectors.problem import normalised
@@ -114,33 +113,6 @@ def test_a_users_schedule_is_in_force(backend):
 
     inputs = observed("qpsk")
     assert_near(Fixed(4, backend=backend)(*inputs), at.GaBP(4, 0.9)(*inputs), 1e-5)
-
-
-class Waits(TorchDispatchMode):
-    """Counts the operations that would wait for a GPU: reading a value, or sending one."""
-
-    def __init__(self):
-        super().__init__()
-        self.count = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), named=None):
-        waiting = ("_local_scalar", "equal", "nonzero", "unique", "check_errors", "lift_fresh")
-        self.count += any(word in str(function) for word in waiting)
-        return function(*arguments, **named or {})
-
-
-@pytest.mark.parametrize(
-    "cls",
-    [at.GaBP, *STAGES, partial(at.GaBP, strong_edges=4), partial(at.UnfoldedEP, safeguards=True)],
-)
-def test_no_layer_waits_for_the_device(cls):
-    counts = []
-    for layers in (1, 4):
-        inputs = observed(dtype=torch.complex128)
-        with Waits() as waits:
-            cls(layers, modulation="16qam")(*inputs)
-        counts.append(waits.count)
-    assert counts[0] == counts[1] < 25
 
 
 @pytest.mark.parametrize("name", ["gabp", "unfolded-gabp", "unfolded-ep", "strong", "guarded-ep"])

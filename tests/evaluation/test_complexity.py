@@ -67,6 +67,7 @@ def test_gabps_kernel_states_what_its_stages_execute(modulation, adaptive):
     per_edge = (
         4 + 5 + 28 * layers + Q[modulation] * (layers - 1) + adaptive * (10 * layers + 16 * 8)
     )
+    per_edge += 8 * 8  # The check of the residual.
     for backend in ("fused", "torch"):
         detector = at.UnfoldedGaBP(layers, 0.5, modulation, backend=backend, **options)
         assert operations(detector, link) == pytest.approx(edges * per_edge, rel=0.01)
@@ -79,7 +80,10 @@ def test_the_other_detectors_formulas(modulation):
     strong = D + S + T * (2 * A + m * ((k + 1) * (47 + q) + 70)) - (k + 1) * q * m
     for detector, expected in [
         (at.GaBP(T, 0.5, modulation, strong_edges=k), strong),
-        (at.UnfoldedEP(T, s, modulation), D + A + T * (4 * A * (s + 1) + m * (72 * s + 148 + q))),
+        (
+            at.UnfoldedEP(T, s, modulation),
+            D + 9 * A + T * (4 * A * (s + 1) + m * (72 * s + 148 + q)),
+        ),
         (at.LMMSE(modulation), D + G + C),
         (at.EP(T, 0.5, modulation), D + G + 2 * T * C),
         (at.OAMP(T, 0.5, modulation), D + G + 36 * m**3 + 24 * T * m**2),

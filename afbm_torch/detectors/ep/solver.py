@@ -16,13 +16,11 @@ def solver_steps(
     all pass through one linear map. `shift` and the preconditioner `jacobi` are [B, m]. Or else
     that is W [B, streams, streams, m / streams], for the blocks Wᴴ·W.
     """
-    if found := H.unscaled.own_solver_steps(
-        H.gain.square(), shift, jacobi, steps, solution, residual
-    ):
+    if found := H.unscaled.own_solver_steps(H.power_gain, shift, jacobi, steps, solution, residual):
         return found
     is_diagonal = jacobi.dim() == 2
     return conjugate_gradients(
-        lambda x: H.normal(x) + shift[:, None] * x,
+        lambda x: H.normal(x).addcmul(shift[:, None], x),
         steps,
         solution,
         residual,
@@ -36,4 +34,4 @@ def _by_blocks(W: Tensor, vectors: Tensor) -> Tensor:
     return (W[:, None].conj() * white).sum(2).flatten(2)
 
 
-copied_by_kernel(__name__, digest="7397d225")
+copied_by_kernel(__name__, digest="a59560f4")

@@ -197,11 +197,12 @@ class EPStages(Detector):
         measured = self.pooled(removed).clamp(1e-9, 1 - 1e-6)
         share = 1 if system.blocks is None else self.stream_share(system, prior)
         prior_snr = share * system.energy * prior.variance / system.noise
-        efficiency = torch.ones_like(measured)
+        efficiency, measured_odds = torch.ones_like(measured), measured / (1 - measured)
         for _ in range(3):
-            kept = 1 / (1 + efficiency * prior_snr)
-            odds = (self.pooled(efficiency * prior_snr * kept) / self.pooled(kept)).clamp(min=1e-12)
-            efficiency = (efficiency * measured / (1 - measured) / odds).clamp(1e-6, 1)
+            snr = efficiency * prior_snr
+            kept = (1 + snr).reciprocal()
+            odds = (self.pooled(snr * kept) / self.pooled(kept)).clamp(min=1e-12)
+            efficiency = (efficiency * measured_odds / odds).clamp(1e-6, 1)
         return share * efficiency
 
     def stream_share(self, system: System, prior: Gaussian) -> Tensor:
@@ -286,8 +287,7 @@ class EPStages(Detector):
         if is_fixed(values.shape[1]):
             size = min(self.group_size, values.shape[1])
             if values.shape[1] % size == 0:
-                groups = values.unflatten(1, (-1, size))
-                return groups.mean(2, keepdim=True).expand_as(groups).flatten(1)
+                return values.unflatten(1, (-1, size)).mean(2).repeat_interleave(size, 1)
         # Slower, but one exported graph serves any m.
         group = torch.arange(values.shape[1], device=values.device) // self.group_size
         last = (torch.ones_like(group).sum() // self.group_size - 1).clamp(min=0)

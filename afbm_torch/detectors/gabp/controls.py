@@ -44,10 +44,12 @@ class Plan(NamedTuple):
     def control(self, layer: int, misfit: Tensor | float) -> Control:
         """`misfit` is [B]."""
         values = (
-            low[:, layer] + misfit * (high[:, layer] - low[:, layer])
+            low[:, layer]
+            if low is high
+            else low[:, layer] + misfit * (high[:, layer] - low[:, layer])
             for low, high in zip(self.at_zero, self.at_one, strict=True)
         )
         return Control(layer, *(value[:, None, None] for value in values))
 
 
-copied_by_kernel(__name__, digest="61c2ff1c")
+copied_by_kernel(__name__, digest="4252e3bd")

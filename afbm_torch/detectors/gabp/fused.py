@@ -1,34 +1,33 @@
-"""The fused back end: a faster copy of the stages for complex64 on the CPU."""
+"""GaBP on kernels: all layers at once, or around a changed stage one stage at a time.
 
+The kernels are copies of `stages.py`, `strong.py` and `nodes.py`. Whatever they do not fit is left
+to those.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from afbm_torch.copies import changed_modules
 from afbm_torch.detectors.base import overrides
-from afbm_torch.detectors.gabp.controls import Plan
-from afbm_torch.detectors.gabp.fused_nodes import node_batch, node_operations
+from afbm_torch.detectors.gabp.controls import Control, Plan
 from afbm_torch.detectors.gabp.nodes import NodeStages
-from afbm_torch.detectors.gabp.stages import GaBPStages
-from afbm_torch.detectors.gabp.strong import NEAR_SHARE, StrongStages
-from afbm_torch.detectors.gaussians import Belief
+from afbm_torch.detectors.gabp.stages import GaBPStages, Graph
+from afbm_torch.detectors.gabp.strong import NEAR_SHARE, StrongGraph, StrongStages, strong_beliefs
+from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.problem import Problem
-from afbm_torch.errors import InputError
-from afbm_torch.kernels.cpu.denoiser import Levels
-from afbm_torch.kernels.cpu.dense import DenseMatrices
-from afbm_torch.kernels.cpu.gabp import GaBPBatch
-from afbm_torch.kernels.cpu.strong import StrongBatch
-from afbm_torch.kernels.cpu.structured import StructuredMatrices
+from afbm_torch.errors import require
+from afbm_torch.kernels.choice import BackEnd, back_end
 from afbm_torch.link.bands import candidate_count
-from afbm_torch.link.effective import shared_matrix
-from afbm_torch.link.fast import link_kernels
+from afbm_torch.link.effective import EffectiveChannel, shared_matrix
+from afbm_torch.link.fast import link_kernels, on_kernels
 from afbm_torch.modulation import Constellation, constellation
-from afbm_torch.operations import charge, is_counting
+from afbm_torch.operators.scaled import ScaledOperator
 from afbm_torch.tensors import never_compiled
-
-Batch = GaBPBatch | StrongBatch
 
 COPIED = (
     *("modulation", "tensors", "operators.scaled", "operators.whitening", "detectors.gaussians"),
@@ -51,39 +50,75 @@ def changed_stages(detector: GaBPStages, strong: bool, antennas: int = 1) -> lis
     return changed + changed_modules(*COPIED)
 
 
+def can_fuse(detector: GaBPStages, antennas: int) -> bool:
+    """Whether exact GaBP would run on a kernel, given input that suits one."""
+    return antennas <= BackEnd.most_antennas and not changed_stages(detector, False, antennas)
+
+
+def fast_beliefs(
+    detector: Any, problem: Problem, plan: Plan, antennas: int, precisions: bool
+) -> list[Belief] | None:
+    """The layers of a `ScheduledGaBP`, or None where its `backend` must be torch."""
+    if detector.backend == "torch":
+        return None
+    is_fixed = not (problem.y.requires_grad or problem.noise.requires_grad)
+    kernels = back_end(problem.H, states_its_cost=True) if is_fixed else None
+    count, obstacle = detector.strong_edges, _obstacle(detector, problem, kernels, antennas)
+    if kernels and not obstacle:
+        points = detector.constellation
+        return _fused_beliefs(kernels, problem, plan, points, precisions, count, antennas)
+    require(
+        detector.backend != "fused",
+        f"The fused back end cannot run this: {obstacle}. Use backend='auto'.",
+    )
+    can_stage = kernels and count is not None and antennas == 1
+    if can_stage and not torch.compiler.is_compiling() and not changed_modules(*COPIED):
+        return _staged_beliefs(detector, problem, plan, count)
+    return None
+
+
+def _obstacle(
+    detector: Any, problem: Problem, kernels: BackEnd | None, antennas: int
+) -> str | None:
+    """Why one kernel cannot stand in for all stages, if it cannot."""
+    is_strong, H = detector.strong_edges is not None, problem.H.unscaled
+    if detector.constellation.prior_llr is not None:
+        return "it takes no prior_llr"
+    if changed := changed_stages(detector, is_strong, antennas):
+        return f"the stages differ from the kernel's in {', '.join(changed)}"
+    if kernels is None:
+        return "it takes complex64 on the CPU and gives no gradient to y, H or noise_var"
+    if is_strong and not (isinstance(H, EffectiveChannel) and link_kernels(H)):
+        return (
+            "on the strong edges it needs a single link's operator in the filtered or time domain"
+        )
+    if antennas > kernels.most_antennas:
+        return f"it takes at most {kernels.most_antennas} antennas"
+    return None
+
+
 @never_compiled
-def fused_beliefs(
+def _fused_beliefs(
+    kernels: BackEnd,
     problem: Problem,
     plan: Plan,
     points: Constellation,
     precisions: bool,
-    strong_edges: int | None,
+    count: int | None,
     antennas: int,
 ) -> list[Belief]:
     at_zero, at_one = torch.stack(plan.at_zero, -1), torch.stack(plan.at_one, -1)
     schedule = torch.stack([at_zero, at_one - at_zero], 2)
-    lines = schedule.detach().numpy()
-    levels = tuple(sorted(level for level in points.levels if level > 0))
+    inputs = problem.y, problem.H.gain, problem.floored_noise, schedule, _levels(points)
+    recursion = kernels.gabp(*inputs, operations_an_edge(plan, points))
+    H, columns = problem.H.unscaled, problem.H.shape[2]
+    link = link_kernels(H, states_its_cost=True)
     if antennas > 1:
-        sums, misfit = _Recursion.apply(schedule, *node_batch(problem, lines, levels, antennas))
-        if is_counting():
-            charge(
-                node_operations(problem, lines.shape[1], operations_an_edge(plan, points), antennas)
-            )
-    elif strong_edges is None:
-        H = problem.H.unscaled
-        kernels = link_kernels(H, states_its_cost=True)
-        matrices = kernels.entries if kernels else DenseMatrices(shared_matrix(H))
-        batch = _exact_batch(problem, matrices, lines, levels, precisions)
-        read = [matrices.tensor] if isinstance(matrices, DenseMatrices) else []
-        sums, misfit = _Recursion.apply(schedule, batch, read)
-        if is_counting():
-            charge(
-                matrices.edge_operations + matrices.edge_count * operations_an_edge(plan, points)
-            )
+        sums, misfit = recursion.on_nodes(link or shared_matrix(H), columns, antennas)
+    elif link and count is not None:
+        sums, misfit = recursion.on_strong_edges(link, count, candidate_count(count), NEAR_SHARE)
     else:
-        strong = _strong_batch(problem, lines, levels, strong_edges)
-        sums, misfit = _Recursion.apply(schedule, strong, [])
+        sums, misfit = recursion.on_all_edges(link or shared_matrix(H), columns, precisions)
     alpha = plan.at_zero.alpha + misfit * (plan.at_one.alpha - plan.at_zero.alpha)
     # Layer by layer, the temporaries are small enough to need no fresh pages.
     scaled = (
@@ -101,68 +136,132 @@ def operations_an_edge(plan: Plan, points: Constellation) -> int:
     return 5 + layers * to_belief + (layers - 1) * to_replica
 
 
-def _exact_batch(
-    problem: Problem,
-    matrices: StructuredMatrices | DenseMatrices,
-    schedule: np.ndarray,
-    levels: Levels,
-    precisions: bool,
-) -> GaBPBatch:
-    gains = problem.H.gain.tolist()
-    return GaBPBatch(
-        lambda frame, workspace: matrices.edges(frame, gains[frame], workspace),
-        matrices.blocks,
-        problem.H.shape[2] // matrices.blocks,
-        torch.view_as_real(problem.y.detach().contiguous()).numpy(),
-        problem.floored_noise.detach().numpy(),
-        schedule,
-        levels,
-        precisions,
-    )
+def _levels(points: Constellation) -> tuple[float, ...]:
+    return tuple(sorted(level for level in points.levels if level > 0))
 
 
-def _strong_batch(
-    problem: Problem, schedule: np.ndarray, levels: Levels, count: int
-) -> StrongBatch:
-    kernels = link_kernels(problem.H.unscaled)
-    assert kernels is not None
-    return StrongBatch(
-        kernels.normal,
-        kernels.bands,
-        problem.H.gain.detach().numpy(),
-        torch.view_as_real(kernels.bands.in_row_order(problem.y.detach()).contiguous()).numpy(),
-        problem.floored_noise.detach().numpy(),
-        schedule,
-        levels,
-        count,
-        candidate_count(count),
-        NEAR_SHARE,
-    )
+@never_compiled
+def _staged_beliefs(
+    detector: StrongStages, problem: Problem, plan: Plan, count: int
+) -> list[Belief]:
+    # The twin shares the detector's attributes, so any state that a stage keeps lands on both.
+    kind: type = type(detector)
+    twin: Any = object.__new__(_with_kernels(kind))
+    object.__setattr__(twin, "__dict__", vars(detector))
+    H = ScaledOperator(on_kernels(problem.H.unscaled), problem.H.gain)
+    return strong_beliefs(twin, _KernelGraph.strongest(replace(problem, H=H), count), plan)
 
 
-class _Recursion(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        context: Any, schedule: Tensor, batch: Batch, sources: list[Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        context.batch = batch
-        # Backward reads H again. Saving it makes torch refuse if it was overwritten in between.
-        context.save_for_backward(schedule, *(h for h in sources if not h.is_inference()))
-        return batch.forward()
-
-    @staticmethod
-    def backward(context: Any, sums_grad: Tensor, misfit_grad: Tensor) -> tuple[Any, ...]:
-        schedule, *_ = context.saved_tensors
-        return _Adjoint.apply(context.batch, schedule, sums_grad, misfit_grad), None, None
+@lru_cache(32)
+def _with_kernels(cls: Any) -> type:
+    """In its order of inheritance, the kernels come after a user's stages and before ours."""
+    return type(cls.__name__, (cls, _KernelStages), {"label": cls.label})
 
 
-class _Adjoint(torch.autograd.Function):
-    """Tied to the schedule, so that a second derivative cannot pass it by unnoticed."""
+def _stage(
+    name: str, like: Tensor, constants: tuple[Any, ...], shape: torch.Size, in_torch: Any
+) -> Callable[..., tuple[Tensor, ...]]:
+    """A kernel for the device of `like`, with the inputs and the outputs of `in_torch`."""
+    kernels = back_end(like, has_gradient=True)
+    return kernels.stage(name, constants, shape, in_torch) if kernels else in_torch
 
-    @staticmethod
-    def forward(_: Any, batch: Batch, schedule: Tensor, *gradients: Tensor) -> Tensor:
-        return batch.backward(*(gradient.detach() for gradient in gradients))
 
-    @staticmethod
-    def backward(*_: Any) -> Any:
-        raise InputError("GaBP's CPU kernel has no second derivative. Use backend='torch'.")
+def _fits(shape: torch.Size, mean: Tensor, variance: Tensor) -> bool:
+    kinds = mean.dtype, variance.dtype
+    return mean.shape == variance.shape == shape and kinds == (torch.complex64, torch.float32)
+
+
+def _is_constant(graph: Graph) -> bool:
+    """The kernels give it no gradient. A user's stage may have replaced its fields."""
+    learns = any(field.requires_grad for field in (graph.H, graph.power, graph.noise))
+    return _fits(graph.H.shape, graph.H, graph.power) and not learns
+
+
+def _scalable(values: Tensor) -> Tensor:
+    """As real numbers [B, any, 2·m]. Torch is several times as fast on those."""
+    return torch.view_as_real(values.resolve_conj()).flatten(2)
+
+
+def _as_complex(pairs: Tensor) -> Tensor:
+    return torch.view_as_complex(pairs.unflatten(2, (-1, 2)))
+
+
+class _KernelGraph(StrongGraph):
+    def from_columns(self, by_column: Tensor) -> Tensor:
+        original = super().from_columns
+        if (by_column.shape, by_column.dtype) != (self.H[:, :1].shape, torch.float32):
+            return original(by_column)
+        shape = self.y.shape[:2]
+        stage = _stage("from_columns", self.H, (self.rows,), shape, lambda x: (original(x),))
+        return stage(by_column)[0]
+
+    def to_rows(self, mean: Tensor, variance: Tensor) -> Any:
+        if not (_is_constant(self) and _fits(self.H.shape, mean, variance)):
+            return super().to_rows(mean, variance)
+        constants = self.rows, self.H, self.power
+        return _stage("row_sums", mean, constants, self.y.shape[:2], super().to_rows)(
+            mean, variance
+        )
+
+    def to_columns(self, z: Tensor, weight: Tensor) -> Any:
+        if not (_is_constant(self) and _fits(self.y.shape[:2], z, weight)):
+            return super().to_columns(z, weight)
+        constants, shape = (self.rows, self.H), self.H[:, :1].shape
+        return _stage("column_sums", z, constants, shape, super().to_columns)(z, weight)
+
+
+class _KernelStages(StrongStages):
+    def strong_cancel(self, graph: StrongGraph, replicas: Gaussian, rows: Gaussian) -> Gaussian:
+        original = partial(super().strong_cancel, graph)
+        fits = _fits(graph.H.shape, *replicas) and _fits(graph.y.shape[:2], *rows)
+        if not (fits and _is_constant(graph) and graph.noise.shape == (len(graph.H), 1, 1)):
+            return original(replicas, rows)
+        stage = _stage(
+            "cancel",
+            graph.H,
+            (graph.rows, graph.H, graph.power, graph.noise),
+            graph.H.shape,
+            lambda x, v, e, V: original(Gaussian(x, v), Gaussian(e, V)),
+        )
+        return Gaussian(*stage(*replicas, *rows))
+
+    def messages(self, graph: Graph, cancelled: Gaussian) -> Belief:
+        original = partial(super().messages, graph)
+        if not (_is_constant(graph) and _fits(graph.H.shape, *cancelled)):
+            return original(cancelled)
+        H, constants = graph.H, (graph.H, graph.power)
+        stage = _stage("messages", H, constants, H.shape, lambda *x: original(Gaussian(*x)))
+        return Belief(*stage(*cancelled))
+
+    def combine(self, messages: Belief) -> Belief:
+        if not _fits(messages.precision.shape, *messages):
+            return super().combine(messages)
+        total = _scalable(messages.weighted_mean).sum(1, keepdim=True)
+        return Belief(_as_complex(total), messages.precision.sum(1, keepdim=True))
+
+    def extrinsic(self, belief: Belief, messages: Belief) -> Belief:
+        original, shape = super().extrinsic, messages.precision.shape
+        if not (_fits(shape, *messages) and _fits(messages.precision[:, :1].shape, *belief)):
+            return original(belief, messages)
+        like = belief.weighted_mean
+        stage = _stage(
+            "extrinsic", like, (), shape, lambda *x: original(Belief(*x[:2]), Belief(*x[2:]))
+        )
+        return Belief(*stage(*belief, *messages))
+
+    def denoise(self, belief: Belief) -> Gaussian:
+        original, shape = super().denoise, belief.precision.shape
+        is_plain = self.constellation == constellation(self.modulation)
+        if not (is_plain and _fits(shape, *belief)):
+            return original(belief)
+        like, constants = belief.weighted_mean, (_levels(self.constellation),)
+        stage = _stage("denoise", like, constants, shape, lambda *x: original(Belief(*x)))
+        return Gaussian(*stage(*belief))
+
+    def damp(self, old: Gaussian, new: Gaussian, control: Control) -> Gaussian:
+        shape, shares = new.mean.shape, (control.mean_damping, control.variance_damping)
+        by_frame = all(getattr(share, "shape", ()) == (shape[0], 1, 1) for share in shares)
+        if not (by_frame and _fits(shape, *old) and _fits(shape, *new)):
+            return super().damp(old, new, control)
+        mean = _scalable(old.mean).lerp(_scalable(new.mean), shares[0].float())
+        return Gaussian(_as_complex(mean), old.variance.lerp(new.variance, shares[1].float()))

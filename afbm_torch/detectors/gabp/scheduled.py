@@ -1,4 +1,4 @@
-"""GaBP under a schedule, and the one place that chooses its back end."""
+"""GaBP under a schedule."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,22 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from afbm_torch.copies import changed_modules
 from afbm_torch.detectors.base import Workload, overrides
 from afbm_torch.detectors.gabp.controls import Plan, Schedule
 from afbm_torch.detectors.gabp.eager import CACHED_EDGES, eager_beliefs
-from afbm_torch.detectors.gabp.fused import COPIED, changed_stages, fused_beliefs
-from afbm_torch.detectors.gabp.staged import staged_beliefs
+from afbm_torch.detectors.gabp.fused import can_fuse, changed_stages, fast_beliefs
 from afbm_torch.detectors.gabp.strong import REPLACED_STAGES, StrongGraph, strong_beliefs
 from afbm_torch.detectors.gabp.strong_nodes import StrongNodeStages, strong_node_beliefs
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.guards import require_known_controls
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import choose, require, require_integer
-from afbm_torch.kernels.choice import back_end
-from afbm_torch.kernels.cpu.nodes import MOST_ANTENNAS
-from afbm_torch.link.effective import EffectiveChannel
-from afbm_torch.link.fast import link_kernels
 from afbm_torch.operations import is_counting
 
 BACKENDS = ("auto", "fused", "torch")
@@ -90,24 +84,10 @@ class ScheduledGaBP(StrongNodeStages):
             plan = self._following_schedule(plan)
         if torch.compiler.is_exporting() or (count is not None and is_counting()):
             return self._in_torch(problem, plan, antennas, changed=False)
+        if layers := fast_beliefs(self, problem, plan, antennas, precisions):
+            return layers
         changed = changed_stages(self, count is not None, antennas)
-        obstacle = _obstacle(problem, changed, count is not None, antennas)
-        if self.constellation.prior_llr is not None:
-            obstacle = "it takes no prior_llr"
-        require(
-            not obstacle or self.backend != "fused",
-            f"The fused back end cannot run this: {obstacle}. Use backend='auto'.",
-        )
-        if obstacle and count is not None and antennas == 1 and self._can_stage(problem):
-            return staged_beliefs(self, problem, plan, count)
-        if obstacle or self.backend == "torch":
-            return self._in_torch(problem, plan, antennas, bool(changed))
-        return fused_beliefs(problem, plan, self.constellation, precisions, count, antennas)
-
-    def _can_stage(self, problem: Problem) -> bool:
-        """Whether the stages that are still ours may run on kernels of their own."""
-        is_wanted = self.backend == "auto" and not torch.compiler.is_compiling()
-        return is_wanted and _suits(problem) and not changed_modules(*COPIED)
+        return self._in_torch(problem, plan, antennas, bool(changed))
 
     def _require_own_stages_used(self, antennas: int) -> None:
         def changed(*names: str) -> str:
@@ -148,8 +128,7 @@ class ScheduledGaBP(StrongNodeStages):
             values = work.rows + (self.strong_edges + 1) * work.columns
             each = 60 + 30 * len(self.constellation.levels) + 12 * (antennas**2 - 1)
             return outputs + each * work.frames * values * (1 + work.training * self.layers)
-        fits_kernels = work.fits_kernels and antennas <= MOST_ANTENNAS
-        if self.backend == "torch" or not fits_kernels or changed_stages(self, False, antennas):
+        if self.backend == "torch" or not (work.fits_kernels and can_fuse(self, antennas)):
             held = work.dense_bytes * (4 + 1.5 * work.training * self.layers)
             at_once = min(work.dense_bytes, 8 * max(work.rows * work.columns, CACHED_EDGES))
             return (
@@ -173,24 +152,3 @@ class ScheduledGaBP(StrongNodeStages):
             unused = values.new_ones(self.layers - len(own))
             factors.append(torch.cat([values / own.to(values), unused]))
         return Plan(*(Schedule(*map(torch.mul, end, factors)) for end in plan))
-
-
-def _suits(problem: Problem) -> bool:
-    return bool(back_end(problem.H, states_its_cost=True)) and not (
-        problem.y.requires_grad or problem.noise.requires_grad
-    )
-
-
-def _obstacle(problem: Problem, changed: list[str], strong: bool, antennas: int) -> str | None:
-    """Why the kernel cannot stand in for the stages, if it cannot."""
-    if changed:
-        return f"the stages differ from the kernel's in {', '.join(changed)}"
-    if not _suits(problem):
-        return "it takes complex64 on the CPU and gives no gradient to y, H or noise_var"
-    if strong and not (isinstance(H := problem.H.unscaled, EffectiveChannel) and link_kernels(H)):
-        return (
-            "on the strong edges it needs a single link's operator in the filtered or time domain"
-        )
-    if antennas > MOST_ANTENNAS:
-        return f"it takes at most {MOST_ANTENNAS} antennas"
-    return None

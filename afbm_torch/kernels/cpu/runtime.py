@@ -73,20 +73,27 @@ class Workspace:
 
     def __init__(self) -> None:
         self._arrays: dict[str, np.ndarray] = {}
+        self._views: dict[str, np.ndarray] = {}
 
     def array(self, name: str, size: int, dtype: type = np.float32) -> np.ndarray:
-        if name not in self._arrays or self._arrays[name].size < size:
-            self._arrays.pop(name, None)
-            self._arrays[name] = _aligned_empty(size + size // 16, dtype)
-        return self._arrays[name][:size]
+        return self.shaped(name, size, dtype=dtype)
 
     def zeros(self, name: str, size: int) -> np.ndarray:
         array = self.array(name, size)
         array.fill(0)
         return array
 
-    def shaped(self, name: str, *shape: int) -> np.ndarray:
-        return self.array(name, math.prod(shape)).reshape(shape)
+    def shaped(self, name: str, *shape: int, dtype: type = np.float32) -> np.ndarray:
+        """The last view is kept too: each frame asks for dozens, and holds the GIL meanwhile."""
+        view = self._views.get(name)
+        if view is None or view.shape != shape:
+            size, view = math.prod(shape), None
+            if name not in self._arrays or self._arrays[name].size < size:
+                self._arrays.pop(name, None)
+                self._views.pop(name, None)
+                self._arrays[name] = _aligned_empty(size + size // 16, dtype)
+            view = self._views[name] = self._arrays[name][:size].reshape(shape)
+        return view
 
     @property
     def nbytes(self) -> int:
