@@ -170,7 +170,7 @@ def test_an_export_checks_the_residual_and_falls_back_where_it_can(afbm, suffix)
 
 
 @needs_octave
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 6])
 def test_the_matlab_function_runs_the_exports_of_every_version(afbm, version):
     afbm("export", "gabp", "--out", "new.mat")
     for name in ("gabp", "ep"):

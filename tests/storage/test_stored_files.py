@@ -25,11 +25,11 @@ import afbm_torch as at
 from afbm_torch.evaluation.sweep import Sweep
 from afbm_torch.storage.checkpoint import read_checkpoint
 
-VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5 = (
-    ROOT / "tests" / "data" / f"version_{n}" for n in (1, 2, 3, 4, 5)
+VERSION_1, VERSION_2, VERSION_3, VERSION_4, VERSION_5, VERSION_6 = (
+    ROOT / "tests" / "data" / f"version_{n}" for n in (1, 2, 3, 4, 5, 6)
 )
 every_version = pytest.mark.parametrize(
-    "stored", [VERSION_1, VERSION_2, VERSION_4, VERSION_5], ids=lambda path: path.name
+    "stored", [VERSION_1, VERSION_2, VERSION_4, VERSION_5, VERSION_6], ids=lambda path: path.name
 )
 
 

@@ -65,7 +65,11 @@ def test_a_receiver_off_the_grid_gives_the_llrs_of_its_export_and_resumes(afbm):
     stored = ROOT / "tests" / "data" / "version_5" / "receiver"
     receiver = at.load_receiver(shutil.copytree(stored, "run"))
     afbm("export", "run", "--out", "now.mat")
-    for path in ("now.mat", stored / "export.mat"):
+    for path in (
+        "now.mat",
+        stored / "export.mat",
+        stored.parents[1] / "version_6" / "receiver-export.mat",
+    ):
         export = scipy.io.loadmat(path, simplify_cells=True)
         estimate = receiver(torch.tensor(export["test_r"])[None], export["test_noise_var"])
         assert_near(estimate.llr[0], export["test_llr"], 1e-4)
