@@ -125,8 +125,7 @@ def _receiver_form(receiver: Receiver, link: Link | None, estimate_noise: bool) 
 def _checked(form: _Form, modulation: object) -> tuple[bytes, float]:
     """The file's content, and its largest deviation as a share of the LLRs' root mean square."""
     about = {"format_version": FORMAT_VERSION, "modulation": modulation, "takes": form.takes}
-    with progress(steps=3) as start:
-        start("Tracing")
+    with progress("Tracing", steps=3) as start:
         program, cases = traced(form.job)
         start(f"Saving {len(program.graph.nodes):,} operations")
         content = _saved(program, json.dumps(about, default=str))

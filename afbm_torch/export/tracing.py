@@ -91,19 +91,19 @@ def agreement(
 
 
 @contextmanager
-def progress(steps: int) -> Iterator[Callable[[str], None]]:
+def progress(first: str, steps: int) -> Iterator[Callable[[str], None]]:
     """Gives a function that starts the next step. Torch's are long and silent, so a clock runs."""
     layout, done = "{desc} (step {n} of {total}) [{elapsed}]", threading.Event()
 
     def start(step: str) -> None:
-        bar.set_description_str(step, refresh=False)
-        bar.update()
+        bar.n += 1
+        bar.set_description_str(step)
 
     def tick() -> None:
         while not done.wait(1):
-            bar.update(0)
+            bar.refresh()
 
-    with tqdm(total=steps, bar_format=layout, delay=2, miniters=0, leave=False) as bar:
+    with tqdm(desc=first, initial=1, total=steps, bar_format=layout, leave=False) as bar:
         clock = threading.Thread(target=tick)
         clock.start()
         try:

@@ -38,6 +38,7 @@ def no_residual_check(monkeypatch):
 def test_onnx_takes_any_size(afbm, no_residual_check, detector):
     at.save_detector(perturbed(detector), "d.safetensors")
     afbm("export", "d.safetensors", "--out", "d.onnx")
+    assert "operations (step 2 of 3)" in afbm.warnings
     import onnxruntime  # After the export, which turns its telemetry off.
 
     session = onnxruntime.InferenceSession("d.onnx")

@@ -26,7 +26,7 @@ class Scaled(at.Detector):
 
 BRANCHES = {
     "m <= 600": lambda x: -1 if x.shape[-1] > 600 else 1,
-    "100) != 7": lambda x: -1 if x.shape[1] // 100 == 7 else 1,
+    "!= 7": lambda x: -1 if x.shape[1] // 100 == 7 else 1,
     "B*m <= 1000000000": lambda x: -1 if x.numel() > 10**9 else 1,
     "m == 277": lambda x: math.log(x.shape[1]),
 }

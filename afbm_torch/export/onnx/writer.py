@@ -68,7 +68,7 @@ def write_onnx(module: nn.Module, path: Path) -> str:
             " ONNX has no solver, so the graph leaves out lmmse_fallback. A .pt2 file has it."
         )
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-    for name in ("onnxruntime", "onnx", "onnxscript"):
+    for name in ("onnxruntime", "onnx", "onnx_ir", "onnxscript"):
         optional_module(name, "onnx", "ONNX export")
     try:
         content, deviation = _checked(detector)
@@ -84,8 +84,7 @@ def write_onnx(module: nn.Module, path: Path) -> str:
 
 def _checked(detector: Detector) -> tuple[bytes, float]:
     """The file's content, and its largest deviation from the detector."""
-    with progress(steps=3) as start:
-        start("Tracing")
+    with progress("Tracing", steps=3) as start:
         program, cases = traced(_job(detector))
         _shorten(program)
         start(f"Translating {len(program.graph.nodes):,} operations")
