@@ -55,9 +55,9 @@ def test_what_torch_assumes_of_a_length_is_tried(factor, size, suffix, tmp_path)
 
 
 def by_length(x):
-    """The remedy that the refusal names, a root of m, and a limit that the stage really has."""
-    sign = torch.where(x.new_full((), x.shape[-1]) > 600, -1, 1)
-    return sign * x[:, 3, None] * x.shape[1] ** 0.5
+    """The remedy that the refusal names, and a limit that the stage really has: m > 3."""
+    m = x.new_full((), x.shape[-1])
+    return torch.where(m > 600, -1, 1) * m.sqrt() * x[:, 3, None]
 
 
 def test_a_length_as_a_tensor_is_right_on_both_sides(suffix, tmp_path):
