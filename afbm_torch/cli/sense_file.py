@@ -7,6 +7,7 @@ from pathlib import Path
 from afbm_torch.channels.scene import Scene
 from afbm_torch.errors import require
 from afbm_torch.experiments.sense.capture import Capture, Samples, frame_length, sense_samples
+from afbm_torch.experiments.sense.reach import LIMITS
 from afbm_torch.experiments.sense.settings import Sensing
 from afbm_torch.experiments.sense.sweep import default_link
 from afbm_torch.io.arrays import open_arrays, required_variable
@@ -68,7 +69,8 @@ def list_targets(
         require(isinstance(scene, Scene), "A file needs a scene. Remove link.channel.type.")
         assert isinstance(scene, Scene)
         print(f"Sensing with {link.waveform.label}, {scene.describe_radio(link.waveform)}")
-        capture = sense_samples(samples, link, false_alarm, options.slots)
+        free = [key for key in LIMITS if key not in radio]
+        capture = sense_samples(samples, link, false_alarm, options.slots, free)
     with locked_folder(folder):
         if capture.targets:
             marked = [row | {"format_version": _TARGETS_VERSION} for row in capture.targets]
@@ -78,11 +80,13 @@ def list_targets(
 
 
 def _report(capture: Capture, frames: int, folder: Path) -> None:
+    scene = capture.scene
+    print(f"Searched to {scene.max_range_m:,.0f} m and ±{scene.max_speed_mps:,.0f} m/s")
     if capture.targets:
         lines = [["frame", "range (m)", "velocity (m/s)", "gain (dB)", "echo's SNR (dB)"]]
         for row in capture.targets[:_MOST_SHOWN]:
-            place = f"{row['range_m']:.2f} ± {row['range_deviation_m']:.2f}"
-            speed = f"{row['velocity_mps']:+.2f} ± {row['velocity_deviation_mps']:.2f}"
+            place = f"{row['range_m']:z.2f} ± {max(row['range_deviation_m'], 0.01):.2f}"
+            speed = f"{row['velocity_mps']:+z.2f} ± {max(row['velocity_deviation_mps'], 0.01):.2f}"
             levels = (f"{row[key]:.1f}" for key in ("gain_db", "echo_snr_db"))
             lines.append([str(row["frame"]), place, speed, *levels])
         print("\n".join(aligned(lines)))
