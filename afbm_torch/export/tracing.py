@@ -50,11 +50,12 @@ def traced(job: Job) -> tuple[ExportedProgram, Iterator[Case]]:
     """The program, and the cases that it must get right before it may drop its guards."""
     from torch.fx.experimental import _config
 
+    example = job.inputs(job.sizes[0])
     free = tuple(dict.fromkeys(axes, Dim.AUTO) for axes in job.free_axes)
     # By default the tracer assumes that no length is 1, and records no guard for that. Where only
     # B is free that does no harm, since a single frame is always among the cases.
     with quiet_tracer(), _config.patch(backed_size_oblivious=job.free_axes == ANY_SIZE):
-        program = torch.export.export(job.graph, job.inputs(job.sizes[0]), dynamic_shapes=free)
+        program = torch.export.export(job.graph, example, dynamic_shapes=free, strict=False)
     doubtful = sizes_past_guards(program, job.free_axes, job.sizes[0], job.antennas)
     return program, _cases(job, sorted(doubtful - set(job.sizes)))
 
@@ -91,19 +92,19 @@ def agreement(
 
 
 @contextmanager
-def progress(steps: int) -> Iterator[Callable[[str], None]]:
+def progress(first: str, steps: int) -> Iterator[Callable[[str], None]]:
     """Gives a function that starts the next step. Torch's are long and silent, so a clock runs."""
     layout, done = "{desc} (step {n} of {total}) [{elapsed}]", threading.Event()
 
     def start(step: str) -> None:
-        bar.set_description_str(step, refresh=False)
-        bar.update()
+        bar.n += 1
+        bar.set_description_str(step)
 
     def tick() -> None:
         while not done.wait(1):
-            bar.update(0)
+            bar.refresh()
 
-    with tqdm(total=steps, bar_format=layout, delay=2, miniters=0, leave=False) as bar:
+    with tqdm(desc=first, initial=1, total=steps, bar_format=layout, leave=False) as bar:
         clock = threading.Thread(target=tick)
         clock.start()
         try:
