@@ -90,6 +90,10 @@ class Taps:
         return self.gains.requires_grad
 
     @property
+    def outlives_export(self) -> bool:
+        return type(self.gains) is Tensor
+
+    @property
     def fills_span(self) -> bool:
         """Whether there are as many taps as lags in the span, as with sinc taps."""
         return self.gains.shape[1] >= len(self.span)

@@ -49,6 +49,10 @@ class EffectiveChannel(Operator):
         return self._adjoint_follows
 
     @property
+    def outlives_export(self) -> bool:
+        return self._taps.outlives_export
+
+    @property
     def domain(self) -> str:
         return self.front_end.domain
 
@@ -130,12 +134,13 @@ class EffectiveChannel(Operator):
     def _takes_product(self, vectors: Tensor, length: int) -> bool:
         fits = isinstance(vectors, Tensor) and vectors.shape[-1:] == (length,)
         is_wanted = fits and vectors.dtype == self.dtype and self.structure.prefers_products
-        return is_wanted and self._is_product
+        is_tried = (self.domain == "filtered") in self.structure.verdicts  # A tracer cannot try it.
+        return is_wanted and (is_tried or not torch.compiler.is_exporting()) and self._is_product
 
     @property
     def _adjoint_follows(self) -> bool:
         """A changed `forward` may have left the adjoint of its part behind."""
-        return bool(self._taps.tails) or self._has_structure
+        return bool(torch.compiler.is_exporting() or self._taps.tails or self._has_structure)
 
     @property
     def _has_bands(self) -> bool:

@@ -42,7 +42,7 @@ def prepared_waveform(waveform: Waveform) -> Waveform:
 class Structure:
     """What all operators of one prepared waveform share, in one precision."""
 
-    is_shared = True
+    outlives_export = True
 
     def __init__(self, waveform: Waveform, dtype: torch.dtype) -> None:
         self.waveform, self.dtype = waveform, dtype
@@ -177,4 +177,4 @@ def _joined_products(rows: Tensor, matrix: Tensor) -> Tensor:
     return products.view(*rows.shape[:-2], rows.shape[-2] * matrix.shape[1])
 
 
-copied_by_kernel(__name__, digest="65a4e1de")
+copied_by_kernel(__name__, digest="4eb38370")

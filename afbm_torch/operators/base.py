@@ -32,8 +32,8 @@ class cached(Generic[T]):
             return self  # type: ignore[return-value]
         if torch.compiler.is_exporting():  # An exported graph cannot hold a change of mode.
             value = self._compute(operator)
-            is_traced = isinstance(value, Tensor) and type(value) is not Tensor
-            if not (is_traced and getattr(operator, "is_shared", False)):  # It outlives the trace.
+            # The tracer's stand-ins for tensors must not stay on what is used again later.
+            if type(value) in (Tensor, bool) or not getattr(operator, "outlives_export", False):
                 vars(operator)[self._compute.__name__] = value
             return value
         with torch.inference_mode(False), torch.set_grad_enabled(operator.requires_grad):

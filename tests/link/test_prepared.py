@@ -88,6 +88,19 @@ def test_a_copy_starts_afresh_and_an_operator_keeps_its_waveform(twin_of):
     assert (link.effective_channel(frames.paths).dense() - before).abs().max() > 0.01
 
 
+@pytest.mark.parametrize("is_used", [False, True])
+def test_an_export_leaves_nothing_of_its_tracer_behind(is_used):
+    class Normal(torch.nn.Module):
+        def forward(self, x):
+            return H.adjoint(H.apply(x))
+
+    H, x = small_link().frames([0]).H, torch.ones(1, 36) + 0j
+    if is_used:
+        H.normal(x)
+    exported = torch.export.export(Normal(), (x,)).module()(x)
+    assert_near(Normal()(x), exported, 1e-5)
+
+
 def test_a_users_waveform_may_read_a_global_variable(monkeypatch):
     class Scaled(at.Waveform):
         def forward(self, x):
