@@ -53,7 +53,8 @@ class Checks:
 
     def settle(self, question: Tensor) -> bool:
         """Raise for the first condition that fails, or else answer a further `question`."""
-        *held, answer = torch.stack([*(one for one, _ in self._pending), question]).tolist()
+        conditions = [*(one.to(question.device) for one, _ in self._pending), question]
+        *held, answer = torch.stack(conditions).tolist()
         for holds, (_, message) in zip(held, self._pending, strict=True):
             require(holds, message)
         return bool(answer)
@@ -98,4 +99,4 @@ def never_compiled(function: F) -> F:
     return cast(F, call)
 
 
-copied_by_kernel(__name__, digest="cc6fadab")
+copied_by_kernel(__name__, digest="205792dc")

@@ -28,4 +28,4 @@ class BackEnd:
         if name == "denoise" and shape[1:].numel() < LANES:
             return in_torch
         both = getattr(stages, name), getattr(stages, f"{name}_adjoint")
-        return Stage(*both, constants, shape, in_torch)
+        return Stage(*both, constants, shape, in_torch).__call__

@@ -71,8 +71,8 @@ class Recursion:
         return self._run(batch, H)
 
     def on_strong_edges(self, H: LinkKernels, count: int, tried: int, near_share: float) -> Sums:
-        inputs = self.gain.numpy(force=True), _pairs(H.bands.in_row_order(self.y))
-        batch = StrongBatch(H.normal, H.bands, *inputs, *self._shared(), count, tried, near_share)
+        gain, y = self.gain.numpy(force=True), _pairs(H.bands.in_row_order(self.y))
+        batch = StrongBatch(H.normal, H.bands, gain, y, *self._shared(), count, tried, near_share)
         return self._run(batch, H)
 
     def _shared(self) -> tuple[np.ndarray, np.ndarray, Levels]:
