@@ -3,7 +3,8 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -48,13 +49,12 @@ def matrices(detector: object, size: Size) -> Inputs:
 
 def traced(job: Job) -> tuple[ExportedProgram, Iterator[Case]]:
     """The program, and the cases that it must get right before it may drop its guards."""
-    from torch.fx.experimental import _config
-
+    settings: Any = import_module("torch.fx.experimental._config")
     example = job.inputs(job.sizes[0])
     free = tuple(dict.fromkeys(axes, Dim.AUTO) for axes in job.free_axes)
     # By default the tracer assumes that no length is 1, and records no guard for that. Where only
     # B is free that does no harm, since a single frame is always among the cases.
-    with quiet_tracer(), _config.patch(backed_size_oblivious=job.free_axes == ANY_SIZE):
+    with quiet_tracer(), settings.patch(backed_size_oblivious=job.free_axes == ANY_SIZE):
         program = torch.export.export(job.graph, example, dynamic_shapes=free, strict=False)
     doubtful = sizes_past_guards(program, job.free_axes, job.sizes[0], job.antennas)
     return program, _cases(job, sorted(doubtful - set(job.sizes)))

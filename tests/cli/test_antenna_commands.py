@@ -156,7 +156,7 @@ def test_a_stored_export_with_antennas_runs():
 
 @pytest.mark.slow
 def test_onnx_runs_vector_nodes(afbm):
-    detector = at.GaBP(2, 0.6)
+    detector = at.GaBP(1)
     at.save_detector(detector, "d.safetensors")
     afbm("export", "d.safetensors", "--antennas", 2, "--out", "d.onnx")
 

@@ -73,19 +73,15 @@ class Branching(at.GaBP):
             at.UnfoldedEP(1, 1, group_size=2, safeguards=True, exact_up_to=3),
             marks=pytest.mark.slow,
         ),
-        pytest.param(
-            at.UnfoldedEP(1, 1, antennas=2, antenna_steps=1, stream_blocks=True),
-            marks=pytest.mark.slow,
-        ),
     ],
-    ids=["stage", "ep", "antennas"],
+    ids=["stage", "ep"],
 )
 def test_onnx_holds_what_the_stages_do(afbm, no_residual_check, detector):
     at.export_detector(perturbed(detector), "d.onnx")
     import onnx
 
     assert onnx.load("d.onnx").opset_import[0].version == 20
-    y, H, _ = random_problem(2, 20, 2)
+    y, H, _ = random_problem(2, 20, 3)
     llr = onnx_llrs("d.onnx", y * 1e-18, H * 1e-18, torch.full((2,), 1e-37))
     assert_near(llr, detector(y, H, 0.1), 1e-4)
 

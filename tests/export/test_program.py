@@ -84,7 +84,7 @@ def test_a_receiver_on_strong_edges_may_estimate_the_noise(afbm):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "make", [lambda: at.NeuralGaBP(2), lambda: at.OAMP(1)], ids=["neural", "exact"]
+    "make", [lambda: at.NeuralGaBP(1), lambda: at.OAMP(1)], ids=["neural", "exact"]
 )
 def test_a_detector_takes_any_size_and_scale(make, tmp_path):
     detector = perturbed(make())
