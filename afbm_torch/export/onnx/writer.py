@@ -111,7 +111,7 @@ def _job(detector: Detector) -> Job:
 
 
 def _shorten(program: ExportedProgram) -> None:
-    """Drop what is unused or does nothing, as each operation costs the exporter about as much."""
+    """Drop what is unused or does nothing. The exporter is as slow on that as on the rest."""
     for node in program.graph.nodes:
         if _does_nothing(node):
             node.replace_all_uses_with(node.args[0])
