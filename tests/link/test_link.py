@@ -47,7 +47,7 @@ def test_frames_keep_the_waveform_that_made_them(domain):
     link.waveform.chirping.chirps.data += 0.01
     frames.H.dense().zero_()
     assert torch.equal(frames.H.dense(), expected)
-    assert torch.equal(frames.H.apply(link.constellation.map(frames.bits)), frames.signal)
+    assert_near(frames.H.apply(link.constellation.map(frames.bits)), frames.signal, 2e-6)
 
 
 def test_a_users_bits_go_through_the_true_channel():

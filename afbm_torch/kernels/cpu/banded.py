@@ -9,7 +9,7 @@ from afbm_torch.kernels.cpu.band_peaks import Search, find_peaks
 from afbm_torch.kernels.cpu.bands import Bands, Channel, Filters, scan_channel
 from afbm_torch.kernels.cpu.edges import PAIR, TRIPLE, chunks_for, planar
 from afbm_torch.kernels.cpu.factors import Factors
-from afbm_torch.kernels.cpu.runtime import Workspace, for_each_frame
+from afbm_torch.kernels.cpu.runtime import Workspace, aligned_copy, for_each_frame
 from afbm_torch.kernels.cpu.simd import LANES
 
 
@@ -22,8 +22,8 @@ class BandedMatrices:
     def __init__(self, factors: Factors) -> None:
         self._factors, self._filters = factors, _filters(factors)
         self._basis, self._largest = factors.of_waveform(_layouts)
-        self._pulses = np.zeros((factors.period, self._basis.shape[1] * LANES), np.float32)
-        self._pulses[:, : self._filters.width] = factors.pulse_powers
+        spare = -self._filters.width % LANES
+        self._pulses = aligned_copy(np.pad(factors.pulse_powers, ((0, 0), (0, spare))))
         self._gains, frames = factors.gain_pairs, len(factors.gains)
         self._channels: dict[int, Channel] = {}
         columns = np.zeros((frames, factors.blocks, self._basis.shape[1] * LANES), np.float32)
