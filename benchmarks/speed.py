@@ -2,7 +2,7 @@
 
 Both sides of a ratio run on the same frames and threads, in turns, and their outputs are compared
 first. A time is the best of the turns. Our side starts from the paths or from a plain tensor and
-reuses nothing; the other side is handed its dense matrix for free.
+reuses only what all frames of a link share; the other side is handed its dense matrix for free.
 """
 
 import argparse
