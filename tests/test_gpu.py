@@ -68,10 +68,13 @@ RECEIVERS = {
 
 
 @pytest.fixture(autouse=True)
-def recomputed_anywhere(monkeypatch):
-    """A layer that the backward pass runs again does so outside the stand-in."""
-    unchecked = partial(checkpoint, determinism_check="default" if HAS_GPU else "none")
-    monkeypatch.setattr("afbm_torch.detectors.gabp.eager.checkpoint", unchecked)
+def recomputed_on_the_device(monkeypatch):
+    """A layer that the backward pass runs again needs the stand-in too. Saved tensors lose it."""
+    check = "default" if HAS_GPU else "none"
+    within = partial(
+        checkpoint, context_fn=lambda: (nullcontext(), on_device()), determinism_check=check
+    )
+    monkeypatch.setattr("afbm_torch.detectors.gabp.eager.checkpoint", within)
 
 
 def on_device():
