@@ -23,7 +23,7 @@ from helpers import (
 from torch.utils.checkpoint import checkpoint
 
 import afbm_torch as at
-from afbm_torch.link.fast import EstimatedChannel, on_grid
+from afbm_torch.link.fast import EstimatedChannel, of_pairs
 
 HAS_GPU = torch.cuda.is_available()
 needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
@@ -184,7 +184,7 @@ def test_an_estimated_channel_needs_no_wait(wave, users):
 
         def call():
             taps = pairs.taps.of_frames(slice(1)).times(pairs.taps.gains)
-            own = on_grid(EstimatedChannel(pairs.waveform, taps, "time"), link.antennas)
+            own = of_pairs(EstimatedChannel(pairs.waveform, taps, "time"), link.antennas)
             return own.normal(x), own.column_energy, own.stream_blocks(users) if users > 1 else None
 
         return call

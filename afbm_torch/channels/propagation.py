@@ -311,8 +311,8 @@ class DoublyDispersiveChannel(nn.Module):
         ends = self._ends(lags, span, gains.dtype)
         sent = torch.cat([before, torch.zeros_like(before), after], 1)
         places = (ends.source + gains.shape[2]).expand(len(sent), -1, -1)
-        heard = sent.gather(1, places.flatten(1)).reshape(places.shape) * ends.phase
-        added = (gains[..., ends.samples] * heard).sum(1)
+        arriving = sent.gather(1, places.flatten(1)).reshape(places.shape) * ends.phase
+        added = (gains[..., ends.samples] * arriving).sum(1)
         tails = self._tails(paths, lags, before.dtype)
         far = tails.with_neighbours(sent) if tails else torch.zeros_like(before)
         return far.index_add(1, ends.samples, added)

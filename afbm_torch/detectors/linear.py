@@ -10,7 +10,7 @@ from afbm_torch.detectors.base import Detector, Workload
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import require
-from afbm_torch.link.grid import LinkOperator
+from afbm_torch.link.mimo import LinkOperator
 from afbm_torch.operators.base import BlockMatrix, Operator
 from afbm_torch.operators.block_cholesky import multiply, solve
 

@@ -43,7 +43,7 @@ class OAMPNet(at.Detector):
 
     def beliefs(self, problem: at.Problem) -> list[at.Belief]:
         H, noise, learned = problem.H, problem.floored_noise[:, None], self.schedule()
-        (frames, _, size), heard = H.shape, H.column_energy > 0
+        (frames, _, size), is_observed = H.shape, H.column_energy > 0
         units = torch.eye(size, dtype=H.dtype, device=H.device).expand(frames, -1, -1)
         spectrum, V = torch.linalg.eigh(H.normal(units).mT)
         # Directions that H does not reach hold only rounding.
@@ -63,7 +63,7 @@ class OAMPNet(at.Detector):
             r = mean + learned["gamma"][t] * (V @ (w * residual)[..., None])[..., 0]
             w = learned["theta"][t] * w
             tau2 = (1 - w * spectrum).square() * v2 + w.square() * spectrum * noise
-            precision = heard / tau2.mean(1, keepdim=True)
+            precision = is_observed / tau2.mean(1, keepdim=True)
             beliefs.append(at.Belief(precision * r, precision))
             if t < self.layers - 1:
                 # x̂ = φ·(E[x | r, τ²] − ξ·r)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from afbm_torch.errors import require, require_integer
 from afbm_torch.link.fast import FastMatrix
-from afbm_torch.link.grid import LinkOperator, antennas_of
+from afbm_torch.link.mimo import LinkOperator, antennas_of
 from afbm_torch.modulation import Constellation
 from afbm_torch.operators.base import DenseOperator, Operator
 from afbm_torch.operators.foreign import completed

@@ -115,12 +115,12 @@ def costs(case: Case, points: list[Point], seed: int, quiet: bool) -> dict[str, 
             start = time.perf_counter()
             case.run(receiver, fresh, snr_db)[-1].llr.cpu()
             runs.append(time.perf_counter() - start)
-        operations = operations_a_frame(case, name, receiver, snr_db, seed)
+        operations = operations_per_frame(case, name, receiver, snr_db, seed)
         found[name] = Cost(1e3 * min(runs) / size, operations, parameter_count(unwrapped(receiver)))
     return found
 
 
-def operations_a_frame(
+def operations_per_frame(
     case: Case, name: str, receiver: Receiver, snr_db: float, seed: int
 ) -> int | None:
     """From the paths, or for a receiver the samples, to the LLRs; None if that cannot be seen.

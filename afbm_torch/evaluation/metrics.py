@@ -27,8 +27,8 @@ from afbm_torch.evaluation.statistics import (
     student_interval,
 )
 from afbm_torch.link.frames import Frames
-from afbm_torch.link.grid import LinkOperator, antennas_of, pairs_of
 from afbm_torch.link.link import Link
+from afbm_torch.link.mimo import LinkOperator, antennas_of, pairs_of
 from afbm_torch.operators.base import Operator
 from afbm_torch.operators.probes import probes
 from afbm_torch.receivers.base import Estimate

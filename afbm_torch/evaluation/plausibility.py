@@ -36,9 +36,9 @@ class Findings:
     _noise_energy: float = 0.0
     _rates: dict[str, list[np.ndarray]] = field(default_factory=dict)
 
-    def add_fit(self, y: Tensor, heard: Tensor, noise_var: Tensor) -> None:
-        """`heard` is H·x̂, for the decisions x̂."""
-        residual = y - heard
+    def add_fit(self, y: Tensor, explained: Tensor, noise_var: Tensor) -> None:
+        """`explained` is H·x̂, for the decisions x̂."""
+        residual = y - explained
         rounding = 1e-10 * power(y).mean(1) + torch.finfo(torch.float32).tiny
         excess = (power(residual).mean(1) + rounding) / (noise_var + rounding)
         self._excess.append(excess.numpy())

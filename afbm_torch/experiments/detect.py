@@ -13,8 +13,8 @@ from afbm_torch.errors import InputError, require
 from afbm_torch.evaluation.conventions import nearest_llrs, relabelled
 from afbm_torch.evaluation.plausibility import Findings, require_complex_model
 from afbm_torch.io.frames import FrameFile
-from afbm_torch.link.grid import LinkOperator
 from afbm_torch.link.link import Link
+from afbm_torch.link.mimo import LinkOperator
 from afbm_torch.modulation import BITS_PER_SYMBOL, constellation
 from afbm_torch.operators.base import DenseOperator
 from afbm_torch.receivers.base import Estimate, Observation, Receiver

@@ -202,11 +202,11 @@ function [U, P] = ep(d, y, H, noise)
 end
 
 function [delta, z] = antenna_start(d, y, H, noise, r, v, z)
-  heard = H * [r, probes(size(H, 2), 1) .* sqrt(v)];  echo = reshape(heard(:, 2), [], d.antennas);
+  images = H * [r, probes(size(H, 2), 1) .* sqrt(v)];  echo = reshape(images(:, 2), [], d.antennas);
   C = echo' * echo / size(echo, 1) + noise * eye(d.antennas);
   precondition = @(e) [reshape(reshape(e(:, 1), size(echo)) / C, [], 1), reshape(reshape(e(:, 2), size(echo)) / C, [], 1)];
   multiply = @(z) H * (v .* (H' * z)) + noise * z;
-  z = solve(multiply, precondition, d.antenna_steps, z, [y, 0 * y] - heard - multiply(z));
+  z = solve(multiply, precondition, d.antenna_steps, z, [y, 0 * y] - images - multiply(z));
   delta = v .* (H' * z);
 end
 

@@ -11,13 +11,13 @@ from afbm_torch.copies import changed_modules
 from afbm_torch.kernels.choice import LinkKernels, back_end
 from afbm_torch.link.bands import candidate_count
 from afbm_torch.link.effective import EffectiveChannel
-from afbm_torch.link.grid import ChannelGrid, LinkOperator
+from afbm_torch.link.mimo import LinkOperator, MimoChannel
 from afbm_torch.operators.base import BlockMatrix, DenseOperator, Operator, cached
 from afbm_torch.operators.strong import StrongEdges
 from afbm_torch.tensors import never_compiled
 
 COPIED = ("link.bands", "link.structure", "operators.strong", "tensors")
-COPIED_FOR_GRIDS = ("link.grid", "channels.antennas")
+COPIED_FOR_MIMO = ("link.mimo", "channels.antennas")
 COPIED_FOR_SOLVES = ("detectors.ep.solver", "operators.conjugate_gradients", "operators.scaled")
 
 
@@ -26,7 +26,9 @@ def link_kernels(H: Operator, **abilities: bool) -> LinkKernels | None:
     """Those of a link's operator, if they may stand in now. `back_end` takes the `abilities`."""
     if not (isinstance(H, _FastLink) and back_end(H, **abilities)):
         return None
-    return None if isinstance(H, FastGrid) and changed_modules(*COPIED_FOR_GRIDS) else H._kernels
+    return (
+        None if isinstance(H, FastMimoChannel) and changed_modules(*COPIED_FOR_MIMO) else H._kernels
+    )
 
 
 class FastMatrix(DenseOperator):
@@ -37,7 +39,7 @@ class FastMatrix(DenseOperator):
 
 
 class _FastLink(Operator):
-    """What a single link and a grid have in common."""
+    """What a single link and one with several antennas have in common."""
 
     @cached
     def _kernels(self) -> LinkKernels | None:
@@ -76,9 +78,9 @@ class FastChannel(_FastLink, EffectiveChannel):
 
     @cached
     def _kernels(self) -> LinkKernels | None:
-        return self._kernels_of_grid(Antennas())
+        return self._kernels_of_pairs(Antennas())
 
-    def _kernels_of_grid(self, antennas: Antennas) -> LinkKernels | None:
+    def _kernels_of_pairs(self, antennas: Antennas) -> LinkKernels | None:
         kernels = back_end(self, has_gradient=True, states_its_cost=True)
         is_own = self.domain == "affine" or changed_modules(*COPIED) or not self._has_structure
         if is_own or not kernels:
@@ -163,11 +165,11 @@ class _ProductsOnKernels(Operator):
         return kernels if fits else None
 
 
-class FastGrid(_ProductsOnKernels, _FastLink, ChannelGrid):
+class FastMimoChannel(_ProductsOnKernels, _FastLink, MimoChannel):
     @cached
     def _kernels(self) -> LinkKernels | None:
         pairs = self.pairs
-        return pairs._kernels_of_grid(self.antennas) if isinstance(pairs, FastChannel) else None
+        return pairs._kernels_of_pairs(self.antennas) if isinstance(pairs, FastChannel) else None
 
     def _gram_blocks(self) -> BlockMatrix:
         kernels = link_kernels(self, states_its_cost=True)
@@ -191,6 +193,6 @@ def on_kernels(H: Operator) -> Operator:
     return twin
 
 
-def on_grid(pairs: EffectiveChannel, antennas: Antennas) -> LinkOperator:
+def of_pairs(pairs: EffectiveChannel, antennas: Antennas) -> LinkOperator:
     """The frames' operator, from that of their pairs of antennas."""
-    return pairs if antennas.is_single else FastGrid(pairs, antennas)
+    return pairs if antennas.is_single else FastMimoChannel(pairs, antennas)

@@ -10,7 +10,7 @@ from afbm_torch.channels.propagation import Paths
 from afbm_torch.errors import InputError
 from afbm_torch.link.code import Code
 from afbm_torch.link.front_end import noise_variance, with_noise
-from afbm_torch.link.grid import LinkOperator
+from afbm_torch.link.mimo import LinkOperator
 
 
 class Reception(NamedTuple):

@@ -20,10 +20,10 @@ from afbm_torch.channels.propagation import DoublyDispersiveChannel, Paths, Taps
 from afbm_torch.errors import require, require_number
 from afbm_torch.link.code import ITERATIONS, Code
 from afbm_torch.link.draws import Draws
-from afbm_torch.link.fast import FastChannel, on_grid
+from afbm_torch.link.fast import FastChannel, of_pairs
 from afbm_torch.link.frames import Frames, Impairment, Reception
 from afbm_torch.link.front_end import FrontEnd
-from afbm_torch.link.grid import LinkOperator, pairs_of
+from afbm_torch.link.mimo import LinkOperator, pairs_of
 from afbm_torch.link.pilot import Pilot, PilotSequence
 from afbm_torch.link.transmitter import Transmitter
 from afbm_torch.modulation import Constellation
@@ -227,7 +227,7 @@ class Link(nn.Module):
         self.propagation.require_antennas(paths)
         dtype = torch.promote_types(paths.gains.dtype, torch.complex64)
         taps = self.propagation.taps(paths.by_pair(), dtype)
-        return on_grid(FastChannel(self.waveform, taps, domain or self.domain), self.antennas)
+        return of_pairs(FastChannel(self.waveform, taps, domain or self.domain), self.antennas)
 
     def frames(
         self,

@@ -42,6 +42,6 @@ def equalised(waveform: Waveform, taps: Taps, r: Tensor, noise: Tensor) -> Tenso
     noise = noise + missed.sum(1).clamp(min=0)
     places = (taps.lags % blocks.period)[:, None].expand(-1, blocks.count, -1)
     response = r.new_zeros(len(r), blocks.count, blocks.period).scatter_add(2, places, means.mT)
-    spectrum, heard = torch.fft.fft(response), torch.fft.fft(blocks.fold(pad(r, padding)))
-    sent = torch.fft.ifft(spectrum.conj() * heard / (power(spectrum) + noise[..., None]))
+    spectrum, received = torch.fft.fft(response), torch.fft.fft(blocks.fold(pad(r, padding)))
+    sent = torch.fft.ifft(spectrum.conj() * received / (power(spectrum) + noise[..., None]))
     return blocks.overlap_add(sent)[:, margin : margin + samples]

@@ -11,9 +11,9 @@ from afbm_torch.channels.propagation import DoublyDispersiveChannel, Taps
 from afbm_torch.channels.tails import Stream, Tails
 from afbm_torch.errors import InputError, require
 from afbm_torch.link.code import Code
-from afbm_torch.link.fast import EstimatedChannel, on_grid
-from afbm_torch.link.grid import LinkOperator
+from afbm_torch.link.fast import EstimatedChannel, of_pairs
 from afbm_torch.link.link import Link
+from afbm_torch.link.mimo import LinkOperator
 from afbm_torch.link.pilot import Pilot
 from afbm_torch.link.prepared import prepared
 from afbm_torch.link.structure import prepared_waveform
@@ -152,7 +152,7 @@ class Knowledge:
         return self._operator(self._taps(coefficients, weights))
 
     def _operator(self, taps: Taps) -> LinkOperator:
-        return on_grid(EstimatedChannel(self.waveform, taps, "time"), self.antennas)
+        return of_pairs(EstimatedChannel(self.waveform, taps, "time"), self.antennas)
 
     def _taps(self, coefficients: Tensor, weights: Tensor | None = None) -> Taps:
         shape = self.expansion.shape

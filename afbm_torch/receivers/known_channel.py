@@ -11,8 +11,8 @@ from afbm_torch.detectors.base import Detector, Workload, overrides
 from afbm_torch.detectors.calling import AnyDetector, detector_name, uncompiled
 from afbm_torch.errors import require
 from afbm_torch.link.frames import Frames
-from afbm_torch.link.grid import antennas_of
 from afbm_torch.link.link import Link
+from afbm_torch.link.mimo import antennas_of
 from afbm_torch.operators.base import Operator
 from afbm_torch.receivers.base import Estimate, Observation, Receiver
 

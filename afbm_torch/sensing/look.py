@@ -49,14 +49,16 @@ class Look(View):
         r = checked_samples("r", r, link)
         sent = checked_samples("sent", sent, link, len(r))
         require_room(link, len(r))
-        heard, strength = (x.to(torch.complex128).norm(dim=1, keepdim=True) for x in (r, sent))
-        heard = heard.where(heard > 0, 1)
-        self.received = self.observed = (r / heard).to(r)
-        self.heard, self.amplitude = heard, heard / strength
+        received_norm, strength = (
+            x.to(torch.complex128).norm(dim=1, keepdim=True) for x in (r, sent)
+        )
+        received_norm = received_norm.where(received_norm > 0, 1)
+        self.received = self.observed = (r / received_norm).to(r)
+        self.received_norm, self.amplitude = received_norm, received_norm / strength
         self.least_noise, self.noise = _LEAST_NOISE[r.dtype], None
         if noise_var is not None:
             stated = checked_noise(noise_var, r)
-            self.noise = (stated / heard[:, 0].square()).clamp(min=self.least_noise)
+            self.noise = (stated / received_norm[:, 0].square()).clamp(min=self.least_noise)
         sent, self.spans = (sent / strength).to(r), searched_spans(link)
         self.echoes, self.mirrored = Echoes.of(link, sent), Echoes.of(link, sent.conj())
         self.cell = _cell(self.echoes)
@@ -73,7 +75,7 @@ class Look(View):
         if len(indices) == len(self._frames):
             return self
         part = copy.copy(self)
-        for name in ("received", "observed", "heard", "amplitude", "cell", "_frames"):
+        for name in ("received", "observed", "received_norm", "amplitude", "cell", "_frames"):
             setattr(part, name, getattr(self, name)[indices])
         part.noise = None if self.noise is None else self.noise[indices]
         part.echoes, part.mirrored = (x.of_frames(indices) for x in (self.echoes, self.mirrored))

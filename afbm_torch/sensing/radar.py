@@ -167,7 +167,7 @@ class _Table:
         self._gains = look.observed.new_zeros(len(look.observed), MOST_PATHS)
         self._places = self._gains.real.new_zeros(len(self._gains), 2, MOST_PATHS)
         self._deviations = self._places.clone()
-        self._noise, self.clutter = (torch.zeros_like(look.heard[:, 0]) for _ in range(2))
+        self._noise, self.clutter = (torch.zeros_like(look.received_norm[:, 0]) for _ in range(2))
 
     def enter(
         self, frames: Tensor, fit: Fit, deviations: Tensor, residual: Tensor, noise: Tensor
@@ -200,12 +200,12 @@ class _Table:
                 f"A frame holds {count} targets, which is the most that are searched for in it. "
                 "Weaker ones may be missing."
             )
-        energy = look.heard[:, 0].square()
+        energy = look.received_norm[:, 0].square()
         return Findings(
             at_frame_start(paths, look.echoes.middle, look.amplitude),
             deviations[0],
             deviations[1],
-            look.heard * self._residual,
+            look.received_norm * self._residual,
             energy * self._noise,
             energy * self.clutter,
             concerns,

@@ -29,8 +29,8 @@ class Span(NamedTuple):
     def widened(self, margin: float) -> "Span":
         return Span(self.lowest - margin, self.highest + margin)
 
-    def grid(self, points_a_unit: float) -> Tensor:
-        count = math.ceil(self.width * points_a_unit) + 1
+    def grid(self, points_per_unit: float) -> Tensor:
+        count = math.ceil(self.width * points_per_unit) + 1
         return torch.linspace(self.lowest, self.highest, count, dtype=torch.float64)
 
 

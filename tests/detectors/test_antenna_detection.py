@@ -7,7 +7,7 @@ from helpers import ALL_OPTIONS, antenna_link, assert_near, perturbed, random_pr
 
 import afbm_torch as at
 from afbm_torch.link.effective import EffectiveChannel
-from afbm_torch.link.grid import ChannelGrid
+from afbm_torch.link.mimo import MimoChannel
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
 
@@ -111,7 +111,7 @@ def test_every_detector_runs_on_the_operator_as_on_its_matrix(make, with_prior, 
     prior = torch.linspace(-1, 2, 2 * 72 * 4).reshape(2, 72, 4) if with_prior else None
     expected = make(antennas=3)(y, H.dense(), noise_var, prior_llr=prior)
     if not with_prior:  # GaBP's kernel takes none.
-        monkeypatch.delattr(ChannelGrid, "dense")
+        monkeypatch.delattr(MimoChannel, "dense")
         monkeypatch.delattr(EffectiveChannel, "_column_blocks")
     assert_near(make()(y, H, noise_var, prior_llr=prior), expected, 2e-3)
 

@@ -9,7 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import afbm_torch as at
 from afbm_torch import threads
 from afbm_torch.evaluation.case import Case
-from afbm_torch.evaluation.complexity import UncountedWarning, counting, operations_a_frame
+from afbm_torch.evaluation.complexity import UncountedWarning, counting, operations_per_frame
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.link.fast import link_kernels
 from afbm_torch.receivers.knowledge import Knowledge
@@ -23,7 +23,7 @@ QUICK = {"snr_db": [8], "frames": 4, "baselines": [], "progress": False}
 def operations(detector, link):
     receiver = as_receiver(detector)
     case = Case("link", link, {"own": receiver}, Evaluation(baselines=[], batch_size=2))
-    return operations_a_frame(case, "own", receiver, 8, seed=0)
+    return operations_per_frame(case, "own", receiver, 8, seed=0)
 
 
 def counted(function, *inputs):

@@ -154,7 +154,7 @@ def test_the_normal_product_follows_one_changed_direction(name, monkeypatch):
 def test_the_digests_are_those_of_the_files():
     import_module("afbm_torch.detectors.gabp.scheduled")
     assert not changed_modules(
-        *fused.COPIED, *fast.COPIED, *fast.COPIED_FOR_GRIDS, *fast.COPIED_FOR_SOLVES
+        *fused.COPIED, *fast.COPIED, *fast.COPIED_FOR_MIMO, *fast.COPIED_FOR_SOLVES
     )
 
 
@@ -179,7 +179,7 @@ def test_all_code_that_a_kernel_replaces_is_watched(modulation):
     shared = {"errors", "operators.base", "detectors.problem", "operations"}
     shared |= {"link.fast", "kernels.choice"}
     strong = fused.COPIED + fast.COPIED
-    shared |= {"link.grid"}  # It is watched only where there is a grid.
+    shared |= {"link.mimo"}  # It is watched only where there are several antennas.
     for edges, antennas, copied in (
         (None, 1, fused.COPIED),
         (None, 2, fused.COPIED),

@@ -19,7 +19,7 @@ from afbm_torch.detectors.gaussians import Belief, Gaussian
 from afbm_torch.detectors.guards import require_known_controls
 from afbm_torch.detectors.problem import Problem
 from afbm_torch.errors import require
-from afbm_torch.link.grid import antennas_of
+from afbm_torch.link.mimo import antennas_of
 from afbm_torch.operators.conjugate_gradients import conjugate_gradients
 from afbm_torch.operators.probes import probes
 from afbm_torch.operators.scaled import ScaledOperator
@@ -136,8 +136,8 @@ class EPStages(Detector):
         probe's echo H·(q·√v) shows. z is [B, 2, n], for the data and the probe.
         """
         H, variance, noise = system.H, prior.variance[:, None], system.noise[:, None]
-        heard = H.apply_each(torch.stack([prior.mean, system.probe * prior.variance.sqrt()], 1))
-        echo = heard[:, 1].reshape(heard.shape[0], antennas, -1)
+        images = H.apply_each(torch.stack([prior.mean, system.probe * prior.variance.sqrt()], 1))
+        echo = images[:, 1].reshape(images.shape[0], antennas, -1)
         identity = torch.eye(antennas, dtype=noise.dtype, device=noise.device)
         covariance = (echo[:, :, None] * echo[:, None].conj()).mean(3) + noise * identity
         W = whitener(covariance[..., None], noise)[..., 0]
@@ -149,9 +149,9 @@ class EPStages(Detector):
         def precondition(e: Tensor) -> Tensor:
             return (inverse @ e.reshape(e.shape[0], 2, antennas, -1)).flatten(2)
 
-        residual = torch.stack([system.y, torch.zeros_like(system.y)], 1) - heard
+        residual = torch.stack([system.y, torch.zeros_like(system.y)], 1) - images
         z, residual = (
-            (torch.zeros_like(heard), residual) if z is None else (z, residual - multiply(z))
+            (torch.zeros_like(images), residual) if z is None else (z, residual - multiply(z))
         )
         z, _ = conjugate_gradients(multiply, self.antenna_steps, z, residual, precondition)
         return Steps(*(variance * H.adjoint_each(z)).unbind(1)), z

@@ -110,7 +110,7 @@ def _fused_beliefs(
     at_zero, at_one = torch.stack(plan.at_zero, -1), torch.stack(plan.at_one, -1)
     schedule = torch.stack([at_zero, at_one - at_zero], 2)
     inputs = problem.y, problem.H.gain, problem.floored_noise, schedule, _levels(points)
-    recursion = kernels.gabp(*inputs, operations_an_edge(plan, points))
+    recursion = kernels.gabp(*inputs, operations_per_edge(plan, points))
     H, columns = problem.H.unscaled, problem.H.shape[2]
     link = link_kernels(H, states_its_cost=True)
     if antennas > 1:
@@ -128,7 +128,7 @@ def _fused_beliefs(
     return [Belief(torch.complex(real, imag), precision) for real, imag, precision in scaled]
 
 
-def operations_an_edge(plan: Plan, points: Constellation) -> int:
+def operations_per_edge(plan: Plan, points: Constellation) -> int:
     """What the stages take for each non-zero entry of H. A test holds this to their own count."""
     layers = plan.at_zero.alpha.shape[1]
     to_belief = 28 + 10 * plan.depends_on_misfit

@@ -98,9 +98,9 @@ class NodeStages(StrongStages):
 
         e = y − Σ h·x̂      V = Σ v·h·hᴴ + σ²·I
         """
-        heard = graph.node_sums(graph.directions * (graph.H * replicas.mean)[:, None])
+        replica_sum = graph.node_sums(graph.directions * (graph.H * replicas.mean)[:, None])
         spread = graph.covariance(graph.power * replicas.variance)
-        return Nodes(graph.y - heard, spread + graph.noise[..., None] * graph.identity)
+        return Nodes(graph.y - replica_sum, spread + graph.noise[..., None] * graph.identity)
 
     def along_edges(self, graph: NodeGraph, nodes: Nodes, W: Tensor) -> Gaussian:
         """The node's residual as each edge hears it, with the antennas combined at their best.
@@ -122,4 +122,4 @@ class NodeStages(StrongStages):
         return Gaussian(heard.mean + graph.H * replicas.mean, variance.maximum(graph.noise))
 
 
-copied_by_kernel(__name__, digest="0cb7df00")
+copied_by_kernel(__name__, digest="bae6f062")

@@ -64,8 +64,8 @@ class GaBPStages(Detector):
 
         r̃_nm = y_n − Σ_{e≠m} h_ne·x̂_ne      s_nm = Σ_{e≠m} |h_ne|²·v_ne + σ²
         """
-        heard, spread = graph.H * replicas.mean, graph.power * replicas.variance
-        cancelled = graph.y - heard.sum(2, keepdim=True) + heard
+        replica, spread = graph.H * replicas.mean, graph.power * replicas.variance
+        cancelled = graph.y - replica.sum(2, keepdim=True) + replica
         # Taking one term out of a rounded sum can leave less than nothing.
         interference = (spread.sum(2, keepdim=True) - spread).clamp(min=0)
         return Gaussian(cancelled, interference + graph.noise)
@@ -129,4 +129,4 @@ class GaBPStages(Detector):
         return observed / (observed + predicted)
 
 
-copied_by_kernel(__name__, digest="c9f0089f")
+copied_by_kernel(__name__, digest="75f204b4")

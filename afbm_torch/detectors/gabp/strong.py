@@ -122,10 +122,10 @@ class StrongStages(GaBPStages):
 
         e = y − H·x̄ − Σ_strong h·(x̂ − x̄) + o      V = Σ_strong |h|²·v + b(v̄) + σ²
         """
-        heard, spread = graph.to_rows(*replicas)
-        heard = heard + graph.whole.apply(replicas.mean[:, -1])
+        replica_sum, spread = graph.to_rows(*replicas)
+        replica_sum = replica_sum + graph.whole.apply(replicas.mean[:, -1])
         spread = spread + self.weak_variance(graph, replicas)
-        return Gaussian(graph.y[..., 0] - heard + onsager, spread + graph.noise[:, 0])
+        return Gaussian(graph.y[..., 0] - replica_sum + onsager, spread + graph.noise[:, 0])
 
     def weak_variance(self, graph: StrongGraph, estimates: Gaussian) -> Tensor:
         """b(v)_n = Σ_m |w_nm|²·v_m, with the symbols' own variances."""
@@ -162,4 +162,4 @@ def strong_beliefs(detector: StrongStages, graph: StrongGraph, plan: Plan) -> li
     return layers
 
 
-copied_by_kernel(__name__, digest="305d55ca")
+copied_by_kernel(__name__, digest="dff7d036")

@@ -92,13 +92,15 @@ class StrongNodeStages(NodeStages):
         e = y − H·x̄ − Σ_strong h·(x̂ − x̄) + o      V = Σ_strong v·h·hᴴ + b(v̄) + σ²·I
         """
         mean, variance = replicas.mean[:, -1:], replicas.variance[:, -1:]
-        heard = graph.whole.apply(mean[:, 0]).reshape(graph.y.shape)
-        heard = heard + graph.node_sums(
+        replica_sum = graph.whole.apply(mean[:, 0]).reshape(graph.y.shape)
+        replica_sum = replica_sum + graph.node_sums(
             graph.directions * (graph.H * (replicas.mean - mean))[:, None]
         )
         spread = graph.covariance(graph.power * replicas.variance + graph.weak.near * variance)
         spread = spread + graph.far_covariance(variance)
-        return Nodes(graph.y - heard + onsager, spread + graph.noise[..., None] * graph.identity)
+        return Nodes(
+            graph.y - replica_sum + onsager, spread + graph.noise[..., None] * graph.identity
+        )
 
     def weak_node_messages(
         self,

@@ -99,12 +99,12 @@ def sense_samples(
         total = total + (matched.explained * power(r).sum(1)[:, None, None]).sum(0)
     ranges = scene.range_m(matched.delays).numpy()
     velocities = scene.velocity_mps(matched.dopplers, link.waveform).numpy()
-    heard, noise, clutter = energies
+    received, noise, clutter = energies
     return Capture(
         rows,
         RangeVelocityMap(ranges, velocities, total.numpy()),
-        10 * math.log10(max(noise / heard, 1e-30)) if heard else 0.0,
-        10 * math.log10(clutter / heard) if clutter else None,
+        10 * math.log10(max(noise / received, 1e-30)) if received else 0.0,
+        10 * math.log10(clutter / received) if clutter else None,
         scene,
         [*concerns.values()],
     )

@@ -15,7 +15,7 @@ from afbm_torch.experiments.detect import Outputs, common_outputs, path_outputs
 from afbm_torch.experiments.streams.descrambling import Descrambler
 from afbm_torch.experiments.streams.errors import ErrorCount, Errors
 from afbm_torch.io.recordings import Recording
-from afbm_torch.link.grid import LinkOperator, pairs_of
+from afbm_torch.link.mimo import LinkOperator, pairs_of
 from afbm_torch.receivers.base import Estimate, Receiver
 from afbm_torch.receivers.synchroniser.synchroniser import Found, Synchroniser
 from afbm_torch.reports.reception import Overview
@@ -142,14 +142,14 @@ def _weighted_energy(H: LinkOperator, weights: Tensor) -> Tensor:
     return (by_antenna * weights[:, None, :, None]).sum(2).flatten(1)
 
 
-def _first_delays(estimate: Estimate, weights: Tensor, heard: Tensor, is_locked: Tensor) -> Tensor:
+def _first_delays(estimate: Estimate, weights: Tensor, coarse: Tensor, is_locked: Tensor) -> Tensor:
     """[B]: that of the earliest clear path. The decoded data show more paths than the pilot did."""
     if estimate.paths is None:
-        return heard
+        return coarse
     delays, powers = estimate.paths.delays, _powers(estimate.paths, weights)
     is_clear = powers > _FIRST_PATH * powers.amax(1, keepdim=True)
-    first = delays.flatten(1).where(is_clear, torch.inf).amin(1).to(heard)
-    return first.where(is_locked & first.isfinite(), heard)
+    first = delays.flatten(1).where(is_clear, torch.inf).amin(1).to(coarse)
+    return first.where(is_locked & first.isfinite(), coarse)
 
 
 def _mean_doppler(estimate: Estimate, weights: Tensor, is_locked: Tensor) -> Tensor:

@@ -60,8 +60,8 @@ def _add_pair(
         real, imag = (a[0] * b[0] + a[1] * b[1]) * factor, (a[0] * b[1] - a[1] * b[0]) * factor
         store(products[0], offset + r, load(products[0], offset + r) + real)
         store(products[1], offset + r, load(products[1], offset + r) + imag)
-        heard = real * load(overlaps[0], offset + r) - imag * load(overlaps[1], offset + r)
-        store(diagonals.power, r, load(diagonals.power, r) + heard)
+        cross_term = real * load(overlaps[0], offset + r) - imag * load(overlaps[1], offset + r)
+        store(diagonals.power, r, load(diagonals.power, r) + cross_term)
 
 
 @inlined

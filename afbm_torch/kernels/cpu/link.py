@@ -8,7 +8,7 @@ from torch import Tensor
 
 from afbm_torch.kernels.cpu.banded import BandedMatrices
 from afbm_torch.kernels.cpu.factors import Factors
-from afbm_torch.kernels.cpu.grid import GridMatrices
+from afbm_torch.kernels.cpu.mimo import MimoMatrices
 from afbm_torch.kernels.cpu.normal import NormalOperator
 from afbm_torch.kernels.cpu.structured import StructuredMatrices
 from afbm_torch.kernels.cpu.time_domain import TimeMatrices
@@ -18,7 +18,7 @@ class LinkKernels:
     """It takes the fields of `Factors`, with tensors for the arrays."""
 
     def __init__(self, streams: int = 1, antennas: int = 1, **factors: Any) -> None:
-        self._grid, self._gains = (streams, antennas), factors["gains"]
+        self._antennas, self._gains = (streams, antennas), factors["gains"]
         arrays: dict[str, Any] = {
             name: value.numpy(force=True) if isinstance(value, Tensor) else value
             for name, value in factors.items()
@@ -28,7 +28,7 @@ class LinkKernels:
     @cached_property
     def normal(self) -> NormalOperator:
         """HᴴH·x, and its two halves."""
-        return NormalOperator(self.factors, *self._grid)
+        return NormalOperator(self.factors, *self._antennas)
 
     @cached_property
     def bands(self) -> BandedMatrices:
@@ -39,9 +39,9 @@ class LinkKernels:
     @cached_property
     def entries(self) -> StructuredMatrices:
         """All non-zero entries, and the blocks of HᴴH."""
-        if self._grid == (1, 1):
+        if self._antennas == (1, 1):
             return StructuredMatrices(self.factors)
-        return GridMatrices(self.factors, *self._grid)
+        return MimoMatrices(self.factors, *self._antennas)
 
     @cached_property
     def differentiable(self) -> TimeMatrices:

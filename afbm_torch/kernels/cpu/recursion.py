@@ -12,8 +12,8 @@ from afbm_torch.kernels.cpu.denoiser import Levels
 from afbm_torch.kernels.cpu.dense import DenseMatrices
 from afbm_torch.kernels.cpu.edges import Edges
 from afbm_torch.kernels.cpu.gabp import GaBPBatch
-from afbm_torch.kernels.cpu.grid import GridMatrices
 from afbm_torch.kernels.cpu.link import LinkKernels
+from afbm_torch.kernels.cpu.mimo import MimoMatrices
 from afbm_torch.kernels.cpu.nodes import NodeBatch, dense_node_edges
 from afbm_torch.kernels.cpu.runtime import Workspace
 from afbm_torch.kernels.cpu.strong import StrongBatch
@@ -56,7 +56,7 @@ class Recursion:
 
     def on_nodes(self, H: LinkKernels | Tensor, columns: int, antennas: int) -> Sums:
         matrices, gains = H if isinstance(H, Tensor) else H.entries, self.gain.tolist()
-        assert isinstance(matrices, Tensor | GridMatrices)
+        assert isinstance(matrices, Tensor | MimoMatrices)
 
         def edges(frame: int, workspace: Workspace) -> Edges:
             if isinstance(matrices, Tensor):
@@ -82,7 +82,7 @@ class Recursion:
         sums: Sums = _Function.apply(self.schedule, batch, [H] if isinstance(H, Tensor) else [])
         return sums
 
-    def _node_operations(self, matrices: GridMatrices | Tensor, antennas: int) -> int:
+    def _node_operations(self, matrices: MimoMatrices | Tensor, antennas: int) -> int:
         """A batch's. Only half of each Hermitian or triangular matrix is formed."""
         if isinstance(matrices, Tensor):
             building, edges = 0, int(matrices.unflatten(1, (antennas, -1)).any(1).sum())

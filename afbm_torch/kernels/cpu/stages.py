@@ -31,13 +31,13 @@ def _dot(a: complex, b: complex) -> float:
 @kernel
 def row_sums(constants: tuple, inputs: tuple, outputs: tuple) -> None:
     """Σ h·(x̂ − x̄) and Σ |h|²·v over each row's strong edges."""
-    (rows, H, power), (mean, variance), (heard, spread) = constants, inputs, outputs
-    heard[:], spread[:] = 0, 0
+    (rows, H, power), (mean, variance), (replica_sum, spread) = constants, inputs, outputs
+    replica_sum[:], spread[:] = 0, 0
     for b in range(len(H)):
         for k in range(H.shape[1] - 1):
             for m in range(H.shape[2]):
                 n, h = np.uint64(rows[b, k, m]), H[b, k, m]
-                heard[b, n] += h * (mean[b, k, m] - mean[b, -1, m])
+                replica_sum[b, n] += h * (mean[b, k, m] - mean[b, -1, m])
                 spread[b, n] += power[b, k, m] * variance[b, k, m]
 
 

@@ -154,8 +154,8 @@ def _undo_update_symbols(
     mean_damping, _, alpha = control
     zero = d_mean_damping = d_alpha = broadcast(0.0)
     for chunk in range(graph.near.size // LANES):
-        (d_real, d_imag, d_v), heard = load_triple(d.symbols, chunk), load_complex(scratch.x, chunk)
-        d_real, d_imag = d_real - heard[0] * graph.gain, d_imag - heard[1] * graph.gain
+        (d_real, d_imag, d_v), image = load_triple(d.symbols, chunk), load_complex(scratch.x, chunk)
+        d_real, d_imag = d_real - image[0] * graph.gain, d_imag - image[1] * graph.gain
         d_v += load(graph.far, chunk * LANES) * d_far_variance
         belief, old = (
             load_triple(trace.beliefs[layer], chunk),
@@ -217,10 +217,10 @@ def _undo_update_rows(
     zero = d_mean_damping = d_variance_damping = d_alpha = d_far_variance = broadcast(0.0)
     for chunk in range(graph.far_rows.size // LANES):
         row, d_row = load_quads(trace.rows[layer], chunk), load_quads(d.rows, chunk)
-        heard, through_o = load_complex(scratch.y, chunk), load_complex(d.onsager, chunk)
+        image, through_o = load_complex(scratch.y, chunk), load_complex(d.onsager, chunk)
         d_z_real, d_z_imag = (
-            heard[0] * graph.gain + through_o[0],
-            heard[1] * graph.gain + through_o[1],
+            image[0] * graph.gain + through_o[0],
+            image[1] * graph.gain + through_o[1],
         )
         share = load(graph.far_rows, chunk * LANES)
         d_real = d_row[0] + d_z_real * row[3] + row[0] * (2 * d_observed)

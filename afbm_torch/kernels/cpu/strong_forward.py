@@ -99,9 +99,9 @@ def _update_rows(
         o_real += (gain * old[0] - o_real) * mean_damping
         o_imag += (gain * old[1] - o_imag) * mean_damping
         weak += (undamped - weak) * variance_damping
-        y, heard = load_complex(graph.y, chunk), load_complex(scratch.y, chunk)
-        real = y[0] - heard[0] * graph.gain - sums[0] + o_real
-        imag = y[1] - heard[1] * graph.gain - sums[1] + o_imag
+        y, image = load_complex(graph.y, chunk), load_complex(scratch.y, chunk)
+        real = y[0] - image[0] * graph.gain - sums[0] + o_real
+        imag = y[1] - image[1] * graph.gain - sums[1] + o_imag
         spread = max(sums[2] + weak, 0.0)
         weight = 1.0 / (spread + graph.noise)
         store_quads(trace.weak[now], chunk, (o_real, o_imag, weak, undamped))

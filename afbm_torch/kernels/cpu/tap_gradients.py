@@ -31,20 +31,20 @@ def correlate(parts: Hardware, x: np.ndarray, y: np.ndarray, d_gains: np.ndarray
     sent, step = parts.signals[0], LANES // 2
     for vector in range(len(x)):
         modulate(parts, x[vector], sent)
-        heard = y[vector]
+        received = y[vector]
         for tap in range(len(d_gains)):
             source, target, i = parts.source[tap], d_gains[tap], 0
             while i < source.size:
                 j = source[i]
                 is_run = i + step <= source.size and source[i + step - 1] == j + step - 1
                 if parts.link.one_prefix and is_run:
-                    (real, imag), r = doubled_parts(load(sent, 2 * j)), load(heard, 2 * i)
+                    (real, imag), r = doubled_parts(load(sent, 2 * j)), load(received, 2 * i)
                     store(target, 2 * i, load(target, 2 * i) + real * r - imag * times_j(r))
                     i += step
                     continue
                 a, b = sent[2 * j], sent[2 * j + 1]
-                target[2 * i] += a * heard[2 * i] + b * heard[2 * i + 1]
-                target[2 * i + 1] += a * heard[2 * i + 1] - b * heard[2 * i]
+                target[2 * i] += a * received[2 * i] + b * received[2 * i + 1]
+                target[2 * i + 1] += a * received[2 * i + 1] - b * received[2 * i]
                 i += 1
 
 

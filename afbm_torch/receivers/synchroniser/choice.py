@@ -25,7 +25,7 @@ def chosen(
 
     1. A sure frame's pilot is surprising enough, at any time and at any of the `width` of offsets.
     2. A weak one has the carrier of a sure one near it, and its contrast makes up the rest.
-    3. Within a regular train, an empty slot takes a frame if its pilot is heard there at all.
+    3. Within a regular train, an empty slot takes a frame if its pilot shows there at all.
        A slot beyond either end of the train needs more.
     """
     least = -math.log(false_alarm / 2)
@@ -46,8 +46,8 @@ def chosen(
 
     weak = [one for one in ranked if has_context(one)]
     least -= known_carrier
-    heard = (one for one in weak if one.surprise + max(one.contrast - _PRODUCT_PRICE, 0) > least)
-    frames = _added(sure, heard, layout)
+    present = (one for one in weak if one.surprise + max(one.contrast - _PRODUCT_PRICE, 0) > least)
+    frames = _added(sure, present, layout)
 
     (inner, outer), reach = _empty_slots(frames, layout), layout.delay_spread + 1
     train = frames[-1].time - frames[0].time + layout.span

@@ -38,7 +38,7 @@ class Found(NamedTuple):
     """[B, M] or [B, rx, M]: at the link's rate, without the prefixes and the carrier offset."""
     start: Tensor
     """In the stream's samples: when the first sample after the prefix arrives, on the earliest
-    path that was heard."""
+    path that was found."""
     carrier_offset_hz: Tensor
     """With any `tuning_offset_hz` included."""
     clock_offset_ppm: Tensor
@@ -203,7 +203,7 @@ class Synchroniser:
     ) -> tuple[np.ndarray, float]:
         """Its samples [rx, M] and its lead.
 
-        The paths that were heard come to lie in the middle of the link's ranges, and the strongest
+        The paths that were found come to lie in the middle of the link's ranges, and the strongest
         on a whole sample, where its sinc has no tails.
         """
         channel, layout, step = self.link.channel, self.layout, self.step

@@ -1,4 +1,4 @@
-"""The matrix of a link with several antennas: a grid of single links' matrices."""
+"""The matrix of a link with several antennas: one block for each pair of them."""
 
 import itertools
 from dataclasses import replace
@@ -16,7 +16,7 @@ from afbm_torch.operators.strong import StrongEdges
 from afbm_torch.tensors import never_compiled
 
 
-class ChannelGrid(Operator):
+class MimoChannel(Operator):
     """y_r = Σ_s H_rs·x_s, with y antenna by antenna and x stream by stream.
 
     Pass it to a detector as `H`, or call `dense()` for the [B, rx·n, streams·m] tensor. Vectors may
@@ -35,7 +35,7 @@ class ChannelGrid(Operator):
     def taps(self) -> Taps:
         """The channels alone: `gains` [B, rx, streams, taps, M] at the `lags` of that shape."""
         own = self.pairs.taps
-        gains, source, lags = map(self._as_grid, (own.gains, own.source, own.lags))
+        gains, source, lags = map(self._by_antenna, (own.gains, own.source, own.lags))
         return replace(own, gains=gains, source=source, lags=lags)
 
     @property
@@ -49,28 +49,28 @@ class ChannelGrid(Operator):
     @property
     def received_power(self) -> Tensor:
         """The mean energy with which a symbol of every stream arrives at one antenna: [B]."""
-        return self._as_grid(self.pairs.received_power).sum(2).mean(1)
+        return self._by_antenna(self.pairs.received_power).sum(2).mean(1)
 
-    def in_domain(self, domain: str) -> "ChannelGrid":
+    def in_domain(self, domain: str) -> "MimoChannel":
         same = domain == self.domain
         return self if same else type(self)(self.pairs.in_domain(domain), self.antennas)
 
-    def times(self, factor: Tensor) -> "ChannelGrid":
+    def times(self, factor: Tensor) -> "MimoChannel":
         """`factor` is [B], or [B, users]."""
         by_pair = factor.flatten().repeat_interleave(self.pairs.shape[0] // factor.numel())
         return type(self)(self.pairs.times(by_pair), self.antennas)
 
-    def antennas_times(self, factor: Tensor) -> "ChannelGrid":
+    def antennas_times(self, factor: Tensor) -> "MimoChannel":
         by_pair = self.antennas.from_receivers(factor.flatten())
         return type(self)(self.pairs.times(by_pair), self.antennas)
 
-    def of_frames(self, frames: Tensor) -> "ChannelGrid":
+    def of_frames(self, frames: Tensor) -> "MimoChannel":
         pairs = torch.arange(self.pairs.shape[0], device=self.device).reshape(self.shape[0], -1)
         return type(self)(self.pairs.of_frames(pairs[frames].flatten()), self.antennas)
 
-    def in_double(self) -> "ChannelGrid":
+    def in_double(self) -> "MimoChannel":
         taps = self.pairs.taps.times(torch.ones(1, 1, 1, dtype=torch.float64, device=self.device))
-        return ChannelGrid(EffectiveChannel(self.pairs.waveform, taps, self.domain), self.antennas)
+        return MimoChannel(EffectiveChannel(self.pairs.waveform, taps, self.domain), self.antennas)
 
     def apply(self, x: Tensor) -> Tensor:
         pairs, antennas, x = self.pairs, self.antennas, apart(x, self.antennas.streams)
@@ -91,7 +91,7 @@ class ChannelGrid(Operator):
         return self.adjoint(self.apply(x))
 
     def dense(self) -> Tensor:
-        return self._as_grid(self.pairs.dense()).transpose(2, 3).reshape(self.shape)
+        return self._by_antenna(self.pairs.dense()).transpose(2, 3).reshape(self.shape)
 
     @cached
     def column_energy(self) -> Tensor:
@@ -112,7 +112,7 @@ class ChannelGrid(Operator):
         """From the columns' energies: 2·Re(c·aᴴb) = ‖a‖² + ‖b‖² − ‖a − c·b‖², for c = 1 and −j."""
         streams, taps = self.antennas.streams, self.pairs.taps
         energy = self.column_energy.unflatten(1, (streams, -1))
-        pair = self._as_grid(torch.arange(self.pairs.shape[0], device=self.device))
+        pair = self._by_antenna(torch.arange(self.pairs.shape[0], device=self.device))
         entries = {(s, s): energy[:, s].to(self.dtype) for s in range(streams)}
         for s, t in itertools.combinations(range(streams), 2):
             first, second = (taps.of_frames(pair[..., own].flatten()) for own in (s, t))
@@ -147,23 +147,23 @@ class ChannelGrid(Operator):
                     blocks[i, j] = block.contiguous()
         return blocks
 
-    def _as_grid(self, by_pair: Tensor) -> Tensor:
+    def _by_antenna(self, by_pair: Tensor) -> Tensor:
         """[B·pairs, ...] to [B, rx, streams, ...]."""
         return by_pair.unflatten(0, (-1, self.antennas.streams, self.antennas.rx)).transpose(1, 2)
 
 
-LinkOperator = EffectiveChannel | ChannelGrid
+LinkOperator = EffectiveChannel | MimoChannel
 
 
 def pairs_of(H: LinkOperator) -> EffectiveChannel:
-    return H.pairs if isinstance(H, ChannelGrid) else H
+    return H.pairs if isinstance(H, MimoChannel) else H
 
 
 def antennas_of(H: object) -> Antennas | None:
     """Those of a link's operator. Any other matrix does not know its own."""
-    if isinstance(H, ChannelGrid):
+    if isinstance(H, MimoChannel):
         return H.antennas
     return Antennas() if isinstance(H, EffectiveChannel) else None
 
 
-copied_by_kernel(__name__, digest="6fca8f7a")
+copied_by_kernel(__name__, digest="ebe94f98")

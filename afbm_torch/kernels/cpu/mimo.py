@@ -1,4 +1,4 @@
-"""The non-zero entries of a grid of links' matrices, for the CPU kernels."""
+"""The non-zero entries of a link's matrices with several antennas, for the CPU kernels."""
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from afbm_torch.kernels.cpu.structured import StructuredMatrices
 from afbm_torch.kernels.cpu.terms import Terms, expand_nodes
 
 
-class GridMatrices(StructuredMatrices):
-    """All streams have one basis, so a grid is a link with the blocks of all its streams.
+class MimoMatrices(StructuredMatrices):
+    """All streams have one basis, so this is a single link with the blocks of all its streams.
 
     `factors` are those of the pairs, in the order [B, streams, antennas].
     """
