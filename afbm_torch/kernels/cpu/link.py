@@ -12,6 +12,7 @@ from afbm_torch.kernels.cpu.mimo import MimoMatrices
 from afbm_torch.kernels.cpu.normal import NormalOperator
 from afbm_torch.kernels.cpu.structured import StructuredMatrices
 from afbm_torch.kernels.cpu.time_domain import TimeMatrices
+from afbm_torch.tensors import never_compiled
 
 
 class LinkKernels:
@@ -26,17 +27,20 @@ class LinkKernels:
         self.factors = Factors(**arrays)
 
     @cached_property
+    @never_compiled
     def normal(self) -> NormalOperator:
         """HᴴH·x, and its two halves."""
         return NormalOperator(self.factors, *self._antennas)
 
     @cached_property
+    @never_compiled
     def bands(self) -> BandedMatrices:
         """The columns' energies and strongest entries, of each pair of antennas."""
         with torch.inference_mode(False):
             return BandedMatrices(self.factors)
 
     @cached_property
+    @never_compiled
     def entries(self) -> StructuredMatrices:
         """All non-zero entries, and the blocks of HᴴH."""
         if self._antennas == (1, 1):
@@ -44,6 +48,7 @@ class LinkKernels:
         return MimoMatrices(self.factors, *self._antennas)
 
     @cached_property
+    @never_compiled
     def differentiable(self) -> TimeMatrices:
         """A single link's `time` matrices, with a gradient to the taps."""
         return TimeMatrices(self.factors, self._gains, self.normal)
