@@ -76,7 +76,7 @@ def write_program(module: nn.Module, path: Path, link: Link | None, estimate_noi
             reason = root_cause(error)
             continue
         write_bytes(path, content)
-        agrees = f"Its LLRs agree with the original's to {deviation:.0e}."
+        agrees = f"Its LLRs agree with the original's in eval mode to {deviation:.0e}."
         return f"Wrote {path}, which takes {form.takes}. {agrees}"
     raise InputError(
         f"{detector_name(module)} cannot be exported: {reason}. {REMEDY}{'' if link else _ONE_SIZE}"

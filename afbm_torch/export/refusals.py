@@ -10,8 +10,8 @@ from pathlib import Path
 
 REMEDY = (
     "In its stages, draw no random numbers, write x.shape[0] for len(x), and use torch.where in "
-    "place of an `if` on a tensor or on a length. x.new_full((), x.shape[-1]) is a length as a "
-    "tensor."
+    "place of an `if` on a tensor or on a length. x.real.new_full((), x.shape[-1]) is a length "
+    "as a tensor."
 )
 _NOT_THE_USERS = (
     str(Path(__file__).parents[1]),

@@ -35,6 +35,7 @@ class Constant:
 
     def __post_init__(self) -> None:
         require_positive("A control's start", self.start)
+        require(isinstance(self.about, str), "A control's `about` is text. Give a limit as most=.")
         require(
             self.start < self.most, "A control must start below its `most`, or it cannot learn."
         )

@@ -205,6 +205,7 @@ class JointReceiver(LearnedControls):
         state, estimates = self.first_state(known, r, noise, noise_var is not None), []
         for index in range(self.rounds):
             state = design.round(known, r, state, index)
+            require(isinstance(state, State), f"{self.label}'s round must return the new state.")
             estimates.append(self._estimate(known, state, amplitude, noise_var))
         return self.discount(estimates, self._lock(known, r, state)) if self.off_grid else estimates
 
@@ -352,10 +353,14 @@ class JointReceiver(LearnedControls):
     ) -> Tensor:
         """Each frame's, [B, features]. A subclass's own columns come last, like their slopes."""
         own = self.features(known, fit, state.noise, state.symbols, index)
+        require(
+            isinstance(own, Tensor) and own.dim() == 2 and own.is_floating_point(),
+            f"{self.label}'s features must return one real tensor, [B, columns].",
+        )
         of_link = self.link_features(known, r, state.detected, state.channel_prior)
         first, second = len(FEATURES), len(LINK_FEATURES)
         columns = own[:, :first], of_link[:, :second], own[:, first:], of_link[:, second:]
-        return known.antennas.frame_mean(torch.cat(columns, 1))
+        return known.antennas.frame_mean(torch.cat(columns, 1).to(of_link))
 
     @torch.no_grad()
     def _count_added_features(self) -> int:
@@ -401,7 +406,7 @@ class JointReceiver(LearnedControls):
             f"{name} works on a grid of lags, and takes only one antenna at each end. Use a "
             "receiver with off_grid, such as multiuser-qpsk-joint.",
         )
-        unused = on_grid.STAGES if self.off_grid else ("round",)
+        unused = on_grid.STAGES if self.off_grid else on_grid.UNUSED
         lost = ", ".join(stage for stage in unused if overrides(self, JointReceiver, stage))
         require(
             not lost,

@@ -50,6 +50,12 @@ class LearnedControls(Receiver):
     def make_weights(self, off_grid: bool, added_features: int = 0) -> None:
         """As they are before training."""
         vars(self)["off_grid"] = off_grid
+        require(
+            self.controls.keys() >= CONTROLS.keys()
+            and all(isinstance(one, Constant) for one in self.controls.values()),
+            f"{self.label} must keep its parent's controls, and define each of its own in the "
+            "class's body, as in: controls = at.JointReceiver.controls | {'mix': at.Constant(0.5)}",
+        )
         shape = (1, 1) if self.constant else (self.rounds, 1 + len(self.feature_names))
         self.weights = nn.ParameterDict({name: torch.zeros(shape) for name in self.constants})
         modes = () if self.constant or off_grid else DelayProfile._fields
@@ -78,9 +84,9 @@ class LearnedControls(Receiver):
         features = features[:, : slopes.shape[1]] if self.constant else features
         require(
             features.shape[1] == slopes.shape[1],
-            f"{self.label} has {features.shape[1]} features here, but weights for "
-            f"{slopes.shape[1]}. Its features must have as many columns in every round and on "
-            "every link, a small AFDM one included.",
+            f"{self.label} has {features.shape[1]} features with those of the link, but weights "
+            f"for {slopes.shape[1]}. Append your own to super().features(...), with as many "
+            "columns in every round and on every link, a small AFDM one included.",
         )
         return Controls(**self._bounded(offsets + features @ slopes.T))
 

@@ -45,7 +45,7 @@ def read_tables(folder: Path) -> Tables:
     is_begun = any((folder / name).exists() for name in marks)
     require(
         table_path(folder, "rows").is_file(),
-        f"{folder} holds no results.csv. "
+        f"{folder} holds no results.csv or {sensing.TABLE}. "
         + (
             "Finish its sweep or training first."
             if is_begun

@@ -99,10 +99,14 @@ class DetectorFile:
             self.restore_attributes(detector)
         except InputError as error:
             raise InputError(f"{self.path}: {error}") from error
+        differing = dict(_shapes(detector.state_dict()).items() ^ _shapes(self.weights).items())
         require(
-            _shapes(detector.state_dict()) == _shapes(self.weights) and _finite(self.weights),
-            f"The weights in {self.path} are not finite or do not fit its settings. Save it again.",
+            not differing,
+            f"The weights in {self.path} do not fit its settings: {type(detector).__name__} "
+            f"differs in {', '.join(sorted(differing)[:3])}. Load it with the class as it was when "
+            "stored, or save it again.",
         )
+        require(_finite(self.weights), f"The weights in {self.path} are not finite. Save it again.")
         detector.load_state_dict(self.weights)
         if not fidelity.behaves_as(detector, self.signature):
             warnings.warn(

@@ -56,7 +56,7 @@ def test_what_torch_assumes_of_a_length_is_tried(factor, size, suffix, tmp_path)
 
 def by_length(x):
     """The remedy that the refusal names, and a limit that the stage really has: m > 3."""
-    m = x.new_full((), x.shape[-1])
+    m = x.real.new_full((), x.shape[-1])
     return torch.where(m > 600, -1, 1) * m.sqrt() * x[:, 3, None]
 
 

@@ -91,3 +91,32 @@ def test_a_changed_stage_of_the_grid_needs_the_grid():
         Flat(2)(*given, link=link)
     flat, ours = (cls(2, off_grid=False)(*given, link=link) for cls in (Flat, at.JointReceiver))
     assert flat.paths is None and not torch.equal(flat.llr, ours.llr)
+
+
+@pytest.mark.parametrize(
+    ("body", "remedy"),
+    [
+        ({"controls": at.JointReceiver.controls | {"mix": 0.5}}, "at.Constant"),
+        ({"controls": {"mix": at.Constant(0.5)}}, "parent's controls"),
+        ({"features": lambda self, known, fit, noise, *_: noise[:, 0]}, r"\[B, columns\]"),
+        ({"features": lambda self, known, fit, noise, *_: noise}, r"super\(\)\.features"),
+        ({"round": lambda *_: None}, "return the new state"),
+    ],
+)
+def test_a_slip_in_a_subclass_is_named(body, remedy):
+    link = pilot_link()
+    with pytest.raises(at.InputError, match=remedy):
+        type("Mine", (at.JointReceiver,), body)(2)(*link.frames([0]).receive(10), link=link)
+
+
+def test_the_grid_refuses_a_changed_stage_that_it_would_not_call():
+    link, mine = pilot_link(), type("Mine", (at.JointReceiver,), {"find_paths": lambda *_: None})
+    with pytest.raises(at.InputError, match="its own find_paths"):
+        mine(2, off_grid=False)(*link.frames([0]).receive(10), link=link)
+
+
+def test_loading_names_the_control_that_the_class_has_lost(tmp_path):
+    at.save_detector(Wary(2), tmp_path / "w.safetensors")
+    edited = type("Wary", (at.JointReceiver,), {"__module__": Wary.__module__})
+    with pytest.raises(at.InputError, match=r"differs in weights\.caution"):
+        at.load_receiver(tmp_path / "w.safetensors", classes=[edited])

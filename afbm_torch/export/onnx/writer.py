@@ -78,7 +78,7 @@ def write_onnx(module: nn.Module, path: Path) -> str:
             "file can hold more functions, or be for one size of H."
         ) from error
     write_bytes(path, content)
-    agrees = f"In onnxruntime it agrees with torch to {deviation:.0e} of the largest LLR."
+    agrees = f"In onnxruntime it agrees with torch's eval mode to {deviation:.0e} of the top LLR."
     return f"Wrote {path}.{left_out} {agrees}"
 
 
