@@ -1,5 +1,6 @@
 """What the .pt2 and the ONNX export share: the trace, the cases to try it on, and the progress."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -95,13 +96,14 @@ def agreement(
 def progress(first: str, steps: int) -> Iterator[Callable[[str], None]]:
     """Gives a function that starts the next step. Torch's are long and silent, so a clock runs."""
     layout, done = "{desc} (step {n} of {total}) [{elapsed}]", threading.Event()
+    interval = 1 if sys.stderr.isatty() else 60  # A log keeps every tick.
 
     def start(step: str) -> None:
         bar.n += 1
         bar.set_description_str(step)
 
     def tick() -> None:
-        while not done.wait(1):
+        while not done.wait(interval):
             bar.refresh()
 
     with tqdm(desc=first, initial=1, total=steps, bar_format=layout, leave=False) as bar:
