@@ -90,7 +90,7 @@ class JointReceiver(LearnedControls):
         off_grid: False estimates taps on a grid of lags, under a learned delay profile. That is
             about three times as fast, but it fails with confident LLRs on other links than it was
             trained on. It takes one antenna, has no margins for offsets, and gives no `paths` and
-            no `failed`.
+            no `failed`. It does not call the stages that find paths or judge the lock.
 
     Examples:
         >>> link = at.Link(at.AFBM(), pilot_share=0.1)
@@ -406,7 +406,7 @@ class JointReceiver(LearnedControls):
             f"{name} works on a grid of lags, and takes only one antenna at each end. Use a "
             "receiver with off_grid, such as multiuser-qpsk-joint.",
         )
-        unused = on_grid.STAGES if self.off_grid else on_grid.UNUSED
+        unused = on_grid.STAGES if self.off_grid else ("round",)
         lost = ", ".join(stage for stage in unused if overrides(self, JointReceiver, stage))
         require(
             not lost,

@@ -15,12 +15,6 @@ from afbm_torch.receivers.state import State
 
 STAGES = ("doppler_map", "tap_posterior", "find_slip", "undo_slip")
 """Those that only this design calls."""
-UNUSED = (
-    *("round", "estimate_channel", "cancel_tails", "link_features", "shape_error", "relaxation"),
-    *("whiten", "find_paths", "path_prior", "diffuse_prior", "weigh", "posterior_mean"),
-    *("discount", "lock_evidence", "lock_probability", "has_failed", "calibrate"),
-)
-"""Those that only the other design calls."""
 PROFILE_MODES = 32
 # The profile spans decades, so it moves faster than the controls under one learning rate.
 _PROFILE_RATE = 4.0

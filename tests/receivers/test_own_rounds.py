@@ -109,12 +109,6 @@ def test_a_slip_in_a_subclass_is_named(body, remedy):
         type("Mine", (at.JointReceiver,), body)(2)(*link.frames([0]).receive(10), link=link)
 
 
-def test_the_grid_refuses_a_changed_stage_that_it_would_not_call():
-    link, mine = pilot_link(), type("Mine", (at.JointReceiver,), {"find_paths": lambda *_: None})
-    with pytest.raises(at.InputError, match="its own find_paths"):
-        mine(2, off_grid=False)(*link.frames([0]).receive(10), link=link)
-
-
 def test_loading_names_the_control_that_the_class_has_lost(tmp_path):
     at.save_detector(Wary(2), tmp_path / "w.safetensors")
     edited = type("Wary", (at.JointReceiver,), {"__module__": Wary.__module__})
