@@ -56,7 +56,7 @@ def ours(link: at.Link, detector: at.Detector) -> Chain:
 
     def errors(indices: range, snr_db: float) -> Tensor:
         frames = link.frames(indices)
-        return wrong_bits(receiver(*frames.receive(snr_db), link=link).llr, frames).any(1)
+        return wrong_bits(receiver(*frames.receive(snr_db), link=link), frames).any(1)
 
     return errors
 

@@ -18,7 +18,7 @@ CARRIER_HZ = 4e9
 LIGHT_SPEED = 299_792_458
 _LIGHT_SPEED_KMH = LIGHT_SPEED * 3.6
 # The children of a frame's generator. 0 draws within the ranges.
-DELAYS, SINUSOIDS, NEIGHBOURS, OFFSETS, USERS, HARDWARE = 1, 2, 3, 4, 5, 6
+DELAYS, SINUSOIDS, NEIGHBOURS, OFFSETS, USERS, HARDWARE, RANDOM_LINK = 1, 2, 3, 4, 5, 6, 7
 # Stored links name these only where they are used.
 _OPTIONAL_KEYS = (
     "exact_delays",
@@ -155,15 +155,14 @@ class ChannelSource(RemembersArguments, ABC):
         """The largest that a receiver looks for, in samples."""
         return self.max_delay
 
-    @property
-    def lags(self) -> range:
+    def tap_lags(self) -> range:
         """Those at which a tap can lie."""
         (earliest, latest), reach = self.delay_span, SINC_REACH * self.has_sinc_taps
         return range(earliest - reach, latest + reach + 1)
 
     @property
     def lag_count(self) -> int:
-        return len(self.lags)
+        return len(self.tap_lags())
 
     def distinct_frames(self, stream: str) -> float:
         """How many frames of `stream` have channels of their own."""

@@ -167,10 +167,12 @@ class Detector(RemembersArguments, nn.Module):
 
         That is how they reach every stage, a subclass's too.
         """
-        if prior_llr is None:
-            return self
+        return self if prior_llr is None else self.with_points(self.constellation.given(prior_llr))
+
+    def with_points(self, points: Constellation) -> Self:
+        """A twin with the same weights, and this `constellation`."""
         twin = copy.copy(self)
-        twin.constellation = self.constellation.given(prior_llr)
+        twin.constellation = points
         return twin
 
     def schedule(self) -> dict[str, Tensor]:

@@ -8,6 +8,7 @@ from afbm_torch.channels.base import complex_normal
 from afbm_torch.evaluation.metrics import user_errors
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
+from afbm_torch.receivers.base import Estimate
 
 
 def column_energies(link: Link, frames: Frames) -> Tensor:
@@ -32,4 +33,5 @@ def bound_errors(link: Link, energies: Tensor, snr_db: float, frames: Frames) ->
     noise = np.array([complex_normal(rng, energies.shape[1]) for rng in generators])
     x, precision = points.map(frames.bits), energies.float() * 10 ** (snr_db / 10)
     weighted_mean = precision * x + precision.sqrt() * torch.from_numpy(noise).to(x)
-    return user_errors(points.llr(weighted_mean, precision), frames, users)
+    estimate = Estimate(points.llr(weighted_mean, precision), None, frames.thermal_noise(snr_db))
+    return user_errors(estimate, frames, users)

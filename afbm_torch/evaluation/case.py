@@ -184,8 +184,7 @@ class Case:
             not any(estimate.llr.isnan().any() for estimate in estimates),
             f"{name} gave NaN LLRs at {snr_db:g} dB, so it has no BER. Fix the detector.",
         )
-        users, spent = self.link.antennas.users, receiver.decoder_iterations
-        errors = [user_errors(estimate.llr, frames, users, spent) for estimate in estimates]
+        errors = [user_errors(estimate, frames, self.link.antennas.users) for estimate in estimates]
         found = self._error_series(name, torch.stack(errors, 1))
         for key, measure in measures(self.settings.metrics).items():
             layers = [measure(estimate, frames) for estimate in estimates]

@@ -44,21 +44,19 @@ _PROBES = 8
 _USER = re.compile(r"_user([1-9]\d*)$")
 
 
-def wrong_bits(llr: Tensor, frames: Frames, spent: int = 0) -> Tensor:
-    """[B, information bits], user by user: after the decoder, if there is a code. NaN is wrong.
-
-    `spent` counts the decoder's iterations that a receiver has run itself.
-    """
+def wrong_bits(estimate: Estimate, frames: Frames) -> Tensor:
+    """[B, information bits], user by user: after the decoder, if there is a code. NaN is wrong."""
+    llr = estimate.llr
     if frames.code is None or frames.information is None:
         return (((llr > 0) != frames.bits.bool()) | llr.isnan()).flatten(1)
-    decoded = frames.code.decode(llr.nan_to_num(0), spent)
+    decoded = frames.code.decode(llr.nan_to_num(0), estimate.spent, estimate.feedback)
     has_nan = llr.isnan().reshape(*decoded.shape[:-1], -1).any(-1, keepdim=True)
     return (((decoded > 0) != frames.information.bool()) | has_nan).flatten(1)
 
 
-def user_errors(llr: Tensor, frames: Frames, users: int, spent: int = 0) -> Tensor:
+def user_errors(estimate: Estimate, frames: Frames, users: int) -> Tensor:
     """The count of `wrong_bits`, [B, users]."""
-    return wrong_bits(llr, frames, spent).unflatten(1, (users, -1)).sum(2)
+    return wrong_bits(estimate, frames).unflatten(1, (users, -1)).sum(2)
 
 
 def series_names(measure: str, users: int) -> list[str]:

@@ -86,7 +86,7 @@ def common_outputs(
     """Any decoded bits and flags, which go to `findings` too."""
     outputs = {}
     if link and link.code:
-        decoded = link.code.decode_and_check(estimate.llr, receiver.decoder_iterations)
+        decoded = link.code.decode_and_check(estimate.llr, estimate.spent, estimate.feedback)
         outputs["information"] = (decoded.llr > 0).numpy(force=True)
         outputs["parity_ok"] = decoded.parity_ok.numpy(force=True)
         findings.parity_ok += _by_frame(decoded.parity_ok).all(1).tolist()

@@ -5,6 +5,7 @@ from functools import cache, lru_cache
 from importlib import import_module
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +26,8 @@ class Feedback(NamedTuple):
     """[B, m, bits per symbol]: what the other bits say of each bit."""
     messages: Tensor
     """The decoder's state, from which it can go on."""
+    parity_ok: Tensor
+    """[B]: whether all parity checks hold."""
 
 
 class Decoded(NamedTuple):
@@ -66,7 +69,7 @@ class Code:
             f"At this rate a 5G codeword carries {_FEWEST_BITS} to {most:,} bits, and the frame "
             f"would carry {k:,}. Change the number of symbols, or code_rate.",
         )
-        _sionna()
+        require_decoder()
         stride = math.ceil(symbols * (math.sqrt(5) - 1) / 2)
         while math.gcd(stride, symbols) > 1:
             stride += 1
@@ -84,22 +87,25 @@ class Code:
         word = self._parts(information.device).encoder(information.flatten(0, -2).float())
         return self._interleaved(word).to(torch.uint8)
 
-    def decode(self, llr: Tensor, spent: int = 0) -> Tensor:
+    def decode(self, llr: Tensor, spent: int = 0, earlier: Feedback | None = None) -> Tensor:
         """A detector's LLRs [B, m, bits per symbol] to those of the information bits, [B, k].
 
         It is flooding belief propagation, for the link's `decoder_iterations` less those that a
-        receiver has `spent` on feedback. A frame stops early once all parity checks hold.
+        receiver has `spent` on feedback. It goes on from that `earlier` feedback, if it is given.
+        A frame stops early once all parity checks hold.
         """
-        return self.decode_and_check(llr, spent).llr
+        return self.decode_and_check(llr, spent, earlier).llr
 
     @never_compiled
     @torch.no_grad()
-    def decode_and_check(self, llr: Tensor, spent: int = 0) -> Decoded:
+    def decode_and_check(
+        self, llr: Tensor, spent: int = 0, earlier: Feedback | None = None
+    ) -> Decoded:
         """`decode`, and whether each frame has ended on a codeword."""
         iterations, llr = self.left_after(spent), torch.as_tensor(llr)
         parts, word = self._parts(llr.device), self._deinterleaved(llr)
         found = word.new_empty(len(word), self.information_bits)
-        open_frames, messages = torch.arange(len(word), device=word.device), None
+        open_frames, messages = torch.arange(len(word), device=word.device), _messages(earlier, llr)
         for done in range(0, iterations, _CHECK_EVERY):
             count = min(_CHECK_EVERY, iterations - done)
             own, messages = parts.decoder(word[open_frames], num_iter=count, msg_v2c=messages)
@@ -122,14 +128,10 @@ class Code:
         """
         require_integer("iterations", iterations, 1, _MOST_ITERATIONS)
         llr = torch.as_tensor(llr)
-        require(
-            earlier is None
-            or (isinstance(earlier, Feedback) and len(earlier.extrinsic) == len(llr)),
-            f"earlier must be what `feedback` returned for the same {len(llr)} frames, or None.",
-        )
-        word, messages = self._deinterleaved(llr), earlier and earlier.messages
-        posterior, state = self._parts(llr.device).soft(word, num_iter=iterations, msg_v2c=messages)
-        return Feedback(self._interleaved(posterior - word).to(llr.dtype), state)
+        parts, word = self._parts(llr.device), self._deinterleaved(llr)
+        posterior, state = parts.soft(word, num_iter=iterations, msg_v2c=_messages(earlier, llr))
+        parity_ok = (~parts.checks.failing()).reshape(len(llr), *self.user_axis)
+        return Feedback(self._interleaved(posterior - word).to(llr.dtype), state, parity_ok)
 
     def left_after(self, spent: int) -> int:
         require_integer("spent", spent, 0)
@@ -163,20 +165,29 @@ class Code:
         return _parts(self.information_bits, self.length, self._shape[1], str(device))
 
 
+def _messages(earlier: Feedback | None, llr: Tensor) -> Tensor | None:
+    require(
+        earlier is None or (isinstance(earlier, Feedback) and len(earlier.extrinsic) == len(llr)),
+        f"earlier must be what `feedback` returned for the same {len(llr)} frames, or None.",
+    )
+    return earlier.messages if earlier else None
+
+
 class _Checks:
     """Watches a decoder's beliefs of all bits, punctured ones too."""
 
-    matrix: Any
+    edges: Tensor
+    """[2, edges]: the check and the bit of each."""
 
     def __call__(self, messages: Tensor, iteration: int, beliefs: Tensor) -> Tensor:
-        self._beliefs = beliefs
+        self._beliefs = beliefs.detach()
         return messages
 
     def failing(self) -> Tensor:
         """[B]: whether a frame's decisions fail a check, or a bit is still undecided."""
-        ones = (self._beliefs < 0).cpu().numpy().T.astype(int)
-        odd = torch.from_numpy((self.matrix @ ones % 2).any(0)).to(self._beliefs.device)
-        return odd | (self._beliefs == 0).any(1)
+        (checks, bits), ones = self.edges, (self._beliefs < 0).int()
+        sums = torch.zeros_like(ones).index_add(1, checks, ones[:, bits])
+        return (sums % 2).any(1) | (self._beliefs == 0).any(1)
 
 
 class _Parts(NamedTuple):
@@ -189,20 +200,22 @@ class _Parts(NamedTuple):
 @lru_cache(maxsize=16)
 @torch.inference_mode(False)
 def _parts(k: int, n: int, bits_per_symbol: int, device: str) -> _Parts:
-    ldpc, where = _sionna(), {"precision": "single", "device": device}
+    ldpc, where = require_decoder(), {"precision": "single", "device": device}
     # For k from 3,825 to 3,840, Sionna would pick the graph that has no rate below 1/3.
     graph = "bg2" if 3 * k < n else None
     encoder, checks = ldpc.LDPC5GEncoder(k, n, bits_per_symbol, bg=graph, **where), _Checks()
     options = {"hard_out": False, "return_state": True, "cn_update": "boxplus", **where}
-    decoder = ldpc.LDPC5GDecoder(encoder, v2c_callbacks=[checks], **options)
-    checks.matrix = decoder.pcm
+    options["v2c_callbacks"] = [checks]
+    decoder = ldpc.LDPC5GDecoder(encoder, **options)
+    checks.edges = torch.tensor(np.array(decoder.pcm.nonzero()), device=device).long()
     # Its posteriors must not be clipped where its input is, or their difference would be 0.
     soft = ldpc.LDPC5GDecoder(encoder, return_infobits=False, llr_max=2 * _CLIP, **options)
     return _Parts(encoder, decoder, checks, soft)
 
 
 @cache
-def _sionna() -> Any:
+def require_decoder() -> Any:
+    """Sionna's module for the LDPC code."""
     try:
         # Importing it reseeds torch's generators.
         with torch.random.fork_rng(range(torch.cuda.device_count())):

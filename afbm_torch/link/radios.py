@@ -82,7 +82,7 @@ class Radios(nn.Module):
         """
         antennas, waveform = batch.draws.transmitter.antennas, front_end.waveform
         shape = -1, antennas.rx, waveform.samples
-        timeline = batch.propagation.timeline(batch.channel.lags, ideal.dtype)
+        timeline = batch.propagation.timeline(batch.channel.tap_lags(), ideal.dtype)
         distortion = (
             ideal.real.new_zeros(()) if batch.response is None else batch.response.distortion
         )

@@ -1,6 +1,6 @@
 """The receivers' common interface."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,7 @@ from afbm_torch.detectors.base import Workload
 from afbm_torch.detectors.guards import require_effect
 from afbm_torch.detectors.problem import checked_antenna_noise, checked_vectors
 from afbm_torch.errors import InputError, require
+from afbm_torch.link.code import Feedback
 from afbm_torch.link.frames import Frames
 from afbm_torch.link.link import Link
 from afbm_torch.modulation import Constellation, Modulation, constellation
@@ -46,6 +47,10 @@ class Estimate(NamedTuple):
     is the better estimate."""
     failed: Tensor | None = None
     """[B] or [B, users]: whether it did not lock. Those LLRs are 0."""
+    spent: int = 0
+    """The decoder's iterations that the receiver has run. A call fills this in."""
+    feedback: Feedback | None = None
+    """Where they have got to. `link.code.decode(llr, spent, feedback)` runs the rest."""
 
 
 class Observation(NamedTuple):
@@ -90,8 +95,14 @@ class Receiver(RemembersArguments, nn.Module):
     decoder_iterations = 0
     """Those that it runs itself. Evaluation takes them off the final decoder's."""
 
+    fits_feedback = False
+    """Whether it sets those by each link, and so takes links with a code and without."""
+
     off_grid = False
     """Whether its `Knowledge` has margins, and allows for paths between the lags on any link."""
+
+    any_modulation = False
+    """Whether it takes its modulation from the link."""
 
     is_given_channel = False
     """True only for a wrapped detector."""
@@ -147,12 +158,16 @@ class Receiver(RemembersArguments, nn.Module):
         self, r: Tensor, noise_var: float | Tensor | None = None, *, link: Link | None = None
     ) -> list[Estimate]:
         """The estimate after each round."""
-        found = self.receive(*self._checked(r, noise_var, link or self.link))
+        link = link or self.link
+        if not isinstance(link, Link):
+            raise InputError(f"{self.label} needs an at.Link. Set its `link`, or pass link=.")
+        own = self.for_link(link)
+        found = own.receive(*own._checked(r, noise_var, link))
         require(
             isinstance(found, list) and found and all(isinstance(one, Estimate) for one in found),
             f"{type(self).__name__}.receive must return a list, with one at.Estimate a round.",
         )
-        return found
+        return [one._replace(spent=own.decoder_iterations) for one in found]
 
     def receive(self, known: Knowledge, r: Tensor, noise_var: Tensor | None) -> list[Estimate]:
         """The algorithm, which a subclass defines.
@@ -184,6 +199,10 @@ class Receiver(RemembersArguments, nn.Module):
         """Whether it can give an estimate after each round."""
         return True
 
+    def for_link(self, link: Link) -> Self:
+        """Itself, or a twin with the same weights that has taken its settings from the link."""
+        return self
+
     def require_unknown_noise(self, name: str, link: Link) -> None:
         """Refuse a link on which it cannot estimate the noise, before any work."""
 
@@ -198,7 +217,7 @@ class Receiver(RemembersArguments, nn.Module):
     def require_modulation(self, name: str, link: Link) -> None:
         own, sent = self.modulation, link.constellation.modulation
         require(
-            own == sent,
+            own == sent or self.any_modulation,
             f"{name} is built for {own}, but the link sends {sent}. Take one that is built for "
             f"{sent}, or set the link's modulation to {own}.",
         )
@@ -234,10 +253,8 @@ class Receiver(RemembersArguments, nn.Module):
 
     @never_compiled
     def _checked(
-        self, given: object, noise_var: object, link: Link | None
+        self, given: object, noise_var: object, link: Link
     ) -> tuple[Knowledge, Tensor, Tensor | None]:
-        if not isinstance(link, Link):
-            raise InputError(f"{self.label} needs an at.Link. Set its `link`, or pass link=.")
         if torch.compiler.is_exporting():  # A graph cannot check its input.
             assert isinstance(given, Tensor)
             known = Knowledge.of(link, torch.zeros(0, dtype=given.dtype), self.off_grid)

@@ -90,3 +90,6 @@ CONTROLS = {
     "phase_spread": Constant(0.6, "The phase's deviation from 0, in radians."),
 }
 """Stored weights are factors on these starts, and exports list them in this order."""
+
+MEMORY = Constant(0.7, "How far the detector starts from the last round's belief.", most=1)
+"""A further control of a receiver with `memory`."""

@@ -14,14 +14,11 @@ from afbm_torch.receivers.controls import Controls
 from afbm_torch.receivers.estimation import Fit
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.receivers.leaning import Detected
-from afbm_torch.receivers.posterior import ChannelPrior
 from afbm_torch.tensors import power
 
 # The taps' expansion misses about this much of the channel, whatever the noise.
-_LEAST_NOISE = 1e-4
+LEAST_NOISE = 1e-4
 _MOST_FITTED = 0.9
-FEATURES = ("snr", "symbol_variance", "misfit")
-LINK_FEATURES = ("absorbed", "sparsity", "pilot_energy", "redundancy")
 
 
 class Normalised(NamedTuple):
@@ -61,7 +58,7 @@ def normalise(known: Knowledge, r: Tensor, noise_var: Tensor | None) -> Normalis
     )
     by_antenna = (
         (r * channel_power.rsqrt()).to(r),
-        (noise[..., None] / channel_power).clamp(min=_LEAST_NOISE).to(r.real),
+        (noise[..., None] / channel_power).clamp(min=LEAST_NOISE).to(r.real),
         channel_power.sqrt(),
     )
     return Normalised(*(antennas.from_receivers(values.flatten(0, 1)) for values in by_antenna))
@@ -77,50 +74,22 @@ def estimate_noise(fit: Fit, belief: Belief, symbols: Gaussian) -> Tensor:
     """
     fitted = (symbols.variance * belief.precision).clamp(max=_MOST_FITTED).sum(1, keepdim=True)
     energy, samples = power(fit.residual).sum(1, keepdim=True), fit.residual.shape[1]
-    return (energy / (samples - fitted.clamp(max=_MOST_FITTED * samples))).clamp(min=_LEAST_NOISE)
+    return (energy / (samples - fitted.clamp(max=_MOST_FITTED * samples))).clamp(min=LEAST_NOISE)
 
 
-def by_antenna(antennas: Antennas, fit: Fit, last: Detected) -> tuple[Fit, Belief, Gaussian]:
+def by_antenna(
+    antennas: Antennas, fit: Fit, noise: Tensor, last: Detected
+) -> tuple[Fit, Belief, Gaussian]:
     """What `estimate_noise` takes. Each antenna's share goes by its interference over noise."""
     U, P, mean, variance = (
         antennas.streams_joined(field).repeat_interleave(antennas.rx, 0)
         for field in (*last.belief, *last.symbols)
     )
-    own = (fit.interference / last.noise).sum(1, keepdim=True) + 1e-12
+    own = (fit.interference / noise).sum(1, keepdim=True) + 1e-12
     share = antennas.of_receivers(own / antennas.frame_mean(own)) / antennas.rx
     variance = share * variance / (variance * P / _MOST_FITTED).clamp(min=1)
     at_receivers = fit._replace(residual=antennas.of_receivers(fit.residual))
     return at_receivers, Belief(U, P), Gaussian(mean, variance)
-
-
-def features(known: Knowledge, fit: Fit, noise: Tensor, symbols: Gaussian, index: int) -> Tensor:
-    """What the controls depend on, [B, 3]. Each is a log₁₀, and near 0 in a typical frame.
-
-    They are the SNR, the symbols' mean variance and, after the first round, mean |e|²/σ².
-    An override may append columns, each of which should stay within a few units of 0.
-    """
-    antennas, typical = known.antennas, 0.4 * (known.constellation.bits + 1)
-    snr = ((antennas.rx * antennas.frame_mean(1 / noise)).log10() - typical).clamp(-1.5, 1.5)
-    variance = antennas.from_streams(symbols.variance.mean(1, keepdim=True) + 0.01).log10() + 1
-    misfit = (known.weighted_mean(power(fit.residual)) / noise).clamp(0.1, 100).log10()
-    return torch.cat([snr, variance, misfit * (index > 0)], 1)
-
-
-def link_features(
-    known: Knowledge, r: Tensor, last: Detected | None, model: ChannelPrior | None
-) -> Tensor:
-    """Four more features for the controls, [B, 4], each within about ±1.
-
-    They are the last round's mean φ and its probability of paths, the pilot's energy, and whether
-    the frame has more samples than symbols.
-    """
-    zero, waveform, antennas = torch.zeros_like(r.real[:, 0]), known.waveform, known.antennas
-    absorbed = 2 * antennas.from_streams(last.absorbed.mean(1)) if last else zero
-    sparsity = model.sparsity - 0.5 if model else zero
-    gain = waveform.size * antennas.rx / antennas.streams
-    energy = (known.pilot_share * gain / 40).log10().clamp(-1, 1).to(zero)
-    redundancy = min(waveform.samples / waveform.size, 2) - 1.5
-    return torch.stack([absorbed, sparsity, zero + energy, zero + redundancy], 1)
 
 
 def detector_noise(

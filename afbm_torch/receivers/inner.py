@@ -1,14 +1,19 @@
 """The detectors inside a joint receiver, and the decoder's iterations between them."""
 
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from afbm_torch.arguments import all_parameters
 from afbm_torch.detectors.base import Detector
 from afbm_torch.detectors.ep.unfolded import UnfoldedEP
 from afbm_torch.detectors.gabp.unfolded import UnfoldedGaBP
-from afbm_torch.errors import require, require_integer, suggest
+from afbm_torch.errors import choose, require, require_integer, suggest
+from afbm_torch.link.code import Code
 from afbm_torch.modulation import Modulation
+
+AUTO = "auto"
+_MOST_ITERATIONS = 5  # In each round.
 
 
 class Inner(NamedTuple):
@@ -39,7 +44,12 @@ INNER = {
 }
 
 
-def decoder_iterations(feedback: int | Sequence[int], rounds: int) -> list[int]:
+def decoder_iterations(feedback: int | str | Sequence[int], rounds: int) -> list[int]:
+    """After each round but the last. Those of "auto" follow from a link, by `fitted_iterations`."""
+    if isinstance(feedback, str):
+        choose("feedback", feedback, (AUTO,))
+        require(rounds > 2, f"feedback: {AUTO} needs at least 3 rounds.")
+        return [0] * (rounds - 1)
     counts = list(feedback) if isinstance(feedback, Sequence) else [feedback] * (rounds - 1)
     require(
         len(counts) == rounds - 1 and (rounds > 1 or not feedback),
@@ -49,6 +59,13 @@ def decoder_iterations(feedback: int | Sequence[int], rounds: int) -> list[int]:
     for count in counts:
         require_integer("feedback", count, 0, 1000)
     return counts
+
+
+def fitted_iterations(code: Code | None, rounds: int) -> list[int]:
+    """Three quarters of the link's, spread evenly. The first round's LLRs would not repay any."""
+    total = min(3 * code.iterations // 4, _MOST_ITERATIONS * (rounds - 2)) if code else 0
+    ends = [-(-total * index // (rounds - 2)) for index in range(rounds - 1)]
+    return [0] + [end - start for start, end in pairwise(ends)]
 
 
 def depths(layers: int | Sequence[int], rounds: int) -> list[int]:

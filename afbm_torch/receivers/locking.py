@@ -9,6 +9,7 @@ from torch import Tensor
 from afbm_torch.detectors.gaussians import Belief
 from afbm_torch.modulation import Constellation, constellation
 from afbm_torch.receivers.alignment import relative_pilot
+from afbm_torch.receivers.estimation import Regression
 from afbm_torch.receivers.knowledge import Knowledge
 from afbm_torch.tensors import from_host, power
 
@@ -37,6 +38,8 @@ class LockEvidence(NamedTuple):
     """In nats: that they come from the likeliest other QAM, whose pilot is the same."""
     is_faded: Tensor
     """Whether the stated σ² shows a signal that is there, but weak."""
+    parity_ok: Tensor | None = None
+    """Under feedback, whether the decoder has found a codeword. That proves a lock."""
 
 
 def lock_evidence(
@@ -76,6 +79,14 @@ def lock_evidence(
         other_modulation=by_user(other_modulation(known, belief), antennas.streams).sum(-1),
         is_faded=by_user(is_faded).any(-1),
     )
+
+
+def other_users(regression: Regression, coefficients: Tensor) -> Tensor:
+    """What the other users add to each pair's samples, [B, M]. It would hide a weak one's pilot."""
+    known, antennas = regression.known, regression.known.antennas
+    own = (known.expansion.in_time(coefficients) * regression.echoes).sum(1)
+    by_user = own.unflatten(0, (-1, antennas.tx, antennas.rx))
+    return antennas.receiver_sum(own) - by_user.sum(1, True).expand_as(by_user).flatten(0, 2)
 
 
 def other_modulation(known: Knowledge, belief: Belief) -> Tensor:
@@ -124,7 +135,8 @@ def lock_probability(evidence: LockEvidence) -> Tensor:
         - 5.8 * (evidence.unknowns / 6).log1p()
         - 3.3
     )
-    return log_odds.sigmoid() * (_OWN_MODULATION_NATS - evidence.other_modulation).sigmoid()
+    found = log_odds.sigmoid() * (_OWN_MODULATION_NATS - evidence.other_modulation).sigmoid()
+    return found if evidence.parity_ok is None else found.masked_fill(evidence.parity_ok, 1)
 
 
 def has_failed(evidence: LockEvidence, probability: Tensor) -> Tensor:

@@ -127,9 +127,9 @@ def path_prior(white: Whitened, paths: Paths, control: Controls) -> PathPrior:
     return PathPrior(paths, presence, rows, system, covariance, gaussian.to(presence) + price)
 
 
-def reported(prior: PathPrior, middle: float, amplitude: Tensor) -> Paths:
+def reported(prior: PathPrior, paths: Paths, middle: float, amplitude: Tensor) -> Paths:
     """The paths that are more likely than not, strongest first, as `link.propagation` has them."""
-    paths = at_frame_start(prior.paths, middle, amplitude)
+    paths = at_frame_start(paths, middle, amplitude)
     return strongest_first(paths, prior.presence > 0.5, prior.system.antennas)
 
 

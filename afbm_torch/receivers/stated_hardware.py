@@ -95,6 +95,8 @@ class StatedHardware(NamedTuple):
     blind_error: float
     """The variance of a blind estimate of κ, which is large if the signal is not circular."""
     oscillators: tuple[Oscillators, ...]
+    turns_antennas_apart: bool
+    """Whether each receive antenna has its own oscillator."""
 
 
 def stated_hardware(link: Link, like: Tensor) -> StatedHardware | None:
@@ -103,14 +105,15 @@ def stated_hardware(link: Link, like: Tensor) -> StatedHardware | None:
     image = sum(10 ** (part.image_db / 20) for part in mixers) ** 2
     if not (oscillators := _oscillators(link, like)) and not image:
         return None
-    return StatedHardware(image, _blind_error(link) if image else 0, oscillators)
+    apart = any(isinstance(part, PhaseNoise) and not part.shared for part in link.rx_hardware)
+    return StatedHardware(image, _blind_error(link) if image else 0, oscillators, apart)
 
 
 def _oscillators(link: Link, like: Tensor) -> tuple[Oscillators, ...]:
     if not link.radios:
         return ()
     antennas, samples, pair = link.antennas, link.waveform.samples, np.arange(link.antennas.pairs)
-    places = link.propagation.timeline(link.channel.lags, torch.complex64).places.cpu()
+    places = link.propagation.timeline(link.channel.tap_lags(), torch.complex64).places.cpu()
     length = int(places[-1] - places[0]) + 1
     # Each pair's radio and its antenna, at the transmitter and at the receiver.
     ends = (

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -50,6 +50,17 @@ class Request(NamedTuple):
         return self.link.frames(indices, seed=seed, stream=stream, importance_sampling=sampling)
 
 
+class Mixture(Protocol):
+    """A `MixedIn`, or links that are drawn at random."""
+
+    @property
+    def links(self) -> list[Link]: ...
+
+    def requests(self, indices: Sequence[int]) -> list[Request]: ...
+
+    def parts(self, indices: Sequence[int]) -> list[Part]: ...
+
+
 class MixedIn(NamedTuple):
     """Further links that a detector trains on so that it does not fail off its own."""
 
@@ -58,6 +69,10 @@ class MixedIn(NamedTuple):
     """For each frame of the batch."""
     weight: float
     """Of their mean loss, where the batch's own has 1."""
+
+    @property
+    def links(self) -> list[Link]:
+        return self.data.all_links
 
     def requests(self, indices: Sequence[int]) -> list[Request]:
         own = [index * self.frames + turn for index in indices for turn in range(self.frames)]
@@ -175,19 +190,20 @@ class FrameData(LightningDataModule):
         self.snr_weight = snr_weight
         self.importance_sampling = checked_sampling(importance_sampling)
         self.validation_frames, self.batches_drawn = validation_frames, 0
-        self.mixed_in: MixedIn | None = None
+        self.mixed_in: Mixture | None = None
         self.workers: Workers | None = None
 
     @property
     def all_links(self) -> list[Link]:
         """With any that are mixed in."""
-        return [*self.links.values(), *(self.mixed_in.data.all_links if self.mixed_in else ())]
+        return [*self.links.values(), *(self.mixed_in.links if self.mixed_in else ())]
 
     def training_requests(self, indices: Sequence[int]) -> list[Request]:
         """One for each link that has a turn, and another if some of its turns hide the noise."""
         turns: dict[tuple[int, bool], list[int]] = {}
         for turn, own in groupby(indices, lambda index: index // self.frames_per_turn):
-            turns.setdefault((turn % len(self.links), self._hides_noise(turn)), []).extend(own)
+            key = turn % len(self.links), hides_noise(turn, self.unknown_noise)
+            turns.setdefault(key, []).extend(own)
         requests, links = [], list(self.links.items())
         for (place, blind), indices in sorted(turns.items()):
             label, link = links[place]
@@ -206,10 +222,6 @@ class FrameData(LightningDataModule):
     def training_parts(self, indices: Sequence[int]) -> list[Part]:
         parts = list(map(self.training_part, self.training_requests(indices)))
         return parts + (self.mixed_in.parts(indices) if self.mixed_in else [])
-
-    def _hides_noise(self, turn: int) -> bool:
-        """Spread by the golden ratio, so that every link has its share."""
-        return turn * (5**0.5 - 1) / 2 % 1 < self.unknown_noise
 
     def validation_requests(self, indices: Sequence[int]) -> Iterator[Request]:
         for label, link in self.links.items():
@@ -259,6 +271,11 @@ class FrameData(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.batches_drawn = state_dict["batches_drawn"]
+
+
+def hides_noise(turn: int, share: float) -> bool:
+    """Spread by the golden ratio, so that every link has its share."""
+    return turn * (5**0.5 - 1) / 2 % 1 < share
 
 
 class _Epoch:

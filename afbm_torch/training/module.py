@@ -172,9 +172,12 @@ class DetectorModule(LightningModule):
                 "The loss is negative, so it has no root. Set loss_exponent to 1.",
             )
             losses = (losses + _LOSS_OFFSET) ** self.loss_exponent
-        nmses = [nmse(one.channel, frames) for one in estimates if one.channel is not None]
-        if len(nmses) == len(estimates):
-            penalty = (torch.stack(nmses) / _NMSE_OFFSET).log1p().mean(0)
+        if all(one.channel is not None for one in estimates):
+            # The rounds that a whole batch skips have one channel.
+            channels = {id(one.channel): one.channel for one in estimates}
+            nmses = {key: nmse(channel, frames) for key, channel in channels.items()}
+            by_round = torch.stack([nmses[id(one.channel)] for one in estimates])
+            penalty = (by_round / _NMSE_OFFSET).log1p().mean(0)
             losses = losses + self.channel_weight * penalty
         return estimates[-1], part.weight.to(losses) * losses.mean(0)
 

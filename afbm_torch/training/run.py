@@ -35,6 +35,7 @@ from afbm_torch.reports.results import Results
 from afbm_torch.reports.transmitter import report_transmitter
 from afbm_torch.settings.budget import largest_batch, needed_memory, require_fit, require_on
 from afbm_torch.settings.classes import Allowed
+from afbm_torch.settings.random_links import RANDOM
 from afbm_torch.storage import checkpoint, detector_file, record
 from afbm_torch.storage.detector_file import DetectorFile
 from afbm_torch.storage.seen_channels import note_links
@@ -49,6 +50,7 @@ from afbm_torch.training.losses import Loss
 from afbm_torch.training.module import DetectorModule
 from afbm_torch.training.monitor import Monitor
 from afbm_torch.training.optimizers import OptimizerFactory, is_optimizer_class
+from afbm_torch.training.random_data import RandomlyMixedIn
 from afbm_torch.training.settings import RunSettings, Training
 from afbm_torch.training.slowness import slowness, use_of_gpu
 from afbm_torch.training.start import first_detector
@@ -163,7 +165,19 @@ class Run:
             validation_seed=self.settings.seed,
             validation_batch_size=self._validation_batch([self.receiver, *baselines.values()]),
         )
-        if others := self.settings.other_links(self.first_link.constellation, allowed):
+        if training.other_links == [RANDOM]:
+            data.mixed_in = RandomlyMixedIn(
+                self.receiver,
+                self.first_link.constellation,
+                self.settings.training_seed,
+                self.device,
+                training.frames_per_turn,
+                training.unknown_noise,
+                training.other_frames,
+                training.other_weight,
+            )
+            data.mixed_in.link(0)  # For its refusals, before anything is written.
+        elif others := self.settings.other_links(self.first_link.constellation, allowed):
             plain = FrameData(
                 {label: link.to(self.device) for label, link in others.items()},
                 snr_db=training.other_snr_db,
@@ -220,9 +234,9 @@ class Run:
                 f"The split of {label} leaves no channel to train on. Raise its first share.",
             )
             require_fit(link, self.receiver, share, training=True)
-        if data.mixed_in:  # A step holds all its parts until the backward pass.
+        if isinstance(data.mixed_in, MixedIn):  # A step holds all its parts at once.
             needed = partial(needed_memory, receiver=self.receiver, training=True)
-            more, others = share * data.mixed_in.frames, data.mixed_in.data.all_links
+            more, others = share * data.mixed_in.frames, data.mixed_in.links
             require_on(
                 self.device,
                 max(needed(link, batch=share) for link in self.links.values())

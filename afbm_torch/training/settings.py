@@ -20,6 +20,7 @@ from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTORS, describe
 from afbm_torch.settings.layers import Layer, lookup, nested
 from afbm_torch.settings.links import build_named_links, link_sections, links_layer
+from afbm_torch.settings.random_links import RANDOM
 from afbm_torch.settings.trainer import Trainer
 from afbm_torch.tensors import seeded
 
@@ -157,6 +158,12 @@ class Training:
             "papr_oversampling acts only with a papr_weight. Set one.",
         )
         self.other_links = [one for entry in self.other_links for one in _listed_links(entry)]
+        require(
+            RANDOM not in self.other_links
+            or (len(self.other_links), self.other_snr_db) == (1, list(_OTHER_SNR_DB)),
+            f"other_links: {RANDOM} draws its own links and their SNRs. Remove any other entry, "
+            "and other_snr_db.",
+        )
 
     @property
     def learned_parts(self) -> list[str]:
@@ -262,9 +269,11 @@ class RunSettings:
 
 
 def _listed_links(entry: Layer | str) -> list[Any]:
-    """An entry of `training.other_links` is a link's section, or a config that has some."""
+    """An entry of `training.other_links` is a link's section, a config that has some, or a word."""
     if not isinstance(entry, str):
         return [entry]
+    if entry.strip().lower() == RANDOM:
+        return [RANDOM]
     settings = config.stacked([config.read_config(entry)])
     require("links" in settings or "link" in settings, f"{entry} has no `links`. List some there.")
     return link_sections(settings)

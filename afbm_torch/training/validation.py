@@ -45,7 +45,7 @@ class Scores:
     def add(self, part: Part, receiver: Receiver, estimate: Estimate, **further: Tensor) -> None:
         """The "ber", and any "bler" and "nmse". The `further` values [B] are weighted already."""
         frames = part.frames
-        wrong = wrong_bits(estimate.llr, frames, receiver.decoder_iterations)
+        wrong = wrong_bits(estimate, frames)
         nmses = channel_nmse(estimate, frames)
         own = {
             "ber": wrong.double().mean(1),

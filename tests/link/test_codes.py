@@ -213,7 +213,7 @@ assert torch.equal(before, torch.get_rng_state())
 
 
 def test_without_the_extra_the_error_says_how_to_install_it(afbm, monkeypatch):
-    code._sionna.cache_clear()
+    code.require_decoder.cache_clear()
     monkeypatch.setitem(sys.modules, "sionna.phy.fec.ldpc", None)
     assert 'pip install ".[coding]"' in afbm("evaluate", "--code-rate", 0.5, fails=True)
 

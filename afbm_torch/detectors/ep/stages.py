@@ -8,7 +8,7 @@ what the solve achieved. ⟨·⟩ is the mean over a symbol's group, and tensors
 
 import copy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -88,6 +88,7 @@ class EPStages(Detector):
     antenna_steps = 0
     stream_blocks = False
     _streams = 1
+    _earlier: tuple[Belief, Tensor] | None = None
 
     def beliefs(self, problem: Problem) -> list[Belief]:
         energy, noise = problem.H.column_energy.clamp(min=1e-12), problem.floored_noise[:, None]
@@ -107,7 +108,13 @@ class EPStages(Detector):
             system = replace(system, blocks=problem.H.stream_blocks(streams))
         prior, layers, z = self.start(system), [], None
         warm = Steps(torch.zeros_like(prior.mean), torch.zeros_like(prior.mean))
-        for control in self._controls(noise):
+        controls = self._controls(noise)
+        if self._earlier:
+            belief, share = self._earlier
+            control = controls[0]._replace(mean_damping=share, variance_damping=share)
+            proposed = self.next_prior(belief, self.denoise(belief), control)
+            prior = self.damp(prior, proposed, control)
+        for control in controls:
             if antennas > 1 and self.antenna_steps:
                 warm, z = self.antenna_start(system, prior, z, antennas)
             belief, solution = self.linear_step(system, prior, warm, control)
@@ -117,6 +124,12 @@ class EPStages(Detector):
                 old_prior, prior = prior, self.damp(prior, proposed, control)
                 warm = self.warm_start(solution, old_prior, prior)
         return layers
+
+    def going_on_from(self, belief: Belief, share: Tensor) -> Self:
+        """A twin whose first prior moves by the `share` [B, 1] toward what follows `belief`."""
+        twin = copy.copy(self)
+        twin._earlier = belief, share
+        return twin
 
     def start(self, system: System) -> Gaussian:
         """The symbols' mean r and variance v: 0 and 1 unless there are prior LLRs."""

@@ -137,5 +137,5 @@ def _fails(trial: Trial, indices: np.ndarray, snr_db: np.ndarray, seed: int) -> 
         esn0_db = torch.as_tensor(snr_db[some] - trial.driven.offset_db)
         with seeded(0), evaluating([receiver]):
             (estimate,) = receiver.on_frames(link, frames, esn0_db)
-        fails[some] = wrong_bits(estimate.llr, frames, receiver.decoder_iterations).any(1).tolist()
+        fails[some] = wrong_bits(estimate, frames).any(1).tolist()
     return np.any(processes.gather(fails), 0)

@@ -145,6 +145,6 @@ class SensingCase:
         estimate = receiver(r, noise_var, link=self.link)
         if estimate.paths is None:
             raise InputError(f"{name} gives no paths. Name a receiver such as general-qpsk-joint.")
-        wrong = wrong_bits(estimate.llr, frames, receiver.decoder_iterations)
+        wrong = wrong_bits(estimate, frames)
         error_rate = wrong.double().mean(1).numpy(force=True)
         return [*match(estimate.paths, frames.paths, self.cell), error_rate]
