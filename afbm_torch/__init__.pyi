@@ -55,6 +55,7 @@ from .reports.results import Results as Results
 from .reports.results import load_results as load_results
 from .sensing.bound import cramer_rao as cramer_rao
 from .sensing.radar import find_paths as find_paths
+from .settings.random_links import random_link as random_link
 from .storage.detector_file import load_detector as load_detector
 from .storage.detector_file import load_link as load_link
 from .storage.detector_file import load_receiver as load_receiver

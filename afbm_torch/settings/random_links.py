@@ -189,7 +189,7 @@ def _waveform(dice: _Dice, kind: str, size: int) -> Layer:
 
 def _channel(dice: _Dice, stream: str, size: int) -> Layer:
     """A short frame gets a shorter and slower channel, as a designer would see to."""
-    profile = dice.pick(_PROFILES | (_ONLY_TESTED if stream == "test" else {}))
+    profile = dice.pick({**_PROFILES, **_ONLY_TESTED} if stream == "test" else _PROFILES)
     room = min(size / 512, 1) ** 0.5
     found: Layer = {"profile": profile, "max_doppler": dice.log_uniform(0.1, 2.5 * room)}
     if profile == "random":

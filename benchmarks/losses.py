@@ -1,0 +1,58 @@
+"""What `general-joint` loses against exact EP with the true channel and no pilot.
+
+`python benchmarks/losses.py [CASE...]` runs each case in a folder of its own, and resumes.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from studies import parsed, sweep
+
+import afbm_torch as at
+
+TDL_C = {"profile": "tdl-c", "fractional_delays": True, "sinusoids": 20}
+FAST = TDL_C | {"speed_kmh": 500}
+CODED = {"code_rate": 0.5, "decoder_iterations": 80, "pilot_share": 0.12}
+TWO_USERS = CODED | {"users": 2, "rx_antennas": 4}
+
+
+class Case(NamedTuple):
+    """On the paper's waveform. With a code it is read at a BLER of 0.1, or else a BER of 1e-3."""
+
+    modulation: str
+    channel: dict[str, Any]
+    more: dict[str, Any]
+    snr_db: list[float]
+    frames: int
+    plan: dict[str, Any] = {}  # noqa: RUF012
+
+    def link(self) -> at.Link:
+        channel = at.ChannelModel(**self.channel)
+        return at.Link(at.AFBM(), channel, self.modulation, "time", **self.more)
+
+
+CASES = {
+    "three-paths": Case("qpsk", {}, {"pilot_share": 0.08}, [14, 16], 384),
+    "tdl-c": Case("qpsk", TDL_C, {"pilot_share": 0.12}, [15, 18], 768),
+    "coded-qpsk": Case("qpsk", FAST, CODED, [5.75, 7.75], 512),
+    "coded-16qam": Case("16qam", FAST, CODED, [11.25, 13.25], 512),
+    "coded-64qam": Case("64qam", FAST, CODED, [16, 18.25], 512),
+    "two-users": Case("16qam", FAST, TWO_USERS, [2.75, 4.75], 128),
+    # The strong user loses no block there, so the weak one's BLER is twice that of both.
+    "weak-user": Case(
+        "qpsk", FAST, TWO_USERS | {"user_powers_db": [0, -15]}, [11.5, 13.75], 128, {"target_bler": 0.05}
+    ),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=CASES, help=", ".join(CASES))
+    parser.add_argument("--receivers", nargs="*", default=["general-joint"])
+    parser.add_argument("--out", type=Path, default=Path("runs/losses"))
+    options = parsed(parser)
+    for name in options.cases:
+        case = CASES[name]
+        plan = {"snr_db": case.snr_db, "frames": case.frames, "importance_sampling": "auto"}
+        plan |= {"baselines": ["true_channel"]} | case.plan
+        sweep(options.out / name, options.receivers, {name: case.link()}, **plan)
