@@ -503,7 +503,8 @@ def with_bits(bits: int) -> Constellation:
 
 def stated_modulation(detector: object) -> str | Constellation | None:
     """That of any detector, such as a user's module or function, if it states one."""
-    stated = getattr(detector, "modulation", None)
+    is_open = getattr(detector, "any_modulation", False)
+    stated = None if is_open else getattr(detector, "modulation", None)
     return stated if isinstance(stated, str | Constellation) else None
 
 
@@ -548,4 +549,4 @@ def _checked_points(given: Any) -> list[complex]:
     return list(map(complex, values if abs(size - 1) < 1e-12 else values / size))
 
 
-copied_by_kernel(__name__, digest="61fb0d08")
+copied_by_kernel(__name__, digest="b93e88e6")

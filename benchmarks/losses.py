@@ -41,7 +41,12 @@ CASES = {
     "two-users": Case("16qam", FAST, TWO_USERS, [2.75, 4.75], 128),
     # The strong user loses no block there, so the weak one's BLER is twice that of both.
     "weak-user": Case(
-        "qpsk", FAST, TWO_USERS | {"user_powers_db": [0, -15]}, [11.5, 13.75], 128, {"target_bler": 0.05}
+        "qpsk",
+        FAST,
+        TWO_USERS | {"user_powers_db": [0, -15]},
+        [11.5, 13.75],
+        128,
+        {"target_bler": 0.05},
     ),
 }
 

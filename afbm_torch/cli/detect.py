@@ -13,7 +13,7 @@ import torch
 from afbm_torch import processes
 from afbm_torch.cli.detector_choice import add_detector_options, chosen_detector
 from afbm_torch.cli.launch import without_trainer
-from afbm_torch.cli.options import Parser
+from afbm_torch.cli.options import Parser, flag_value
 from afbm_torch.detectors.antennas import set_antennas
 from afbm_torch.detectors.base import Workload
 from afbm_torch.errors import InputError, require, require_integer, require_positive
@@ -75,7 +75,12 @@ def run(arguments: list[str]) -> None:
         marks = _marks(options.file, arrays)
         sent = _sent_constellation(arrays, marks)
         receiver = as_receiver(chosen_detector(options, sent or "qpsk"))
-        own = constellation(stated_modulation(unwrapped(receiver)) or sent or "qpsk")
+        asked = options.modulation and flag_value("modulation", options.modulation)
+        if receiver.any_modulation and (points := asked or (sent and sent.tolist())):
+            layers = [{"link": {"modulation": points}}, *layers]
+        link = _receivers_link(options, layers, receiver)
+        stated = link.constellation if link else stated_modulation(unwrapped(receiver))
+        own = constellation(stated or sent or "qpsk")
         require(
             sent is None or sent.bits != own.bits or sent == own,  # Other bits show by themselves.
             f"{options.file} was sent with {sent}, and {options.detector} detects {own}. Make the "
@@ -86,7 +91,6 @@ def run(arguments: list[str]) -> None:
             f"{options.detector} must be given the channel, which a recording lacks. Name a "
             "receiver, such as general-qpsk-joint.",
         )
-        link = _receivers_link(options, layers, receiver)
         if link and not recording:
             recording = stream_in(
                 _samples(options, arrays), link.waveform.samples, link.antennas.rx

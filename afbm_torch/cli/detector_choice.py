@@ -9,7 +9,7 @@ from afbm_torch.cli.options import DETECTOR_HELP, Parser, flag_value
 from afbm_torch.detectors.gabp.scheduled import ScheduledGaBP
 from afbm_torch.errors import InputError, require, require_integer
 from afbm_torch.evaluation.baselines import BASELINES
-from afbm_torch.modulation import Modulation, constellation
+from afbm_torch.modulation import Modulation, constellation, stated_modulation
 from afbm_torch.settings.components import DETECTORS, build_detector
 from afbm_torch.storage.detector_file import read_detector_file
 
@@ -21,7 +21,8 @@ def add_detector_options(parser: Parser, allow_class: bool = True) -> None:
     named = ", ".join(_BASELINES)
     parser.add_argument("detector", metavar="DETECTOR", help=f"{DETECTOR_HELP}; or {named}")
     parser.add_argument(
-        "--modulation", help="of a baseline: a name (default: qpsk), or points as in a config"
+        "--modulation",
+        help="of a baseline or general-joint: a name (default: qpsk), or points as in a config",
     )
     parser.add_argument("--iterations", type=int, help="of an iterative baseline")
     parser.add_argument("--damping", type=float, help="of an iterative baseline")
@@ -65,7 +66,7 @@ def chosen_detector(
         detector = build_detector({"type": options.detector} | given, modulation, ())
     else:
         detector = read_detector_file(options.detector).build(options.allow_class)
-    own = getattr(detector, "modulation", modulation)
+    own = stated_modulation(detector) or modulation
     require(
         options.modulation is None or own == modulation,
         f"{options.detector} detects {own}, not {modulation}. Remove --modulation.",

@@ -17,9 +17,11 @@ from afbm_torch.errors import require, when_interrupted
 from afbm_torch.evaluation.settings import Evaluation
 from afbm_torch.experiments.evaluate import output_folder
 from afbm_torch.experiments.over import with_earlier
+from afbm_torch.io.atomic import write_text
 from afbm_torch.io.text import shell_line
 from afbm_torch.link.link import Link
 from afbm_torch.reports.conclusion import conclusion
+from afbm_torch.reports.printing import brief_text
 from afbm_torch.reports.results import Results
 from afbm_torch.settings.building import build
 from afbm_torch.settings.classes import Allowed
@@ -31,7 +33,7 @@ from afbm_torch.training.folder import require_run
 from afbm_torch.training.settings import RunSettings, defaults_for
 from afbm_torch.training.start import configured_run
 
-_WIDTH, _MORE_FRAMES = 100, 4
+_WIDTH, _MORE_FRAMES, _REPORT = 100, 4, "results.txt"
 _FLAGS = {
     "--from": "training.start_from",
     "--detector": "detector.type",
@@ -86,10 +88,11 @@ def run(arguments: list[str]) -> None:
                 results = _train(*single, allowed, folder, options.resume)
             else:
                 results = _train_each(stacked(layers), flags, over, allowed, folder, options.resume)
-        what = "runs" if over else "detector"
-        processes.say(f"\n{results}\n\nThe {what}, tables and figures are in {folder}")
         if single:
-            processes.say(_closing(results, single[0], again))
+            processes.from_first(lambda: write_text(folder / _REPORT, f"{results}\n"))
+            processes.say(_closing(results, single[0], folder, again))
+        else:
+            processes.say(f"\n{results}\n\nThe runs, tables and figures are in {folder}")
 
 
 def _program() -> list[str]:
@@ -100,11 +103,15 @@ def _program() -> list[str]:
     return ["python" if is_on_path else sys.executable, sys.argv[0]]
 
 
-def _closing(results: Results, detector: nn.Module, resume: list[str]) -> str:
+def _closing(results: Results, detector: nn.Module, folder: Path, resume: list[str]) -> str:
     sentences = textwrap.fill(conclusion(results, approximation(detector)), _WIDTH)
     frames = _MORE_FRAMES * max(row["frames"] for row in results.rows)
     longer = shell_line([*resume, "--frames", str(frames)])
-    return f"\n{sentences}\n\nNext, narrow the intervals by testing on more frames:\n  {longer}"
+    return (
+        f"\n{brief_text(results.rows, results.summary, results.gains)}\n\n{sentences}\n\n"
+        f"The detector, tables and figures are in {folder}. Its {_REPORT} has the error rates."
+        f"\nNext, narrow the intervals by testing on more frames:\n  {longer}"
+    )
 
 
 def _train(

@@ -22,6 +22,7 @@ from afbm_torch.settings.links import (
     link_classes,
     link_sections,
 )
+from afbm_torch.settings.random_links import RANDOM
 from afbm_torch.storage.detector_file import DetectorFile, origin
 from afbm_torch.tensors import seeded
 
@@ -109,7 +110,8 @@ def _warn(name: str, found: list[str]) -> None:
 
 
 def _other_snrs(stored: DetectorFile, snrs: Sequence[float], margin: float) -> list[str]:
-    if not stored.snr_db:
+    others = lookup(stored.run_config(), "training", "other_links")
+    if not stored.snr_db or others in (RANDOM, [RANDOM]):  # Each random link has its own SNR.
         return []
     low, high = stored.snr_db[0], stored.snr_db[-1]
     below, above = [x for x in snrs if x < low - margin], [x for x in snrs if x > high + margin]

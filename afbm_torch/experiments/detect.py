@@ -65,7 +65,7 @@ def detect_file(
 
     A file of samples needs its `link`, and a file with H has none.
     """
-    stated = stated_modulation(unwrapped(receiver))
+    stated = link.constellation if link else stated_modulation(unwrapped(receiver))
     for batch in _batches(link, file, conventions, size, device):
         try:
             (estimate,) = receiver.estimates_from(batch.given)

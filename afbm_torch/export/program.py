@@ -69,9 +69,10 @@ def write_program(module: nn.Module, path: Path, link: Link | None, estimate_noi
         forms = [_receiver_form(module, link, estimate_noise)]
     else:
         forms = [_any_size_form(module), *([_one_size_form(module, link)] if link else [])]
+    own = module.for_link(link) if link and isinstance(module, Receiver) else module
     for form in forms:
         try:
-            content, deviation = _checked(form, getattr(module, "modulation", None))
+            content, deviation = _checked(form, getattr(own, "modulation", None))
         except Exception as error:  # The tracer raises many kinds.
             reason = root_cause(error)
             continue
@@ -101,9 +102,9 @@ def _receiver_form(receiver: Receiver, link: Link | None, estimate_noise: bool) 
     if link is None:
         raise InputError("The export holds the waveform and the pilot too. Pass link=.")
     require(
-        not receiver.decoder_iterations,
+        not receiver.for_link(link).decoder_iterations,
         f"{receiver.label} runs a decoder between its rounds, which cannot be exported. Run it "
-        "with `afbm detect`, or export a receiver without feedback.",
+        "with `afbm detect`, or export a receiver or a link without feedback.",
     )
     receiver.require_link(receiver.label, link)
     count, sizes = 1 if estimate_noise else 2, [Size(B, *link.shape) for B in (3, 1, 4)]

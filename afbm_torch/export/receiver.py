@@ -9,13 +9,15 @@ from torch import nn
 
 from afbm_torch.detectors.base import LONGEST_STEP
 from afbm_torch.errors import InputError, require
+from afbm_torch.receivers.features import LOCK_FEATURES, NETWORK_FEATURES
 from afbm_torch.receivers.joint import JointReceiver
 from afbm_torch.receivers.knowledge import Knowledge
+from afbm_torch.receivers.learned import Network
 from afbm_torch.receivers.on_grid import OnGrid
 
 FORMAT_VERSION = 8
 """No detector's, so that no reader of those takes it for one. Version 3 had no `off_grid`,
-version 4 no limits on its controls, and version 7 no `has_data`."""
+version 4 no limits on its controls, and version 7 no `has_data` or networks."""
 _TEST_SNR_DB = 15.0
 
 
@@ -27,13 +29,14 @@ def receiver_contents(
             f"This format holds only the parameters of our own stages, and "
             f"{type(receiver).__name__} may have changed them. Run it with `afbm detect`."
         )
+    link = receiver.link
+    require(link, "The export holds the pilot too. Set the receiver's `link` first.")
+    assert link is not None
+    receiver = receiver.for_link(link)
     require(
         not receiver.decoder_iterations,
         "This format has no place for a decoder's feedback. Run the receiver with `afbm detect`.",
     )
-    link = receiver.link
-    require(link, "The export holds the pilot too. Set the receiver's `link` first.")
-    assert link is not None
     frames = link.frames([0], stream="validation", dtype=torch.complex128)
     r, noise_var = frames.receive(_TEST_SNR_DB)
     known = Knowledge.of(link, r, receiver.off_grid)
@@ -70,6 +73,13 @@ def receiver_contents(
         "detectors": [detector_contents(detector) for detector in receiver.detectors],
     }
     contents |= {} if link.antennas.is_single else link.antennas.arguments()
+    contents |= {"tolerance": receiver.tolerance} if receiver.tolerance else {}
+    for name, network in receiver.networks.items():
+        assert isinstance(network, Network)
+        inputs = LOCK_FEATURES if name == "llr" else receiver.feature_names + NETWORK_FEATURES
+        first, second = (one.double().cpu().numpy() for one in network.matrices())
+        own = {"inputs": np.array(inputs, object), "first": first, "second": second}
+        contents[f"{name}_network"] = own
     if known.responses:
         contents["slots"] = receiver.slots
         contents["delay_span"] = np.array(known.responses.delay.span)

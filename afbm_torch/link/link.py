@@ -4,6 +4,7 @@ import copy
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ from afbm_torch.link.front_end import FrontEnd
 from afbm_torch.link.layouts.choice import SUPERIMPOSED, LayoutChoice, layout_for
 from afbm_torch.link.mimo import LinkOperator, pairs_of
 from afbm_torch.link.pilot import Pilot, PilotSequence
-from afbm_torch.link.radios import Batch, sorted_parts
+from afbm_torch.link.radios import Sending, sorted_parts
 from afbm_torch.link.transmitter import Transmitter
 from afbm_torch.modulation import Constellation, Modulation
 from afbm_torch.waveforms.base import Waveform
@@ -312,13 +313,15 @@ class Link(nn.Module):
         impairment = response and Impairment.of(response, known.received_power, mean_power)
 
         taps, hardware = pairs_of(true).taps, None
-        samples = received = self._arriving(payload.bits, paths, taps, draws, response)
+        arriving = partial(self._arriving, payload.bits, paths, taps, draws, response)
         if self.radios:
             ideal = self._by_pair(self.transmitter.linear, payload.bits, paths, taps, draws)
-            batch = Batch(draws, payload, self.propagation, self.channel, powers, paths, response)
-            hardware, gains, received = self.radios.impaired(batch, true.front_end, ideal, samples)
+            batch = Sending(draws, payload, self.propagation, self.channel, powers, paths, response)
+            hardware, gains, received = self.radios.impaired(batch, true.front_end, ideal, arriving)
             true, known = (of_pairs(pairs_of(H).times(gains), self.antennas) for H in (true, known))
-            samples = hardware.arriving.reshape(samples.shape)
+            samples = hardware.arriving.squeeze(1) if self.antennas.is_single else hardware.arriving
+        else:
+            samples = received = arriving()
         signal = true.front_end(received).flatten(1)
         if self.pilot:
             echo = known.apply(self.pilot(signal.new_zeros(payload.bits.shape[:2])))

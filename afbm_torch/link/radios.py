@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ LINEAR_MODEL = (
 )
 
 
-class Batch(NamedTuple):
+class Sending(NamedTuple):
     """Frames that are being made, with the parts of their link."""
 
     draws: Draws
@@ -74,11 +74,11 @@ class Radios(nn.Module):
         return []
 
     def impaired(
-        self, batch: Batch, front_end: FrontEnd, ideal: Tensor, arriving: Tensor
+        self, batch: Sending, front_end: FrontEnd, ideal: Tensor, arriving: Callable[[], Tensor]
     ) -> tuple[Impaired, Tensor, Tensor]:
         """The batch behind the hardware, its mean gains [B·pairs], and its output without noise.
 
-        `ideal` [B·pairs, M] arrives without any hardware, and `arriving` with the amplifier alone.
+        `ideal` [B·pairs, M] arrives without hardware. `arriving` gives it with the amplifier.
         """
         antennas, waveform = batch.draws.transmitter.antennas, front_end.waveform
         shape = -1, antennas.rx, waveform.samples
@@ -89,19 +89,23 @@ class Radios(nn.Module):
         if self.tx:
             change, distortion = self._sent(batch, waveform, timeline)
             added = batch.propagation.from_air(change, timeline, batch.paths.by_pair())
-            arriving = antennas.sum_by_receiver(ideal + added)
+            samples = antennas.sum_by_receiver(ideal + added)
+        else:
+            samples = arriving() if batch.response else antennas.sum_by_receiver(ideal)
         powers = from_host(batch.user_powers, ideal.device, ideal.real.dtype)
         at_antenna = (distortion.to(powers) * powers[:, None].expand(-1, antennas.tx)).sum((-2, -1))
 
         receiver = self._chain(RECEIVER, batch, waveform, timeline)
-        output = receiver(arriving.reshape(shape))
+        output = receiver(samples.reshape(shape))
         by_stream = ideal.reshape(-1, antennas.streams, *shape[1:]).unbind(1)
         gains, rest = linear_model(output, *by_stream)
         noise, linear = batch.payload.noise.reshape(shape), output - rest
-        impaired = Impaired(receiver, arriving.reshape(shape), noise, linear, front_end, at_antenna)
+        impaired = Impaired(receiver, samples.reshape(shape), noise, linear, front_end, at_antenna)
         return impaired, gains.mT.flatten(), output
 
-    def _sent(self, batch: Batch, waveform: Waveform, timeline: Timeline) -> tuple[Tensor, Tensor]:
+    def _sent(
+        self, batch: Sending, waveform: Waveform, timeline: Timeline
+    ) -> tuple[Tensor, Tensor]:
         """What the transmitters add on the air, [B·pairs, T], and its level, [B, users, tx]."""
         draws, transmitter = batch.draws, batch.draws.transmitter
         antennas, (before, after) = transmitter.antennas, draws.neighbours(transmitter.symbols)
@@ -112,7 +116,7 @@ class Radios(nn.Module):
         change = antennas.from_streams((sent - ideal).flatten(0, 1))
         return change, level.unflatten(0, (-1, antennas.users))
 
-    def _chain(self, end: str, batch: Batch, waveform: Waveform, timeline: Timeline) -> Chain:
+    def _chain(self, end: str, batch: Sending, waveform: Waveform, timeline: Timeline) -> Chain:
         antennas, places = batch.draws.transmitter.antennas, timeline.places
         times = torch.arange(len(timeline.source), device=places.device)
         envelope = _envelope(waveform).to(batch.payload.noise.real)

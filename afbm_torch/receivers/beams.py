@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from afbm_torch.operators.eigen import hermitian_eigen
 from afbm_torch.receivers.detection import LEAST_NOISE
 from afbm_torch.receivers.knowledge import Knowledge
 
@@ -42,9 +43,9 @@ def find_beams(known: Knowledge, r: Tensor, noise: Tensor, is_noise_given: bool)
     antennas, samples = known.antennas, r.shape[1]
     if antennas.rx == 1 or (known.hardware and known.hardware.turns_antennas_apart):
         return Beams(noise)
-    scale = antennas.receivers_joined(noise.detach()).double().rsqrt()
-    white = antennas.of_receivers(r.detach()).unflatten(0, (-1, antennas.rx)) * scale[..., None]
-    values, vectors = torch.linalg.eigh(white @ white.mH / samples)
+    scale = antennas.receivers_joined(noise).double().rsqrt()
+    white = antennas.of_receivers(r).unflatten(0, (-1, antennas.rx)) * scale[..., None]
+    values, vectors = hermitian_eigen(white @ white.mH / samples)
     doubt = samples**-0.5
     signal = values.mean(1, keepdim=True).clamp(values - 2 * doubt, values + 2 * doubt) - 1
     signal, own_noise = signal.clamp(min=doubt / antennas.rx**0.5), torch.ones_like(values)

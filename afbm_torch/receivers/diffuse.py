@@ -8,12 +8,13 @@ Each frame's own p and s are fitted to it by the fixed-point steps of MacKay (Ne
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from afbm_torch.channels.antennas import Antennas
+from afbm_torch.operators.eigen import hermitian_eigen
 from afbm_torch.receivers.controls import Controls
 from afbm_torch.receivers.responses import CELLS_PER_CYCLE, CELLS_PER_SAMPLE, Axis
 from afbm_torch.receivers.whitening import Whitened
@@ -128,27 +129,5 @@ def _eigen(cells: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
     """Of Σ powers·cell·cellᴴ."""
     covariance = (cells.mT * powers[:, None]) @ cells.conj()
     finite = torch.view_as_complex(torch.view_as_real(covariance).nan_to_num(0, 0, 0))
-    values, vectors = _HermitianEigen.apply(finite)
+    values, vectors = hermitian_eigen(finite)
     return values.clamp(min=0), vectors
-
-
-class _HermitianEigen(torch.autograd.Function):
-    """`torch.linalg.eigh`, with a gradient that stays finite where eigenvalues coincide.
-
-    After Liao, Liu, Wang and Xiang, Phys. Rev. X 9, 2019.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, matrices: Tensor) -> tuple[Tensor, Tensor]:
-        values, vectors = torch.linalg.eigh(matrices)
-        ctx.save_for_backward(values, vectors)
-        return values, vectors
-
-    @staticmethod
-    def backward(ctx: Any, to_values: Tensor, to_vectors: Tensor) -> Tensor:
-        values, vectors = ctx.saved_tensors
-        gaps = values[:, None] - values[:, :, None]
-        width = 100 * torch.finfo(gaps.dtype).eps * values[:, -1, None, None] + 1e-15
-        inner = vectors.mH @ to_vectors * (gaps / (gaps.square() + width.square()))
-        gradient: Tensor = vectors @ (inner + to_values.diag_embed()) @ vectors.mH
-        return (gradient + gradient.mH) / 2

@@ -50,7 +50,9 @@ def decoder_iterations(feedback: int | str | Sequence[int], rounds: int) -> list
         choose("feedback", feedback, (AUTO,))
         require(rounds > 2, f"feedback: {AUTO} needs at least 3 rounds.")
         return [0] * (rounds - 1)
-    counts: list[Any] = list(feedback) if isinstance(feedback, Sequence) else [feedback] * (rounds - 1)
+    counts: list[Any] = (
+        list(feedback) if isinstance(feedback, Sequence) else [feedback] * (rounds - 1)
+    )
     require(
         len(counts) == rounds - 1 and (rounds > 1 or not feedback),
         f"feedback is {feedback} for {rounds} rounds. Give one value, or one for each round but "

@@ -79,8 +79,8 @@ class JointReceiver(Rounds):
             feedback once the taps' next step would be less than this share of the noise.
         any_modulation: Take the modulation from the link, and use the same weights for all.
         gradient_decay: Below 1, the gradient shrinks by this factor with each round that it goes
-            back, and none passes through the search for paths. The exact gradient through many
-            rounds explodes on the frames that do not lock.
+            back, and none passes through the searches for beams and paths. The exact gradient
+            through many rounds explodes on the frames that do not lock.
 
     Examples:
         >>> link = at.Link(at.AFBM(), pilot_share=0.1)

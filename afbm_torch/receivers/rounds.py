@@ -96,7 +96,8 @@ class Rounds(LearnedControls):
         if index:
             regression, fit = self.cancel_tails(regression, fit, state.noise)
         state = self.with_noise(known, fit, state)
-        beams = self.find_beams(known, r, state.noise, state.is_noise_given)
+        with self._searching():
+            beams = self.find_beams(known, r, state.noise, state.is_noise_given)
         state = state._replace(beams=beams)
         regression, fit = self._in_beams(regression, fit, state)
         control = self._controls(known, regression.r, fit, state, index)
@@ -129,7 +130,7 @@ class Rounds(LearnedControls):
         white = self.whiten(regression, likelihood)
 
         # The paths are sought afresh. The diffuse priors go on from the last round's.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and self.gradient_decay == 1):
+        with self._searching():
             found = self.find_paths(white, self.slots)
         sparse = self.path_prior(white, found, control)
         left = white.observed - sparse.smoothed(white.observed)
@@ -220,6 +221,10 @@ class Rounds(LearnedControls):
         code = require_code(self.label, known.code)
         llr = self.constellation.given(prior).llr(*belief)
         return code.feedback(llr, self.feedback[index], earlier)
+
+    def _searching(self) -> torch.set_grad_enabled:
+        """Only an exact gradient passes through the searches, which take much of its time."""
+        return torch.set_grad_enabled(torch.is_grad_enabled() and self.gradient_decay == 1)
 
     def _in_beams(self, regression: Regression, fit: Fit, state: State) -> tuple[Regression, Fit]:
         if not (beams := state.beams) or beams.weights is None:

@@ -48,6 +48,31 @@ def sweep_text(rows: Sequence[Row], summary: Sequence[Row], gains: Sequence[Row]
     return "\n\n".join("\n".join(lines) for lines in (*blocks, notes) if lines)
 
 
+def brief_text(rows: Sequence[Row], summary: Sequence[Row], gains: Sequence[Row]) -> str:
+    """One table: each curve's SNR for the target, and the first's gain over it.
+
+    If the first curve does not cross the target on every link, only its error rates can speak.
+    """
+    first, target = summary[0]["detector"], Target.in_row(summary[0])
+    if any(row["snr_db"] is None for row in summary if row["detector"] == first):
+        return sweep_text(rows, summary, gains)
+    over = {
+        (gain["waveform"], gain["reference"]): gain_text(gain)
+        for gain in gains
+        if gain["detector"] == first and gain["waveform"] == gain["reference_waveform"]
+    }
+    lines = [["", "", f"SNR for {target_text(target)}", f"gain of {first} over it"]]
+    curves = grouped(rows, ["waveform", "detector"])
+    for row in summary:
+        own = curves[key := (row["waveform"], row["detector"])]
+        snr = _bracketed(row, "snr_db", "snr", "{:.1f}".format, " dB") or "not crossed"
+        link = row["waveform"] if row["detector"] == first else ""
+        lines.append([link, _name(own, rows, depth_text(own)), snr, over.get(key) or ""])
+    is_open = any("?" in cell for line in lines for cell in line[2:])
+    notes = ["Brackets hold 95 % intervals." + " A ? rests on too few errors." * is_open]
+    return "\n".join([*aligned(lines), "", *notes, *pilot_notes(rows)])
+
+
 def pilot_notes(rows: Sequence[Row]) -> list[str]:
     """A gain over a rival that is held to our pilot flatters us."""
     held = distinct([r for r in rows if (r.get("kind") or "").startswith("pilot_")], "detector")

@@ -20,7 +20,8 @@ class Gated(at.JointReceiver):
     """A user's receiver with a network in a stage."""
 
     def __init__(self):
-        super().__init__(2, layers=1, detector_options={"steps": 1}, solver_steps=0, slots=1)
+        small = {"layers": 1, "detector_options": {"steps": 1}, "solver_steps": 0, "slots": 1}
+        super().__init__(2, **small, network=2, memory=True, any_modulation=True)
         self.gate = nn.Sequential(nn.Linear(1, 4), nn.Tanh(), nn.Linear(4, 1), nn.Softplus())
 
     def detector_noise(self, known, fit, noise, tap_error, control):

@@ -156,10 +156,25 @@ def test_feedback_is_taken_off_the_final_decoders_iterations():
     link, receiver = coded_link(pilot_share=0.25), at.JointReceiver(3, layers=2, feedback=9)
     (row,) = at.evaluate(receiver, link, snr_db=[4], frames=16, baselines=[], progress=False).rows
     frames = link.frames(range(16))
-    llr = receiver(*frames.receive(4), link=link).llr
-    short, long = (coded_link(decoder_iterations=n).code.decode(llr) > 0 for n in (2, 20))
-    assert row["bit_errors"] == (short != frames.information).sum()
+    estimate = receiver(*frames.receive(4), link=link)
+    short, long = (
+        coded_link(decoder_iterations=n).code.decode(estimate.llr, 0, estimate.feedback) > 0
+        for n in (2, 20)
+    )
+    assert estimate.spent == 18 and row["bit_errors"] == (short != frames.information).sum()
     assert row["bit_errors"] != (long != frames.information).sum()
+
+
+def test_decoding_goes_on_from_feedback_and_both_check_the_same_parities():
+    link = coded_link()
+    frames = link.frames(range(16))
+    y, noise_var = frames.observe(4)
+    llr = at.LMMSE()(y, frames.H, noise_var)
+    feedback = link.code.feedback(llr, 12)
+    whole, rest = link.code.decode_and_check(llr), link.code.decode_and_check(llr, 12, feedback)
+    assert ((whole.llr > 0) != (rest.llr > 0)).float().mean() < 1e-3
+    early = coded_link(decoder_iterations=12).code.decode_and_check(llr).parity_ok
+    assert torch.equal(feedback.parity_ok, early) and 0 < early.sum() < 16
 
 
 def test_a_code_is_outside_the_training_only_of_a_receiver_with_feedback():

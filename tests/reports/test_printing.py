@@ -1,6 +1,7 @@
 """The printed tables, and the sentences that end a training."""
 
 import shlex
+from pathlib import Path
 
 import pytest
 import torch
@@ -139,3 +140,11 @@ def test_a_training_ends_with_a_command_that_tests_it_on_more_frames(afbm):
     said = afbm("train", *TINY, "--steps", 2, "--out", "my run")
     afbm(*shlex.split(said.splitlines()[-1])[1:])
     assert {row["frames"] for row in at.load_results("my run").rows} == {64}
+
+
+def test_a_training_prints_one_table_once_its_detector_crosses_the_target(afbm):
+    flags = ["--config", "smoke", "--steps", 1, "--frames", 16, "--evaluation.target_ber", 0.1]
+    brief = afbm("train", *flags, "--snr", -5, 10, "--out", "brief")
+    assert brief.count("gain of unfolded_gabp over it") == 1 and "intervals over" not in brief
+    assert "BER, with 95 % intervals" in Path("brief/results.txt").read_text()
+    assert "BER, with 95 % intervals" in afbm("train", *flags, "--snr", -5, "--out", "long")

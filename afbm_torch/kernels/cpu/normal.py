@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from afbm_torch.kernels.cpu.conjugate_gradients import conjugate_gradients
 from afbm_torch.kernels.cpu.factors import Factors
 from afbm_torch.kernels.cpu.round_trip import (
-    Hardware,
+    FrameLink,
     Transceiver,
     find_runs,
     half_trips,
@@ -113,11 +113,11 @@ class NormalOperator:
         found = torch.from_numpy(vectors.view(np.complex64))
         return found[:, 0].reshape(solution.shape), found[:, 1].reshape(solution.shape)
 
-    def hardware(self, frame: int, workspace: Workspace) -> Hardware:
+    def hardware(self, frame: int, workspace: Workspace) -> FrameLink:
         blocks = self._link.blocks
         gains, runs, u, signals = self._channel(frame, blocks, workspace)
         result = workspace.shaped("image", blocks, len(self._link.analysis) * LANES)
-        return Hardware(self._link, gains[0, 0], runs[0, 0], u, signals, result)
+        return FrameLink(self._link, gains[0, 0], runs[0, 0], u, signals, result)
 
     def _rolled(self, y: Tensor, shift: int) -> Tensor:
         """The kernel's `filtered` rows start under the first tap."""

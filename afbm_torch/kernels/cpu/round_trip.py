@@ -30,7 +30,7 @@ class Transceiver(NamedTuple):
     filtered: bool
 
 
-class Hardware(NamedTuple):
+class FrameLink(NamedTuple):
     """One frame's link, with scratch for one vector."""
 
     link: Transceiver
@@ -166,7 +166,7 @@ def _to_antennas(
 
 
 @called
-def modulate(parts: Hardware, x: np.ndarray, sent: np.ndarray) -> None:
+def modulate(parts: FrameLink, x: np.ndarray, sent: np.ndarray) -> None:
     """sent = S·x, for a flat x that may be longer."""
     link = parts.link
     rows = x[: 2 * link.blocks * link.synthesis.shape[1]].reshape((link.blocks, -1))
@@ -175,7 +175,7 @@ def modulate(parts: Hardware, x: np.ndarray, sent: np.ndarray) -> None:
 
 
 @called
-def observe(parts: Hardware, x: np.ndarray, y: np.ndarray) -> None:
+def observe(parts: FrameLink, x: np.ndarray, y: np.ndarray) -> None:
     """y = H·x, on flat arrays that may be longer. `filtered` rows start under the first tap."""
     link, sent = parts.link, parts.signals[0]
     received = parts.signals[1] if link.filtered else y[: sent.size]
@@ -187,7 +187,7 @@ def observe(parts: Hardware, x: np.ndarray, y: np.ndarray) -> None:
 
 
 @called
-def match(parts: Hardware, y: np.ndarray, x: np.ndarray) -> None:
+def match(parts: FrameLink, y: np.ndarray, x: np.ndarray) -> None:
     """x = Hᴴ·y: the adjoint of `observe`."""
     link, sent = parts.link, parts.signals[0]
     received = parts.signals[1] if link.filtered else y[: sent.size]

@@ -11,7 +11,7 @@ from afbm_torch.kernels.cpu.banded import BandedMatrices
 from afbm_torch.kernels.cpu.denoiser import Levels
 from afbm_torch.kernels.cpu.edges import chunks_for
 from afbm_torch.kernels.cpu.normal import NormalOperator
-from afbm_torch.kernels.cpu.round_trip import Hardware
+from afbm_torch.kernels.cpu.round_trip import FrameLink
 from afbm_torch.kernels.cpu.runtime import Workspace, for_each_frame
 from afbm_torch.kernels.cpu.simd import LANES
 from afbm_torch.kernels.cpu.strong_adjoint import Gradients, run_strong_adjoint
@@ -96,7 +96,7 @@ class StrongBatch:
 
     def _run(
         self, frame: int, kept_layers: int, workspace: Workspace
-    ) -> tuple[Graph, Hardware, Trace, Scratch]:
+    ) -> tuple[Graph, FrameLink, Trace, Scratch]:
         graph, layers = self._graph(frame, workspace), self.schedule.shape[1]
         rows, columns = graph.far_rows.size, graph.near.size
         trace = Trace(

@@ -20,7 +20,7 @@ from afbm_torch.kernels.cpu.records import (
     store_complex,
     store_quads,
 )
-from afbm_torch.kernels.cpu.round_trip import Hardware, match, observe
+from afbm_torch.kernels.cpu.round_trip import FrameLink, match, observe
 from afbm_torch.kernels.cpu.runtime import inlined, kernel
 from afbm_torch.kernels.cpu.simd import LANES, Vector, broadcast, load, total
 from afbm_torch.kernels.cpu.strong_forward import (
@@ -255,7 +255,7 @@ def _undo_update_rows(
 @kernel
 def run_strong_adjoint(
     graph: Graph,
-    link: Hardware,
+    link: FrameLink,
     schedule: np.ndarray,
     levels: Levels,
     trace: Trace,

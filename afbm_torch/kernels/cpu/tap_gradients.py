@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from afbm_torch.kernels.cpu.edges import load_pair, store_pair
-from afbm_torch.kernels.cpu.round_trip import Hardware, add_products, modulate
+from afbm_torch.kernels.cpu.round_trip import FrameLink, add_products, modulate
 from afbm_torch.kernels.cpu.runtime import inlined, kernel
 from afbm_torch.kernels.cpu.simd import LANES, broadcast, load, total
 
@@ -26,7 +26,7 @@ class Pulses(NamedTuple):
 
 
 @kernel
-def correlate(parts: Hardware, x: np.ndarray, y: np.ndarray, d_gains: np.ndarray) -> None:
+def correlate(parts: FrameLink, x: np.ndarray, y: np.ndarray, d_gains: np.ndarray) -> None:
     """For Re(yᴴ·H·x): y[i]·conj((S·x)[source[i]]), summed over the rows of x and y."""
     sent = parts.signals[0]
     for vector in range(len(x)):
