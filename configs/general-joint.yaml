@@ -21,17 +21,18 @@ detector:
   any_modulation: true
   gradient_decay: 0.6
 training:
-  steps: 1200
+  steps: 1000
   batch_size: 1
   snr_db: [8, 24]
   other_links: random
   other_frames: 8
   other_weight: 12
-  learning_rate: 0.03
+  channel_weight: 0.1
+  learning_rate: 0.015
   learning_rate_half_life: 300
-  gradient_clip: 0.1
+  gradient_clip: 0.3
   checkpoint_every: 20
-  validate_every: 200
+  validate_every: 250
   validation_snr_db: 15
   validation_frames: 32
   show_untrained: false

@@ -165,7 +165,7 @@ class DetectorModule(LightningModule):
             estimate_noise=part.estimate_noise,
         )
         scored = estimates if all_layers else estimates[-1:]
-        losses = torch.stack([frame_losses(self.loss, one.llr, frames.bits) for one in scored])
+        losses = torch.stack([frame_losses(self.loss, _decoded(one), frames.bits) for one in scored])
         if self.loss_exponent != 1:
             require(
                 self.loss in LOSSES.values() or not (losses < -_LOSS_OFFSET).any(),
@@ -177,8 +177,10 @@ class DetectorModule(LightningModule):
             channels = {id(one.channel): one.channel for one in estimates}
             nmses = {key: nmse(channel, frames) for key, channel in channels.items()}
             by_round = torch.stack([nmses[id(one.channel)] for one in estimates])
-            penalty = (by_round / _NMSE_OFFSET).log1p().mean(0)
-            losses = losses + self.channel_weight * penalty
+            penalty = (by_round / _NMSE_OFFSET).log1p()
+            # The round at which a frame stops counts many times, and would drown the last.
+            last_share = 0.5 if getattr(receiver, "tolerance", 0) else 0.0
+            losses = losses + self.channel_weight * penalty.mean(0).lerp(penalty[-1], last_share)
         return estimates[-1], part.weight.to(losses) * losses.mean(0)
 
     def batch_loss(self, batch: Batch) -> Tensor:
@@ -257,6 +259,15 @@ class DetectorModule(LightningModule):
                 f"{self._name}.{name} is a plain tensor, which is neither learned nor stored. "
                 "Make it a torch.nn.Parameter.",
             )
+
+
+def _decoded(estimate: Estimate) -> Tensor:
+    """The LLRs with any of the decoder's added, as the decoder will add them.
+
+    Scored alone, a receiver learns to overfit its taps, so that the decoder's leak into its own.
+    """
+    feedback = estimate.feedback
+    return estimate.llr + feedback.extrinsic.detach() if feedback else estimate.llr
 
 
 def require_parts(loss: object, optimizer: object) -> None:
