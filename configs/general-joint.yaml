@@ -27,7 +27,7 @@ training:
   other_links: random
   other_frames: 8
   other_weight: 12
-  channel_weight: 0.1
+  channel_weight: 0.4
   learning_rate: 0.015
   learning_rate_half_life: 300
   gradient_clip: 0.3
