@@ -1,12 +1,13 @@
 """How often `failed` is right, and whether the LLRs are: `python benchmarks/receiver_flags.py`.
 
-Each frame has its own SNR, and every other batch is not told it. What is done is not run again, so
-give a new --out for new weights.
+Each frame has its own SNR, and every other batch is not told it. With several users, each user's
+part counts as a frame. What is done is not run again, so give a new --out for new weights.
 """
 
 import argparse
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,16 +17,54 @@ from scipy.stats import binomtest
 from torch import Tensor
 
 import afbm_torch as at
-from afbm_torch.receivers.locking import LockEvidence
 
-BATCH, SNR_DB = 16, (-2, 30)
-FRAMES, BROKEN_FRAMES = 128, 32
+BATCH, SNR_DB, BELOW_DB, ABOVE_DB = 16, (-2, 30), 6, 4
+FRAMES, BROKEN_FRAMES = 64, 32
 BROKEN_LINKS = ("fractional", "tdl-c", "afdm", "afdm-128")
 EDGES = torch.tensor([0, 0.5, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 15, torch.inf])
 """Of the bins of |LLR|."""
 GOOD_BER, OVERCLAIM = 1e-2, 0.1
 Input = Callable[[at.Link, at.Frames, Tensor], Tensor]
 Outcomes = dict[str, np.ndarray]
+
+
+class Watched(at.JointReceiver):
+    """Keeps the LLRs and the evidence from before the lock is judged."""
+
+    def round(self, *given: Any) -> Any:
+        state = super().round(*given)
+        self.seen["llr"] = state.llr
+        return state
+
+    def lock_probability(self, evidence: Any) -> Tensor:
+        self.seen["evidence"] = evidence
+        return super().lock_probability(evidence)
+
+
+class Case(NamedTuple):
+    name: str
+    link: at.Link
+    snr_db: tuple[float, float]
+    frames: int
+    seed: int = 3
+
+
+def listed(names: Any, frames: int) -> Iterator[Case]:
+    for name in names:
+        for modulation in ("qpsk", "16qam"):
+            link = ROWS[name].link(modulation)
+            lowest, highest = (one + 3.5 * (link.constellation.bits - 2) for one in SNR_DB)
+            # Short frames are cheap, and fail to lock most often.
+            count = frames * 512 // link.waveform.size
+            yield Case(f"{name}-{modulation}", link, (lowest, highest), count)
+
+
+def drawn(count: int, stream: str) -> Iterator[Case]:
+    """Random links, at SNRs that reach down to where they fail."""
+    for index in range(count):
+        link, snr_db, _ = at.random_link(index, seed=1, stream=stream)
+        frames = min(max(4096 // (link.waveform.size * link.antennas.pairs), 2), BATCH)
+        yield Case(str(index), link, (snr_db - BELOW_DB, snr_db + ABOVE_DB), frames, index)
 
 
 def sound(link: at.Link, frames: at.Frames, snr_db: Tensor) -> Tensor:
@@ -56,31 +95,28 @@ def out_of_place(link: at.Link, frames: at.Frames, snr_db: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def batches(name: str, row: str, make: Input, stream: str) -> Iterator[dict[str, Tensor]]:
-    """By frame: the flag, its evidence, and the errors of the LLRs before any were erased."""
-    receiver, seen = at.load_receiver(name), []
-
-    def certain(evidence: LockEvidence) -> Tensor:
-        seen.append(evidence)
-        return torch.ones_like(evidence.pilot)
-
-    receiver.lock_probability, link = certain, ROWS[row].link(receiver.modulation)
-    # Short frames are cheap, and fail to lock most often.
-    count = (FRAMES if make is sound else BROKEN_FRAMES) * 512 // link.waveform.size
-    for turn, first in enumerate(range(0, count, BATCH)):
-        frames = link.frames(range(first, first + BATCH), seed=3, stream=stream)
-        snr_db = SNR_DB[0] + (SNR_DB[1] - SNR_DB[0]) * frames.uniform
-        snr_db = snr_db + 3.5 * (link.constellation.bits - 2)
-        noise_var = None if turn % 2 else 10 ** (-snr_db / 10)
-        raw = receiver(make(link, frames, snr_db), noise_var, link=link).llr.flatten(1)
-        probability = at.JointReceiver.lock_probability(seen[-1])
-        llr = probability[:, None] * raw
-        wrong, claimed = ((raw > 0) != frames.bits.flatten(1)).float(), (-llr.abs()).sigmoid()
-        bins = torch.bucketize(llr.abs(), EDGES[1:-1])
-        sums = torch.zeros(BATCH, len(EDGES) - 1)
-        yield seen[-1]._asdict() | {
-            "failed": at.JointReceiver.has_failed(seen[-1], probability),
-            "snr_db": snr_db,
+def batches(receiver: Watched, case: Case, make: Input, stream: str) -> Iterator[dict[str, Tensor]]:
+    """By frame: the flag, its evidence, the errors before any LLR was erased, and the claims."""
+    link, (lowest, highest) = case.link, case.snr_db
+    for turn, first in enumerate(range(0, case.frames, BATCH), case.seed + 1):
+        indices = range(first, min(first + BATCH, case.frames))
+        frames = link.frames(indices, seed=case.seed, stream=stream)
+        snr_db = lowest + (highest - lowest) * frames.uniform
+        noise_var = None if turn % 2 else frames.receive(snr_db)[1]
+        estimate = receiver(make(link, frames, snr_db), noise_var, link=link)
+        count = estimate.failed.numel()
+        raw, llr, bits = (
+            values.reshape(count, -1)
+            for values in (receiver.calibrate(receiver.seen["llr"]), estimate.llr, frames.bits)
+        )
+        wrong, claimed = ((raw > 0) != bits).float(), (-llr.abs()).sigmoid()
+        bins, sums = torch.bucketize(llr.abs(), EDGES[1:-1]), torch.zeros(count, len(EDGES) - 1)
+        evidence = receiver.seen["evidence"]._asdict()
+        if evidence["parity_ok"] is None:
+            evidence["parity_ok"] = torch.zeros_like(estimate.failed)
+        yield {name: values.flatten() for name, values in evidence.items()} | {
+            "failed": estimate.failed.flatten(),
+            "rx_antennas": torch.full((count,), link.antennas.rx),
             "ber": wrong.mean(1),
             "raw_claim": (-raw.abs()).sigmoid().mean(1),
             "claim": claimed.mean(1),
@@ -90,14 +126,18 @@ def batches(name: str, row: str, make: Input, stream: str) -> Iterator[dict[str,
         }
 
 
-def outcomes(folder: Path, name: str, rows: list[str], make: Input, stream: str) -> Outcomes:
-    files = {row: folder / stream / name / f"{row}-{make.__name__}.npz" for row in rows}
-    for row, path in files.items():
+def outcomes(options: argparse.Namespace, cases: Iterator[Case], make: Input = sound) -> Outcomes:
+    trained, stored = at.load_receiver(options.name), []
+    receiver = Watched(**trained.arguments()).eval()
+    receiver.load_state_dict(trained.state_dict())
+    receiver.seen = {}
+    for case in cases:
+        path = options.out / options.stream / f"{case.name}-{make.__name__}.npz"
         if not path.exists():
-            found = list(batches(name, row, make, stream))
+            found = list(batches(receiver, case, make, options.stream))
             path.parent.mkdir(parents=True, exist_ok=True)
             np.savez(path, **{key: torch.cat([one[key] for one in found]) for key in found[0]})
-    stored = [np.load(path) for path in files.values()]
+        stored.append(dict(np.load(path)))
     return {key: np.concatenate([one[key] for one in stored]) for key in stored[0]}
 
 
@@ -109,6 +149,15 @@ def misleads(found: Outcomes) -> np.ndarray:
 def share(what: str, events: np.ndarray) -> None:
     ends = binomtest(int(events.sum()), len(events)).proportion_ci() if len(events) else (0, 1)
     print(f"  {what}: {events.sum()} of {len(events)} [{ends[0]:.2%}, {ends[1]:.2%}]", flush=True)
+
+
+def report(found: Outcomes) -> None:
+    is_unlocked = found["ber"] > found["raw_claim"] + OVERCLAIM
+    share("good frames flagged", found["failed"][found["ber"] < GOOD_BER])
+    share("weak frames flagged", found["failed"][(found["ber"] >= GOOD_BER) & ~is_unlocked])
+    share("false locks that mislead", misleads(found)[is_unlocked])
+    share("the same with antennas", misleads(found)[is_unlocked & (found["rx_antennas"] > 1)])
+    share("all that mislead", misleads(found))
 
 
 def reliability(found: dict[str, Outcomes], path: Path) -> None:
@@ -135,20 +184,21 @@ def reliability(found: dict[str, Outcomes], path: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=["general-qpsk-joint", "general-16qam-joint"])
+    parser.add_argument("name", nargs="?", default="general-joint")
+    parser.add_argument("--links", type=int, default=400, help="how many are drawn at random")
     parser.add_argument("--stream", choices=["test", "validation"], default="test")
     parser.add_argument("--out", type=Path, default=Path("runs/receiver-flags"))
-    options = parser.parse_args()
-    by_name = {}
-    for chosen in options.names:
-        print(chosen)
-        by_name[chosen] = own = outcomes(options.out, chosen, list(ROWS), sound, options.stream)
-        is_unlocked = own["ber"] > own["raw_claim"] + OVERCLAIM
-        share("good frames flagged", own["failed"][own["ber"] < GOOD_BER])
-        share("weak frames flagged", own["failed"][(own["ber"] >= GOOD_BER) & ~is_unlocked])
-        share("false locks that mislead", misleads(own)[is_unlocked])
-        for kind in (noise, wrong_pilot, observed, out_of_place):
-            broken = outcomes(options.out, chosen, list(BROKEN_LINKS), kind, options.stream)
-            share(f"{kind.__name__}, misleading", misleads(broken))
-            share(f"{kind.__name__}, taken for a fade", broken["is_faded"])
-    reliability(by_name, options.out / "reliability.png")
+    chosen, by_set = parser.parse_args(), {}
+    sets = {
+        "Random links": drawn(chosen.links, chosen.stream),
+        "Listed links": listed(ROWS, FRAMES),
+    }
+    for label, own in sets.items():
+        print(label)
+        by_set[label] = outcomes(chosen, own)
+        report(by_set[label])
+    for kind in (noise, wrong_pilot, observed, out_of_place):
+        broken = outcomes(chosen, listed(BROKEN_LINKS, BROKEN_FRAMES), kind)
+        share(f"{kind.__name__}, misleading", misleads(broken))
+        share(f"{kind.__name__}, taken for a fade", broken["is_faded"])
+    reliability(by_set, chosen.out / "reliability.png")

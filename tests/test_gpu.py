@@ -347,6 +347,16 @@ def test_several_antennas():
     assert_same(received, RECEIVERS["ep"](), link, tolerance=1e-2)
 
 
+def test_frames_that_stop_early_and_the_networks():
+    def received(receiver, link):
+        r, noise_var = link.frames(range(3)).receive(20)
+        return receiver(r, noise_var, link=link).llr
+
+    options = {"network": 4, "memory": True, "tolerance": 0.01, "any_modulation": True}
+    link = antenna_link(modulation="16qam", waveform=copy.deepcopy(SMALL), pilot_share=0.4)
+    assert_same(received, perturbed(at.JointReceiver(4, layers=2, **options)), link, tolerance=2e-2)
+
+
 @pytest.mark.parametrize("make", [RECEIVERS["ep"], at.PilotReceiver], ids=["joint", "pilot"])
 def test_the_stages_for_hardware(make):
     def received(receiver, link):

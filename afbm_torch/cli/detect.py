@@ -89,7 +89,7 @@ def run(arguments: list[str]) -> None:
         require(
             not (recording and receiver.is_given_channel),
             f"{options.detector} must be given the channel, which a recording lacks. Name a "
-            "receiver, such as general-qpsk-joint.",
+            "receiver, such as general-joint.",
         )
         if link and not recording:
             recording = stream_in(
@@ -403,7 +403,7 @@ def _frames(
         return variable("noise_var", remedy) if given is None else given
 
     if link is None:
-        y = variable("y", ". Samples without a channel need a receiver, such as hermite-qpsk-joint")
+        y = variable("y", ". Samples without a channel need a receiver, such as general-joint")
         H = variable("H")
         if len(H.shape) == 4 and H.shape[-1] == y.shape[-1] == 2:
             y, H = y.as_complex(), H.as_complex()

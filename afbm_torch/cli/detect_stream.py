@@ -50,7 +50,7 @@ def decode(
     require(
         receiver.off_grid,
         f"{options.detector} has no margins for timing and carrier, which a recording needs. Use a "
-        "receiver such as general-qpsk-joint.",
+        "receiver such as general-joint.",
     )
     require(
         recording.length >= link.waveform.samples,

@@ -79,7 +79,7 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
         "sources",
         nargs="*",
         metavar="RECEIVER|FILE",
-        help="receivers that sense without knowing the data, such as general-qpsk-joint; or one "
+        help="receivers that sense without knowing the data, such as general-joint; or one "
         ".npz or .mat file of your own sent and received samples",
     )
     parser.add_argument(

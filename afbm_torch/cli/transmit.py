@@ -35,7 +35,7 @@ def run(arguments: list[str]) -> None:
     require(
         link.pilot,
         f"The link of {options.receiver} has no pilot to find its frames by. Name a receiver, such "
-        "as general-qpsk-joint.",
+        "as general-joint.",
     )
     require(
         is_sigmf or link.antennas.streams == 1,
@@ -107,9 +107,7 @@ def _detect_command(options: argparse.Namespace, arguments: list[str], rate: flo
 
 def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
     parser = Parser("transmit")
-    parser.add_argument(
-        "receiver", metavar="RECEIVER", help="take its link, as of general-qpsk-joint"
-    )
+    parser.add_argument("receiver", metavar="RECEIVER", help="take its link, as of general-joint")
     parser.add_output_file(f"the samples, as SigMF ({META}) or raw (.cf32, .ci16, .ci8)")
     sent = parser.add_mutually_exclusive_group(required=True)
     sent.add_argument("--frames", type=int, help="send so many frames of seeded random bits")

@@ -26,6 +26,7 @@ from afbm_torch.storage.record import Point
 from afbm_torch.tensors import seeded
 
 _FRAMES = 2
+_UNLIKE_FRAMES = 16  # Where each frame takes its own number of rounds.
 _LEAVING = ("numpy", "__array__", "tolist", "data_ptr", "__dlpack__", "untyped_storage")
 _SCALARS = ("item", "__float__", "__complex__")
 # More single numbers than a stopping rule would read mean arithmetic in Python.
@@ -144,7 +145,8 @@ def operations_per_frame(
     It is what the first test frames add when they are run twice in one batch. So work that all
     frames of a link share is left out.
     """
-    indices = list(range(min(_FRAMES, max((case.settings.batch_size or 2 * _FRAMES) // 2, 1))))
+    most = _UNLIKE_FRAMES if receiver.stops_early else _FRAMES
+    indices = list(range(min(most, max((case.settings.batch_size or 2 * most) // 2, 1))))
     own = as_receiver(unwrapped(receiver))  # Compiled code would hide its operations.
     once, twice = (_work(case, name, own, indices * n, snr_db, seed) for n in (1, 2))
     counts = []

@@ -26,10 +26,10 @@ def scrambling_sequence(link: Link) -> Tensor:
         symbol].
 
     Examples:
-        >>> link = at.load_link("general-qpsk-joint")
+        >>> link = at.load_link("general-joint")
         >>> sequence, bits = at.scrambling_sequence(link), torch.zeros(1, 512, 2, dtype=torch.uint8)
         >>> r, noise_var = link.frames(range(1), bits=bits ^ sequence).receive(snr_db=25)
-        >>> llr = at.load_receiver("general-qpsk-joint")(r, noise_var).llr
+        >>> llr = at.load_receiver("general-joint")(r, noise_var).llr
         >>> int((llr.where(sequence == 0, -llr) > 0).sum())
         0
     """

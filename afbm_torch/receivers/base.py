@@ -25,10 +25,10 @@ class Estimate(NamedTuple):
     """What a receiver makes of a batch of frames.
 
     Examples:
-        >>> frames = at.load_link("general-qpsk-joint").frames(range(1))
-        >>> estimate = at.load_receiver("general-qpsk-joint")(*frames.receive(snr_db=20))
+        >>> frames = at.load_link("general-joint").frames(range(1))
+        >>> estimate = at.load_receiver("general-joint")(*frames.receive(snr_db=20))
         >>> list(estimate.llr.shape), list(estimate.paths.delays.shape), estimate.failed.tolist()
-        ([1, 512, 2], [1, 6], [False])
+        ([1, 512, 2], [1, 10], [False])
     """
 
     llr: Tensor
@@ -103,6 +103,9 @@ class Receiver(RemembersArguments, nn.Module):
 
     any_modulation = False
     """Whether it takes its modulation from the link."""
+
+    stops_early = False
+    """Whether a frame may skip rounds."""
 
     is_given_channel = False
     """True only for a wrapped detector."""

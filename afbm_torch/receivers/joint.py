@@ -139,7 +139,7 @@ class JointReceiver(Rounds):
             "With off_grid=False a receiver takes no network and no tolerance. Set both to 0.",
         )
         self.network, self.has_memory, self.tolerance = network, memory, tolerance
-        self.gradient_decay = gradient_decay
+        self.stops_early, self.gradient_decay = tolerance > 0, gradient_decay
         self.any_modulation, self.fits_feedback = any_modulation, isinstance(feedback, str)
         self.solver_steps, self.slots, self.constant = solver_steps, slots, constant
         self.detector = choose(
@@ -316,7 +316,7 @@ class JointReceiver(Rounds):
         require(
             self.off_grid or antennas.is_single,
             f"{name} works on a grid of lags, and takes only one antenna at each end. Use a "
-            "receiver with off_grid, such as multiuser-qpsk-joint.",
+            "receiver with off_grid, such as general-joint.",
         )
         unused = on_grid.STAGES if self.off_grid else ("round",)
         lost = ", ".join(stage for stage in unused if overrides(self, JointReceiver, stage))

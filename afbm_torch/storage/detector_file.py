@@ -259,7 +259,7 @@ def load_receiver(source: Source, *, link: Link | None = None, classes: Allowed 
     """Load a trained receiver. Its weights fit a link of any size and waveform.
 
     Args:
-        source: A shipped name such as "general-qpsk-joint", a run's folder or a .safetensors file.
+        source: A shipped name such as "general-joint", a run's folder or a .safetensors file.
         link: The link that it is to decode; by default the first that it was stored with.
         classes: Your own classes that the file may name.
 
@@ -268,7 +268,7 @@ def load_receiver(source: Source, *, link: Link | None = None, classes: Allowed 
 
     Examples:
         >>> link = at.Link(at.OTFS(), pilot_share=0.1)
-        >>> at.load_receiver("general-qpsk-joint", link=link).link is link
+        >>> at.load_receiver("general-joint", link=link).link is link
         True
     """
     receiver = read_detector_file(source).build(classes)
@@ -290,7 +290,7 @@ def load_link(source: Source, *, index: int = 0, classes: Allowed = ()) -> Link:
         The link, with any learned filter or pilot.
 
     Examples:
-        >>> at.load_link("general-qpsk-joint").pilot_share
+        >>> at.load_link("general-joint").pilot_share
         0.08
     """
     stored = read_detector_file(source)

@@ -165,7 +165,9 @@ class DetectorModule(LightningModule):
             estimate_noise=part.estimate_noise,
         )
         scored = estimates if all_layers else estimates[-1:]
-        losses = torch.stack([frame_losses(self.loss, _decoded(one), frames.bits) for one in scored])
+        losses = torch.stack(
+            [frame_losses(self.loss, _decoded(one), frames.bits) for one in scored]
+        )
         if self.loss_exponent != 1:
             require(
                 self.loss in LOSSES.values() or not (losses < -_LOSS_OFFSET).any(),
@@ -179,7 +181,7 @@ class DetectorModule(LightningModule):
             by_round = torch.stack([nmses[id(one.channel)] for one in estimates])
             penalty = (by_round / _NMSE_OFFSET).log1p()
             # The round at which a frame stops counts many times, and would drown the last.
-            last_share = 0.5 if getattr(receiver, "tolerance", 0) else 0.0
+            last_share = 0.5 if receiver.stops_early else 0.0
             losses = losses + self.channel_weight * penalty.mean(0).lerp(penalty[-1], last_share)
         return estimates[-1], part.weight.to(losses) * losses.mean(0)
 
@@ -247,7 +249,8 @@ class DetectorModule(LightningModule):
     def _report_what_cannot_learn(self) -> None:
         detector = self.detector
         unused = [n for n, p in detector.named_parameters() if p.requires_grad and p.grad is None]
-        if unused:
+        # Where frames stop early, the first batch need not have reached every round.
+        if unused and not self.receiver.stops_early:
             warnings.warn(
                 f"No gradient reaches {', '.join(unused)} of {self._name}, which will not be "
                 "learned. If that is not meant, check the stages that use it.",

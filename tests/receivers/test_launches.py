@@ -56,3 +56,11 @@ def test_what_is_kept_of_a_link_follows_a_change_of_its_pilot():
     fresh = at.Link(link.waveform, link.channel, **link.pilot.arguments())
     given = link.frames([0]).receive(14)
     assert_near(receiver(*given, link=link).llr, receiver(*given, link=fresh).llr, 1e-5)
+
+
+def test_stopping_early_waits_at_most_once_a_round():
+    link = pilot_link()
+    always, early = (
+        counted(at.JointReceiver(5, layers=1, slots=2, tolerance=one), link, 2) for one in (0, 1e-9)
+    )
+    assert early.waits.total() == always.waits.total() + 3

@@ -8,7 +8,7 @@ import afbm_torch as at
 from afbm_torch.reports.printing import rate_text
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
-GENERAL = {"general-qpsk-joint": 20, "general-16qam-joint": 27}
+GENERAL = {"general-qpsk-joint": 20, "general-16qam-joint": 27, "general-joint": 20}
 
 
 def errors(estimate, frames):

@@ -52,7 +52,7 @@ class SensingCase:
             require(
                 not receiver.is_given_channel,
                 f"{name} is a detector, which is given the channel. Name a receiver, such as "
-                "general-qpsk-joint.",
+                "general-joint.",
             )
             receiver.require_link(name, link)
         self.require_batch(self.settings.batch_size or 1)
@@ -144,7 +144,7 @@ class SensingCase:
         receiver = self.receivers[name]
         estimate = receiver(r, noise_var, link=self.link)
         if estimate.paths is None:
-            raise InputError(f"{name} gives no paths. Name a receiver such as general-qpsk-joint.")
+            raise InputError(f"{name} gives no paths. Name a receiver such as general-joint.")
         wrong = wrong_bits(estimate, frames)
         error_rate = wrong.double().mean(1).numpy(force=True)
         return [*match(estimate.paths, frames.paths, self.cell), error_rate]

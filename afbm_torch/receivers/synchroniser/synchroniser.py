@@ -82,7 +82,7 @@ class Synchroniser:
             the one that the receiver was tuned to.
 
     Examples:
-        >>> link = at.load_link("general-qpsk-joint")
+        >>> link = at.load_link("general-joint")
         >>> bits = link.frames(range(1)).bits
         >>> stream = torch.nn.functional.pad(link.transmit(bits)[0], (700, 300))
         >>> stream = stream * torch.exp(2j * torch.pi * 20e3 / 3.84e6 * torch.arange(len(stream)))
@@ -90,7 +90,7 @@ class Synchroniser:
         >>> found = synchroniser(stream)
         >>> found.start.round().tolist(), (found.carrier_offset_hz / 1e3).round().tolist()
         ([700.0], [20.0])
-        >>> estimate = at.load_receiver("general-qpsk-joint", link=synchroniser.link)(found.r)
+        >>> estimate = at.load_receiver("general-joint", link=synchroniser.link)(found.r)
         >>> torch.equal(estimate.llr > 0, bits.bool())
         True
     """
