@@ -366,22 +366,23 @@ def scale() -> None:
 
 @torch.no_grad()
 def receivers() -> None:
-    def job(name: str, symbols: int = 8) -> Callable[[], object]:
-        receiver, own = at.load_receiver(name), at.load_link(name)
+    def job(modulation: str, snr_db: float, symbols: int = 8) -> Callable[[], object]:
+        receiver, own = at.load_receiver("general-joint"), at.load_link("general-joint")
         waveform = at.AFBM(**own.waveform.arguments() | {"symbols": symbols})
         doppler = own.channel.max_doppler(own.waveform) * waveform.samples / own.waveform.samples
         channel = at.ChannelModel(**own.channel.arguments() | {"max_doppler": doppler})
         with warnings.catch_warnings(action="ignore", category=at.LinkWarning):
-            link = at.Link(waveform, channel, receiver.modulation, pilot_share=own.pilot_share)
-        return partial(placed(receiver), *placed(link).frames(range(BATCH)).receive(20), link=link)
+            link = at.Link(waveform, channel, modulation, pilot_share=own.pilot_share)
+        given = placed(link).frames(range(BATCH)).receive(snr_db)
+        return partial(placed(receiver), *given, link=link)
 
     detector, link = at.load_detector("hermite-16qam-ep"), placed(at.load_link("hermite-16qam-ep"))
     known = from_paths(detector, link, link.frames(range(BATCH)), 22)
     print("\n| Receiver | ms per frame | Over hermite-16qam-ep | K = 32 over 8, per symbol |")
-    for name in ("general-qpsk-joint", "general-16qam-joint"):
-        short, long, theirs = best_times(job(name), job(name, 32), known, turns=3)
+    for name, snr_db in (("qpsk", 15), ("16qam", 22)):  # Near a BER of 1e-3.
+        short, long, theirs = best_times(job(name, snr_db), job(name, snr_db, 32), known, turns=3)
         ratios = f"{short / theirs:.2f}× | {long / short / 4:.2f}×"
-        print(f"| {name} | {1e3 * short / BATCH:.1f} | {ratios} |")
+        print(f"| general-joint, {name} | {1e3 * short / BATCH:.1f} | {ratios} |")
 
     print("\n| ms per frame on 23 sinc taps | 3 paths | 24 paths | 480 sinusoids |")
     models = [{"max_delay": 10}, {"profile": "tdl-c"}, {"profile": "tdl-c", "sinusoids": 20}]

@@ -13,7 +13,7 @@ import torch
 from afbm_torch import processes
 from afbm_torch.cli.detector_choice import add_detector_options, chosen_detector
 from afbm_torch.cli.launch import without_trainer
-from afbm_torch.cli.options import Parser, flag_value
+from afbm_torch.cli.options import LINK_FLAGS, Parser, flag_value
 from afbm_torch.detectors.antennas import set_antennas
 from afbm_torch.detectors.base import Workload
 from afbm_torch.errors import InputError, require, require_integer, require_positive
@@ -172,7 +172,7 @@ def _detect_frames(
         whom = " on at least one user" if link and link.antennas.users > 1 else ""
         print(f"The receiver failed to lock{whom} in {count}.{marked}")
     if link and link.code:
-        print("It has the decoded bits too, as information. The rest is before the final decoder.")
+        print("`information` has the decoded message. `llr` and `bits` are from before decoding.")
         passed = sum(findings.parity_ok)
         print(f"The parity checks hold in {passed} of {file.frames} frames; parity_ok marks them.")
     has_snr = not (findings.failed and all(findings.failed))  # It is measured through the taps.
@@ -248,7 +248,7 @@ def _receivers_link(
     if receiver.is_given_channel:
         require(
             not any(layers) and not options.estimate_noise,
-            "--config, --link.* and --estimate-noise apply only to a receiver. Remove them.",
+            "--config, a link's flags and --estimate-noise apply only to a receiver. Remove them.",
         )
         return None
     require(not options.h_name, f"{options.detector} estimates the channel. Remove --h-name.")
@@ -339,7 +339,8 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
         action=argparse.BooleanOptionalAction,
         help="whether it scrambled them (default: as the file or the sent bits show, or else yes)",
     )
-    options, layers = parser.parse_with_settings(arguments, {"--seed": "seed"}, ("link", "trainer"))
+    flags = {flag: key for flag, key in LINK_FLAGS.items() if flag != "--modulation"}
+    options, layers = parser.parse_with_settings(arguments, flags, ("link", "trainer"))
     if options.batch_size is not None:
         require_integer("--batch-size", options.batch_size)
     require_positive("--symbol-energy", options.symbol_energy)

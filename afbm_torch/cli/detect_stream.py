@@ -104,10 +104,12 @@ def _require_same_link(recording: Recording, link: Link, options: argparse.Names
     keys = ["waveform", "modulation", "pilot_share", "pilot_layout", "code_rate"]
     keys += ["users", "tx_antennas"]
     others = [key for key in keys if sent and sent.get(key, 1) != own.get(key, 1)]
+    plain = [key for key in others if isinstance(sent.get(key), str | int | float)]
+    flags = "".join(f" Add --link.{key} {sent[key]}." for key in plain)
     require(
         not others,
         f"{recording.name} was sent with another {', '.join(others)} than this receiver's link "
-        "has. Give `detect` the receiver and the link's flags that `transmit` had.",
+        f"has. Give `detect` the receiver and the link's flags that `transmit` had.{flags}",
     )
 
 

@@ -3,6 +3,7 @@
 import argparse
 import re
 from collections.abc import Collection, Sequence
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -65,7 +66,12 @@ class Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See `{self.prog} --help`.")
+        unknown = re.match(r"unrecognized arguments: (--[\w-]+)", message)
+        close = (
+            get_close_matches(unknown[1], self._option_string_actions, 1, 0.8) if unknown else []
+        )
+        hint = f" Did you mean {close[0]}?" if close else ""
+        raise InputError(f"{message}.{hint} See `{self.prog} --help`.")
 
     def add_output_file(self, content: str) -> None:
         self.add_argument("--out", type=Path, required=True, metavar="FILE", help=content)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from afbm_torch.cli.options import Parser
+from afbm_torch.cli.options import LINK_FLAGS, Parser
 from afbm_torch.errors import require, require_integer
 from afbm_torch.experiments.streams.payload import Payload
 from afbm_torch.experiments.streams.transmission import Transmission
@@ -129,7 +129,7 @@ def _parse(arguments: list[str]) -> tuple[argparse.Namespace, list[Layer]]:
     parser.add_argument(
         "--gap", type=int, default=0, help="silence after each frame, in the link's samples (0)"
     )
-    options, layers = parser.parse_with_settings(arguments, {"--seed": "seed"}, ("link",))
+    options, layers = parser.parse_with_settings(arguments, LINK_FLAGS, ("link",))
     require_integer("--gap", options.gap, 0, 10**8)
     require(
         options.bits or not options.bits_name,

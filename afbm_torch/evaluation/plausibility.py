@@ -80,7 +80,9 @@ class Findings:
         found, frames = [], np.concatenate(self._excess)
         excess, far_off = float(np.median(frames)), int(np.sum(frames > _FAR_OFF))
         chance = np.exp(3 / np.sqrt(self._observations))
-        if self._doubts and (np.median(self._doubts) > _UNSURE or excess > _PLAUSIBLE[1] * chance):
+        # A code works where many bits are in doubt, and one codeword shows that the link is right.
+        is_unsure = self._doubts and np.median(self._doubts) > _UNSURE and not any(self.parity_ok)
+        if is_unsure or (self._doubts and excess > _PLAUSIBLE[1] * chance):
             found.append(
                 f"The receiver has found no channel that fits most frames: it expects a BER of "
                 f"{np.median(self._doubts):.2g}, and the residual is {excess:.3g} times noise_var. "

@@ -48,7 +48,7 @@ class JointReceiver(Rounds):
     It takes the channel as a few paths at any delay and Doppler, plus a diffuse rest. Each round
     has a short detector of its own, and controls that depend on the frame. A control is
     exp(offset + slopes·features), with its own weights in each round. The shipped `general-joint`
-    has a `network` in place of the slopes, and all the options after it.
+    has a `network` in place of the slopes, and uses `memory`, `tolerance` and `any_modulation`.
 
     A subclass may override any stage, `round` or `make_detector`. It may also add `controls`, and
     columns to `features`, which then get weights of their own. With several antennas, a stage

@@ -96,7 +96,8 @@ class LearnedControls(Receiver):
         self.networks = nn.ModuleDict()
         if self.network and not self.constant:
             inputs = len(self.feature_names + NETWORK_FEATURES)
-            self.networks["controls"] = Network(inputs, self.network, len(self.constants))
+            for name, controls in self._by_network().items():
+                self.networks[name] = Network(inputs, self.network, len(controls))
             self.networks["llr"] = Network(len(LOCK_FEATURES), self.network, 2)
 
     def coefficients(self) -> Tensor:
@@ -127,7 +128,10 @@ class LearnedControls(Receiver):
         logs = offsets + features @ slopes.T
         if further is not None:
             inputs = torch.cat([features[:, : len(self.feature_names)], further], 1)
-            logs = logs + self.networks["controls"](inputs)
+            by_network = self._by_network()
+            names = [name for controls in by_network.values() for name in controls]
+            found = torch.cat([self.networks[name](inputs) for name in by_network], 1).unbind(1)
+            logs = logs + torch.stack([found[names.index(name)] for name in self.constants], 1)
         return Controls(**self._bounded(logs))
 
     def feedback_weight(self, index: int) -> Tensor:
@@ -147,6 +151,12 @@ class LearnedControls(Receiver):
         twin.networks = nn.ModuleDict()
         twin._built_with = (), self.arguments() | {"constant": True}
         return twin
+
+    def _by_network(self) -> dict[str, list[str]]:
+        """A subclass's controls have a network of their own, so that ours fits stored weights."""
+        added = [name for name in self.controls if name not in CONTROLS]
+        ours = [name for name in self.constants if name not in added]
+        return {"controls": ours} | ({"added_controls": added} if added else {})
 
     def _bounded(self, logs: Tensor) -> dict[str, Tensor]:
         """[any, controls] to each control's values, [any, 1]."""

@@ -13,7 +13,7 @@ import numpy as np
 from afbm_torch.channels.base import RANDOM_LINK, child_generator
 from afbm_torch.channels.correlation import correlation_pair
 from afbm_torch.channels.recording import STREAMS
-from afbm_torch.errors import InputError, choose, require_integer
+from afbm_torch.errors import InputError, choose, require, require_integer
 from afbm_torch.link.code import require_decoder
 from afbm_torch.link.draws import frame_generator
 from afbm_torch.link.layouts.embedded import largest_doppler
@@ -59,7 +59,7 @@ class RandomLink(NamedTuple):
 
     link: Link
     snr_db: float
-    """From a little below where the link starts to work to well above."""
+    """4 to 18 dB above Shannon's limit for the link's rate, or 4 to 12 dB with a code."""
     settings: Layer
     """The same link, as the section `link` of a config."""
 
@@ -80,12 +80,13 @@ def random_link(
     Args:
         index: The link's number, from 0.
         seed: Another seed gives other links.
-        stream: "train", "validation" or "test". Each has its own links.
+        stream: "train", "validation" or "test". Each has its own links, so train only on "train".
         modulation: By default it is drawn from QPSK, 16-QAM and 64-QAM.
         coded: By default half of the links have a code, which needs the extra `coding`.
 
     Returns:
-        The `link`, its `snr_db`, and its `settings` as in a config.
+        The `link`, its `snr_db`, and its `settings`. Saved as the YAML of `{"link": settings}`,
+        those are a config for any command.
 
     Examples:
         >>> link, snr_db, settings = at.random_link(3, modulation="qpsk", coded=False)
@@ -95,6 +96,7 @@ def random_link(
     """
     require_integer("index", index, 0)
     require_integer("seed", seed, 0)
+    require(coded in (None, True, False), f"coded must be True, False or None, not {coded!r}.")
     stream = choose("stream", stream, STREAMS)
     dice = _Dice(child_generator(frame_generator(seed, stream, index), RANDOM_LINK))
     name, has_code = dice.pick(_MODULATIONS), dice.chance(0.5)

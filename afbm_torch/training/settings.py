@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
+from difflib import get_close_matches
+from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -274,6 +276,10 @@ def _listed_links(entry: Layer | str) -> list[Any]:
         return [entry]
     if entry.strip().lower() == RANDOM:
         return [RANDOM]
+    require(
+        Path(entry).exists() or not get_close_matches(entry, [RANDOM], cutoff=0.75),
+        f"There is no config {entry} for other_links. Did you mean {RANDOM}?",
+    )
     settings = config.stacked([config.read_config(entry)])
     require("links" in settings or "link" in settings, f"{entry} has no `links`. List some there.")
     return link_sections(settings)
