@@ -21,7 +21,7 @@ TITLES = {
     "gabp_step": "Its training step of 5 layers",
     "strong_step": "A training step on strong edges",
     "ep": "`hermite-16qam-ep`",
-    "joint": "`general-joint`",
+    "joint": "`general-qpsk-joint`",
     "joint_step": "Its training step",
 }
 # For an H100, in ms per frame and in times the speed of the rival.

@@ -42,6 +42,13 @@ class Trial:
         y, noise_var = frames.observe(self.snr_db)
         return at.EP(modulation=self.link.constellation)(y, frames.H, noise_var)
 
+    def matched_filter(self, frames: at.Frames) -> Tensor:
+        """Each symbol alone, with all others known. No detector gets more information."""
+        (y, noise_var), H = frames.observe(self.snr_db), frames.H
+        x, energy = self.link.constellation.map(frames.bits), H.column_energy
+        matched, noise_var = H.adjoint(y - H.apply(x)) + energy * x, noise_var[:, None].float()
+        return self.link.constellation.llr(matched / noise_var, energy / noise_var)
+
     @torch.no_grad()
     def scores(self, name: str, detect: Detect, count: int) -> np.ndarray:
         """[BER and cross-entropy in bits, frames]"""
@@ -69,18 +76,23 @@ class Trial:
         return True
 
     def information(self, name: str, receiver: at.Receiver) -> dict[str, Any]:
-        """Exact EP gets at most 1, so it need not run where the receiver clearly gets 0.9."""
+        """Exact EP is slow, and need not run where the receiver clearly keeps 90 % of a bound."""
         for count in (FRAMES, DOUBTFUL_FRAMES // 4, DOUBTFUL_FRAMES):
-            own, ideal = 1 - self.scores(name, self.receiver(receiver), count)[1], np.ones(count)
-            if needs_reference := own.mean() - KEPT < standard_error(own):
-                ideal = 1 - self.scores("exact_ep", self.exact_ep, count)[1]
-            margin = own - KEPT * ideal
+            own = 1 - self.scores(name, self.receiver(receiver), count)[1]
+            if self.link.code:  # Taps that are fitted to decoded symbols hand some of those back.
+                own = own.clip(max=1 - self.scores("matched_filter", self.matched_filter, count)[1])
+            for reference in (self.matched_filter, self.exact_ep):
+                ideal = 1 - self.scores(reference.__name__, reference, count)[1]
+                margin = own - KEPT * ideal
+                if margin.mean() >= standard_error(margin):
+                    break
             if abs(margin.mean()) >= standard_error(margin):
                 break
         return {
             "frames": count,
             "information": own.mean(),
-            "exact_ep": ideal.mean() if needs_reference else None,
+            "reference": reference.__name__,
+            "reference_information": ideal.mean(),
             "keeps": bool(margin.mean() >= 0),
         }
 

@@ -16,7 +16,6 @@ from afbm_torch.training.start import load_start
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
 SHORT = at.ChannelModel(paths=2, max_delay=3)
-FADING = {"fractional_delays": True, "sinusoids": 8, "max_doppler": 1}
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +47,7 @@ def test_it_beats_its_untrained_twin_on_links_drawn_at_random(receiver):
 def test_it_takes_the_modulation_and_the_code_from_the_link(receiver, modulation, snr_db):
     code = {"code_rate": 0.5, "decoder_iterations": 80}
     link = at.Link(
-        at.AFDM(), at.ChannelModel("tdl-a", **FADING), modulation, pilot_share=0.2, **code
+        at.AFDM(), at.ChannelModel(fractional_delays=True), modulation, pilot_share=0.12, **code
     )
     frames = link.frames(range(3))
     unfaded = snr_db - 10 * frames.air.channel.column_energy.mean(1).log10()
