@@ -7,7 +7,7 @@ import argparse
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from studies import parsed, sweep
 
@@ -33,23 +33,11 @@ def small(waveform: at.Waveform, correlation: str | tuple[float, float]) -> at.L
     return at.Link(waveform, channel, "16qam", "time", users=4, rx_antennas=4)
 
 
-def piloted(share: float, users: int, antennas: int, **channel: Any) -> at.Link:
-    model = at.ChannelModel(fractional_delays=True, **channel)
-    counts = {"users": users, "rx_antennas": antennas}
-    return at.Link(at.AFBM(), model, domain="time", pilot_share=share, **counts)
-
-
 EP_ROWS = {
     "afbm-low": Row(lambda: small(at.AFBM(32, 64, 64, 2), "low"), [11, 12, 13], 768),
     "afbm-correlated": Row(lambda: small(at.AFBM(32, 64, 64, 2), PAIR), [14.5, 15.5, 17], 768),
     "afdm-low": Row(lambda: small(at.AFDM(64), "low"), [12, 13, 14], 256),
     "afdm-correlated": Row(lambda: small(at.AFDM(64), PAIR), [24, 26, 28], 256),
-}
-RECEIVER_ROWS = {
-    "2x4": Row(lambda: at.load_link("multiuser-qpsk-joint"), [4, 5.5], 192),
-    "2x4-tdl-c": Row(lambda: piloted(0.12, 2, 4, profile="tdl-c", sinusoids=20), [4, 6, 8], 96),
-    "1x2": Row(lambda: piloted(0.08, 1, 2), [8, 10], 384),
-    "4x4": Row(lambda: piloted(0.12, 4, 4), [4.5, 6.5], 48),
 }
 
 
@@ -84,20 +72,12 @@ def ep(folder: Path, names: list[str]) -> None:
         sweep(folder / name, detectors, {name: link}, importance_sampling=False, **plan)
 
 
-def receiver(folder: Path, names: list[str]) -> None:
-    for name, row in ((name, row) for name, row in RECEIVER_ROWS.items() if name in names):
-        plan = {"snr_db": row.snr_db, "frames": row.frames, "batch_size": 4}
-        plan |= {"baselines": ["true_channel"], "importance_sampling": False}
-        sweep(folder / name, "multiuser-qpsk-joint", {name: row.link()}, **plan)
-
-
-STUDIES = {study.__name__: study for study in (gabp, floor, ep, receiver)}
+STUDIES = {study.__name__: study for study in (gabp, floor, ep)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="+", choices=STUDIES)
-    cases = [*EP_ROWS, *RECEIVER_ROWS]
-    parser.add_argument("--cases", nargs="+", choices=cases, default=cases)
+    parser.add_argument("--cases", nargs="+", choices=EP_ROWS, default=EP_ROWS)
     parser.add_argument("--out", type=Path, default=Path("runs/antennas"))
     options = parsed(parser)
     for kind in (at.TrainingRangeWarning, at.LinkWarning):

@@ -1,4 +1,4 @@
-"""The studies behind docs/results/receivers.md: `python benchmarks/receivers.py STUDY...`.
+"""The earlier receivers in docs/results/receivers.md: `python benchmarks/receivers.py STUDY...`.
 
 Each has a folder of its own under DIR, and resumes if it is run again. `figure` draws the others.
 """
