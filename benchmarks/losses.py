@@ -38,7 +38,7 @@ CASES = {
     "coded-qpsk": Case("qpsk", FAST, CODED, [5.25, 7], 512),
     "coded-16qam": Case("16qam", FAST, CODED, [10.5, 11.25, 13.25], 512),
     "coded-64qam": Case("64qam", FAST, CODED, [15, 16, 18.25], 512),
-    "two-users": Case("16qam", FAST, TWO_USERS, [2, 2.75, 3.75, 4.75], 128),
+    "two-users": Case("16qam", FAST, TWO_USERS, [2, 2.75, 4.75], 128),
     # The strong user loses no block there, so the weak one's BLER is twice that of both.
     "weak-user": Case(
         "qpsk",

@@ -75,6 +75,11 @@ def run(arguments: list[str]) -> None:
         marks = _marks(options.file, arrays)
         sent = _sent_constellation(arrays, marks)
         receiver = as_receiver(chosen_detector(options, sent or "qpsk"))
+        require(
+            not (recording and receiver.is_given_channel),
+            f"{options.detector} must be given the channel, which a recording lacks. Name a "
+            "receiver, such as general-joint.",
+        )
         asked = options.modulation and flag_value("modulation", options.modulation)
         if receiver.any_modulation and (points := asked or (sent and sent.tolist())):
             layers = [{"link": {"modulation": points}}, *layers]
@@ -85,11 +90,6 @@ def run(arguments: list[str]) -> None:
             sent is None or sent.bits != own.bits or sent == own,  # Other bits show by themselves.
             f"{options.file} was sent with {sent}, and {options.detector} detects {own}. Make the "
             f"frames with the link of {options.detector}, or name a baseline without --modulation.",
-        )
-        require(
-            not (recording and receiver.is_given_channel),
-            f"{options.detector} must be given the channel, which a recording lacks. Name a "
-            "receiver, such as general-joint.",
         )
         if link and not recording:
             recording = stream_in(

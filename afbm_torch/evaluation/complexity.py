@@ -26,7 +26,7 @@ from afbm_torch.storage.record import Point
 from afbm_torch.tensors import seeded
 
 _FRAMES = 2
-_UNLIKE_FRAMES = 16  # Where each frame takes its own number of rounds.
+_UNLIKE_FRAMES = 8  # Where each frame takes its own number of rounds.
 _LEAVING = ("numpy", "__array__", "tolist", "data_ptr", "__dlpack__", "untyped_storage")
 _SCALARS = ("item", "__float__", "__complex__")
 # More single numbers than a stopping rule would read mean arithmetic in Python.

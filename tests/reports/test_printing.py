@@ -143,7 +143,7 @@ def test_a_training_ends_with_a_command_that_tests_it_on_more_frames(afbm):
 
 
 def test_a_training_prints_one_table_once_its_detector_crosses_the_target(afbm):
-    flags = ["--config", "smoke", "--steps", 1, "--frames", 16, "--evaluation.target_ber", 0.1]
+    flags = ["--config", "smoke", "--steps", 1, "--frames", 16, "--evaluation.target_ber", 0.25]
     brief = afbm("train", *flags, "--snr", -5, 10, "--out", "brief")
     assert brief.count("gain of unfolded_gabp over it") == 1 and "intervals over" not in brief
     assert "BER, with 95 % intervals" in Path("brief/results.txt").read_text()

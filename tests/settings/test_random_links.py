@@ -82,6 +82,7 @@ def test_the_mixture_has_its_weight_although_large_links_send_fewer_frames():
 def test_a_run_learns_from_them_and_resumes(detector, tmp_path):
     plan = {"batch_size": 1, "other_frames": 1, "validation_frames": 1, "show_untrained": False}
     plan |= {"evaluation": NO_TEST, "progress": False, "other_links": "Random"}
+    plan |= {"optimizer": "sgd", "gradient_clip": 100}  # Adam's first steps ignore any scale.
 
     def weights(name, steps, **more):
         at.train(detector(), pilot_link(), steps=steps, out=tmp_path / name, **plan, **more)
