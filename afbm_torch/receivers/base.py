@@ -104,9 +104,6 @@ class Receiver(RemembersArguments, nn.Module):
     any_modulation = False
     """Whether it takes its modulation from the link."""
 
-    stops_early = False
-    """Whether a frame may skip rounds."""
-
     is_given_channel = False
     """True only for a wrapped detector."""
 
@@ -201,6 +198,11 @@ class Receiver(RemembersArguments, nn.Module):
     def has_layers(self) -> bool:
         """Whether it can give an estimate after each round."""
         return True
+
+    @property
+    def stops_early(self) -> bool:
+        """Whether a frame may skip rounds."""
+        return False
 
     def for_link(self, link: Link) -> Self:
         """Itself, or a twin with the same weights that has taken its settings from the link."""

@@ -139,7 +139,7 @@ class JointReceiver(Rounds):
             "With off_grid=False a receiver takes no network and no tolerance. Set both to 0.",
         )
         self.network, self.has_memory, self.tolerance = network, memory, tolerance
-        self.stops_early, self.gradient_decay = tolerance > 0, gradient_decay
+        self.gradient_decay = gradient_decay
         self.any_modulation, self.fits_feedback = any_modulation, isinstance(feedback, str)
         self.solver_steps, self.slots, self.constant = solver_steps, slots, constant
         self.detector = choose(
@@ -180,6 +180,10 @@ class JointReceiver(Rounds):
         )
         super().__setattr__(name, value)
 
+    @property
+    def stops_early(self) -> bool:
+        return self.tolerance > 0
+
     def for_link(self, link: Link) -> Self:
         if not (self.any_modulation or self.fits_feedback):
             return self
@@ -199,7 +203,7 @@ class JointReceiver(Rounds):
         for index in range(self.rounds):
             step, last = partial(self._round, known, index), state
             # Under feedback, only the decoder can tell.
-            may_stop = self.tolerance and (state.decoded if state.has_feedback else index)
+            may_stop = self.stops_early and (state.decoded if state.has_feedback else index)
             if may_stop and index < self.rounds - 1:
                 done = self.is_done(known, state, self.tolerance)
                 state = stopping.advanced(step, done, state, r, noise)
