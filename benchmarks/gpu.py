@@ -21,7 +21,7 @@ TITLES = {
     "gabp_step": "Its training step of 5 layers",
     "strong_step": "A training step on strong edges",
     "ep": "`hermite-16qam-ep`",
-    "joint": "`general-qpsk-joint`",
+    "joint": "`general-joint`",
     "joint_step": "Its training step",
 }
 # For an H100, in ms per frame and in times the speed of the rival.
@@ -32,6 +32,7 @@ COLUMNS = (
     *("Rival (batch)", "Off the CPU's by", "Notes"),
 )
 SHARE_OF_TESTS = 0.35
+_ASKS_FOR_GPU = "cuda.is_available()"
 # These count on a stand-in for a GPU, and gain nothing from a real one.
 _ONLY_COUNTS = "wait or stand_in"
 
@@ -52,7 +53,7 @@ def finished(command: list[str], seconds: float) -> str | None:
 
 
 def run_tests(seconds: float) -> str | None:
-    files = [path for path in ROOT.glob("tests/**/test_*.py") if "needs_gpu" in path.read_text()]
+    files = [path for path in ROOT.glob("tests/**/test_*.py") if _ASKS_FOR_GPU in path.read_text()]
     command = [sys.executable, "-m", "pytest", "-q", "-rfE", "--tb=short", "-m", "not slow"]
     workers = min(len(os.sched_getaffinity(0)) // 2, 8) if find_spec("xdist") else 0
     command += ["-n", str(workers)] if workers > 1 else []

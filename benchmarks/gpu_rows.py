@@ -169,8 +169,8 @@ def from_samples(receiver: torch.nn.Module, link: at.Link, frames: at.Frames) ->
 
 @torch.no_grad()
 def joint(row: Row) -> None:
-    receiver, link = at.load_receiver("general-qpsk-joint"), at.load_link("general-qpsk-joint")
-    detection(row, from_samples, receiver, link, 256, 2048, tolerance=1e-2)
+    receiver, link = at.load_receiver("general-joint"), at.load_link("general-joint")
+    detection(row, from_samples, receiver, link, 256, 4096, tolerance=1e-2)
     row.note("note", text="no CUDA graph can hold its `eigh`")
 
 
@@ -240,8 +240,8 @@ def strong_step(row: Row) -> None:
 
 
 def joint_step(row: Row) -> None:
-    name = "general-qpsk-joint"
-    training(row, from_samples, at.load_receiver(name), at.load_link(name), f"--config {name}", 64)
+    name = "general-joint"
+    training(row, from_samples, at.load_receiver(name), at.load_link(name), f"--from {name}", 256)
 
 
 ROWS = {row.__name__: row for row in (gabp, gabp_step, strong_step, ep, joint, joint_step)}

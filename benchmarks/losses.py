@@ -7,13 +7,15 @@ import argparse
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from receiver_links import OFFSETS, STREET
 from studies import parsed, sweep
 
 import afbm_torch as at
 
 TDL_C = {"profile": "tdl-c", "fractional_delays": True, "sinusoids": 20}
 FAST = TDL_C | {"speed_kmh": 500}
-CODED = {"code_rate": 0.5, "decoder_iterations": 80, "pilot_share": 0.12}
+RICH = {"pilot_share": 0.12}
+CODED = RICH | {"code_rate": 0.5, "decoder_iterations": 80}
 TWO_USERS = CODED | {"users": 2, "rx_antennas": 4}
 
 
@@ -33,19 +35,27 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "three-paths": Case("qpsk", {}, {"pilot_share": 0.08}, [14, 16], 384),
-    "tdl-c": Case("qpsk", TDL_C, {"pilot_share": 0.12}, [15, 18, 20], 768),
-    "coded-qpsk": Case("qpsk", FAST, CODED, [5.25, 7], 512),
-    "coded-16qam": Case("16qam", FAST, CODED, [10.5, 11.25, 13.25], 512),
-    "coded-64qam": Case("64qam", FAST, CODED, [15, 16, 18.25], 512),
-    "two-users": Case("16qam", FAST, TWO_USERS, [2, 2.75, 4.75], 128),
+    "three-paths": Case("qpsk", {}, {"pilot_share": 0.08}, [14, 16], 1024),
+    "tdl-c": Case("qpsk", TDL_C, RICH, [15, 17, 18, 20], 1536),
+    "three-paths-16qam": Case("16qam", {}, {"pilot_share": 0.08}, [21, 23.5], 512),
+    "offsets": Case(
+        "qpsk", OFFSETS, {"pilot_share": 0.08}, [14, 17], 512, {"estimate_noise": True}
+    ),
+    # No training has met these three.
+    "tdl-a": Case("qpsk", TDL_C | {"profile": "tdl-a"}, RICH, [15.5, 17.5, 19.5], 512),
+    "eva": Case("qpsk", {"profile": "eva", "fractional_delays": True}, RICH, [14, 16, 18.5], 512),
+    "street": Case("qpsk", STREET, RICH, [14, 20, 26], 360),
+    "coded-qpsk": Case("qpsk", FAST, CODED, [5.25, 6, 7], 768),
+    "coded-16qam": Case("16qam", FAST, CODED, [10.5, 11.25, 12.5], 768),
+    "coded-64qam": Case("64qam", FAST, CODED, [15, 16, 17.5], 768),
+    "two-users": Case("16qam", FAST, TWO_USERS, [2, 2.75, 4], 256),
     # The strong user loses no block there, so the weak one's BLER is twice that of both.
     "weak-user": Case(
         "qpsk",
         FAST,
         TWO_USERS | {"user_powers_db": [0, -15]},
-        [10.5, 11.5, 13.75],
-        128,
+        [10.5, 11.5, 12.75, 14],
+        256,
         {"target_bler": 0.05},
     ),
 }

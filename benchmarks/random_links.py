@@ -123,12 +123,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("name", nargs="?", default="general-joint")
     parser.add_argument("--links", type=int, default=200)
+    parser.add_argument("--first", type=int, default=200, help="earlier weights met those before")
     parser.add_argument("--stream", choices=["test", "validation"], default="test")
     parser.add_argument("--out", type=Path, default=Path("runs/random-links"))
     options = parser.parse_args()
     trained, label, rows = at.load_receiver(options.name), Path(options.name).stem, []
     twin = at.JointReceiver(**trained.arguments()).eval()
-    for number in range(options.links):
+    for number in range(options.first, options.first + options.links):
         trial = Trial(number, options.stream, options.out)
         rows.append(trial.cells() | trial.information(label, trained))
         rows[-1]["is_worse"] = trial.is_worse(label, trained, twin)

@@ -130,8 +130,10 @@ class LearnedControls(Receiver):
             inputs = torch.cat([features[:, : len(self.feature_names)], further], 1)
             by_network = self._by_network()
             names = [name for controls in by_network.values() for name in controls]
-            found = torch.cat([self.networks[name](inputs) for name in by_network], 1).unbind(1)
-            logs = logs + torch.stack([found[names.index(name)] for name in self.constants], 1)
+            found = torch.cat([self.networks[name](inputs) for name in by_network], 1)
+            if names != list(self.constants):
+                found = torch.stack([found[:, names.index(name)] for name in self.constants], 1)
+            logs = logs + found
         return Controls(**self._bounded(logs))
 
     def feedback_weight(self, index: int) -> Tensor:

@@ -16,6 +16,7 @@ from afbm_torch.resources import shipped_files
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTOR, build_detector
 from afbm_torch.settings.former_correlations import with_former_correlations
+from afbm_torch.settings.former_weights import with_former_start
 from afbm_torch.settings.layers import Layer, Part, lookup, nested
 from afbm_torch.settings.link_layers import (
     HARDWARE_KEYS,
@@ -30,7 +31,7 @@ from afbm_torch.tensors import seeded
 
 FORMAT_VERSION = 5
 """Version 3 refuses keys of no effect, version 4 has today's defaults for training and receivers,
-and version 5 has the uplink's antenna correlations."""
+and version 5 has the uplink's antenna correlations and today's weights under the shipped names."""
 FILE_NAME = "config.yaml"
 OVER_FLAGS = "over_flags"
 """In a sweep of trainings: the flags beside `--over`, with which each swept value is given."""
@@ -142,7 +143,9 @@ def read_config(source: str | os.PathLike[str]) -> Layer:
     if layer.get("format_version", FORMAT_VERSION) < 3:
         layer = stored_links(layer)
     if layer.get("format_version", FORMAT_VERSION) < 5:
-        layer = with_former_correlations(layer)
+        layer = with_former_start(with_former_correlations(layer))
+        if isinstance(layer.get(OVER_FLAGS), dict):
+            layer[OVER_FLAGS] = with_former_start(layer[OVER_FLAGS])
     if isinstance(layer.get("links"), list):
         layer["links"] = [nested(one) if isinstance(one, dict) else one for one in layer["links"]]
 

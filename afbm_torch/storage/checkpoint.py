@@ -14,6 +14,7 @@ import torch
 from afbm_torch.errors import InputError, require
 from afbm_torch.io.versions import require_version
 from afbm_torch.settings.former_correlations import with_former_correlations
+from afbm_torch.settings.former_weights import with_former_start
 
 FORMAT_VERSION = 5
 FILE_NAME = "last.ckpt"
@@ -36,7 +37,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     if version == 1:
         _migrate(checkpoint)
     if version < 5:
-        checkpoint[OWN_KEY] = with_former_correlations(checkpoint[OWN_KEY])
+        own = checkpoint[OWN_KEY] = with_former_correlations(checkpoint[OWN_KEY])
+        own["settings"] = with_former_start(own.get("settings", {}))
     return dict(checkpoint)
 
 

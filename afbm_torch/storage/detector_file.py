@@ -36,6 +36,7 @@ from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed
 from afbm_torch.settings.components import DETECTORS, build_detector, describe
 from afbm_torch.settings.former_correlations import with_former_correlations
+from afbm_torch.settings.former_weights import config_name
 from afbm_torch.settings.layers import Layer, lookup
 from afbm_torch.settings.links import (
     Links,
@@ -81,10 +82,11 @@ class DetectorFile:
 
     def run_config(self) -> Layer:
         """The config of the run that made it, where that is shipped or lies beside it."""
+        if self.shipped_name:
+            return config.shipped_config(config_name(self.shipped_name))
         beside = self.path.with_name(config.FILE_NAME)
-        if self.shipped_name or (beside.is_file() and self.path.name in (FILE_NAME, BEST_NAME)):
-            return config.read_config(self.shipped_name or beside)
-        return {}
+        is_of_run = beside.is_file() and self.path.name in (FILE_NAME, BEST_NAME)
+        return config.read_config(beside) if is_of_run else {}
 
     def restore_attributes(self, detector: nn.Module) -> None:
         adopt_design(detector, self.weights)

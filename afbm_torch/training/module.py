@@ -249,8 +249,9 @@ class DetectorModule(LightningModule):
     def _report_what_cannot_learn(self) -> None:
         detector = self.detector
         unused = [n for n, p in detector.named_parameters() if p.requires_grad and p.grad is None]
-        # Where frames stop early, the first batch need not have reached every round.
-        if unused and not self.receiver.stops_early:
+        if self.receiver.stops_early:  # The first batch need not reach every round, or have a code.
+            unused = [n for n in unused if not n.startswith(("detectors.", "feedback_weights"))]
+        if unused:
             warnings.warn(
                 f"No gradient reaches {', '.join(unused)} of {self._name}, which will not be "
                 "learned. If that is not meant, check the stages that use it.",

@@ -13,6 +13,7 @@ from afbm_torch.receivers.learned import adopt_design
 from afbm_torch.settings import config
 from afbm_torch.settings.classes import Allowed, find_class
 from afbm_torch.settings.components import DETECTORS, build_detector, describe, own_class
+from afbm_torch.settings.former_weights import former_name
 from afbm_torch.settings.layers import Layer, lookup
 from afbm_torch.storage.detector_file import (
     START_NAME,
@@ -98,10 +99,12 @@ def load_start(detector: nn.Module, stored: DetectorFile) -> None:
     misfits = [k for k, v in stored.weights.items() if k not in own or own[k].shape != v.shape]
     settings = ", ".join(f"{key}: {value}" for key, value in stored.settings.items())
     shown = ", ".join(misfits[:3]) + " and more" * (len(misfits) > 3)
+    former = former_name(stored.shipped_name)
     require(
         not misfits,
         f"The weights {shown} of {stored.shipped_name or stored.path} do not fit "
-        f"{detector_name(detector)}. Keep its settings ({settings}).",
+        f"{detector_name(detector)}. Keep its settings ({settings})"
+        + (f", or start from {former}." if former else "."),
     )
     stored.restore_attributes(detector)
     detector.load_state_dict(stored.weights, strict=False)

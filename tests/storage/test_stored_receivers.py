@@ -79,3 +79,20 @@ def test_a_receiver_off_the_grid_gives_the_llrs_of_its_export_and_resumes(afbm):
     afbm("train", "--out", "run", "--resume", "--steps", 3)
     afbm("train", "--config", stored / "config.yaml", "--steps", 3, "--out", "again")
     assert_near(*(at.load_receiver(run).coefficients() for run in ("run", "again")), 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:This release has corrected")
+def test_a_run_from_a_shipped_name_goes_on_from_the_weights_that_the_name_had(afbm):
+    stored = ROOT / "tests" / "data" / "version_5" / "fine-tuned"
+    shutil.copytree(stored, "run")
+    afbm("train", "--out", "run", "--resume", "--steps", 2)
+    afbm("train", "--config", stored / "config.yaml", "--steps", 2, "--out", "again")
+    assert_near(*(at.load_receiver(run).coefficients() for run in ("run", "again")), 2e-2)
+    then, now = (read_rows(f"{run}/results.csv")[-1] for run in (stored, "run"))
+    assert now["detector"] == "joint_start"
+    assert float(now["ber"]) == pytest.approx(float(then["ber"]), rel=0.1)
+
+
+def test_former_settings_over_a_name_with_new_weights_are_told_of_the_former_ones(afbm):
+    flags = ["--config", "hermite-qpsk-coded", "--from", "general-qpsk-joint"]
+    assert "or start from general-qpsk-joint-0.3.0" in afbm("train", *flags, fails=True)
