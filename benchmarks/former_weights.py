@@ -22,7 +22,7 @@ CASES = {
     "hermite-qpsk-joint-tdl": ([16.5, 19], 384),
     "hermite-qpsk-coded": ([5, 7], 512),
     "hermite-qpsk-coded-no-feedback": ([5, 7], 512),
-    "multiuser-qpsk-joint": ([2, 4.5], 128),
+    "multiuser-qpsk-joint": ([2, 4.5, 6.5], 128),
 }
 
 

@@ -30,7 +30,7 @@ class Unaware(at.JointReceiver):
 
 
 def with_feedback(cls):
-    stored = at.load_receiver("general-16qam-joint")
+    stored = at.load_receiver("general-16qam-joint-0.3.0")
     receiver = cls(**stored.arguments() | {"feedback": FEEDBACK})
     receiver.load_state_dict(stored.state_dict(), strict=False)
     return receiver.eval()

@@ -1,4 +1,4 @@
-# Makes checkpoints/general-16qam-joint.safetensors.
+# Makes checkpoints/general-16qam-joint-0.3.0.safetensors.
 link:
   waveform: {prototype: hermite}
   modulation: 16qam

@@ -1,4 +1,4 @@
-# Makes checkpoints/general-joint.safetensors.
+# Trains the receiver general-joint from scratch. general-joint-tuned goes on to the shipped weights.
 link:
   waveform: {prototype: hermite}
   pilot_share: 0.08

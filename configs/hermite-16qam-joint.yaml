@@ -1,5 +1,5 @@
 # Trains a receiver for the link of hermite-16qam-joint, by the recipe of general-16qam-joint.
-# The shipped file has the weights of general-16qam-joint.
+# The shipped file has the weights of general-joint.
 link:
   waveform: {prototype: hermite}
   modulation: 16qam

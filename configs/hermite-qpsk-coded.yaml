@@ -1,4 +1,4 @@
-# Makes checkpoints/hermite-qpsk-coded.safetensors.
+# Makes checkpoints/hermite-qpsk-coded-0.3.0.safetensors.
 link:
   waveform: {prototype: hermite}
   pilot_share: 0.08

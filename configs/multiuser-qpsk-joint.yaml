@@ -1,5 +1,5 @@
 # Fine-tunes the general receiver for the link of multiuser-qpsk-joint.
-# The shipped file has the weights of general-qpsk-joint.
+# The shipped file has the weights of general-joint.
 link:
   waveform: {prototype: hermite}
   channel: {fractional_delays: true}

@@ -1,5 +1,5 @@
 # Trains a receiver for the link of phydyas-qpsk-joint, by the recipe of general-qpsk-joint.
-# The shipped file has the weights of general-qpsk-joint.
+# The shipped file has the weights of general-joint.
 link:
   waveform: {prototype: phydyas}
   pilot_share: 0.06

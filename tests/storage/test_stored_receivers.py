@@ -94,5 +94,5 @@ def test_a_run_from_a_shipped_name_goes_on_from_the_weights_that_the_name_had(af
 
 
 def test_former_settings_over_a_name_with_new_weights_are_told_of_the_former_ones(afbm):
-    flags = ["--config", "hermite-qpsk-coded", "--from", "general-qpsk-joint"]
-    assert "or start from general-qpsk-joint-0.3.0" in afbm("train", *flags, fails=True)
+    flags = ["--config", "hermite-qpsk-coded", "--from", "phydyas-qpsk-joint"]
+    assert "or start from phydyas-qpsk-joint-0.3.0" in afbm("train", *flags, fails=True)

@@ -23,7 +23,7 @@ link:
     fractional_delays: false
     sinusoids: 1
     integer_dopplers: false
-  modulation: qpsk
+  modulation: 16qam
   domain: affine
   pilot_share: 0.3
   pilot_sequence: null
@@ -33,7 +33,8 @@ detector:
   detector: ep
   layers: [1, 1, 2, 2, 2, 2, 3, 8]
   detector_options:
-    steps: [5, 5, 5, 5, 5, 6, 6, 10]
+    steps: [5, 5, 6, 6, 6, 6, 8, 14]
+    residual_weight: [15, 15, 15, 15, 15, 15, 30, 150]
   solver_steps: 2
   constant: false
   feedback: 0
@@ -42,7 +43,7 @@ detector:
 training:
   steps: 1
   batch_size: 2
-  snr_db: [6.0, 26.0]
+  snr_db: [13.0, 33.0]
   snr_weight: 0.0
   loss_exponent: 0.5
   importance_sampling: false
@@ -51,7 +52,7 @@ training:
   gradient_clip: 0.05
   validate_every: 50
   validation_frames: 2
-  validation_snr_db: 15.0
+  validation_snr_db: 22.0
   checkpoint_every: 25
   learn_prototype: false
   prototype_learning_rate: 0.003
@@ -59,7 +60,7 @@ training:
   emission_weight: 0.0
   papr_weight: 0.0
   seed: null
-  start_from: general-qpsk-joint
+  start_from: general-16qam-joint
   loss: cross_entropy
   loss_layers: last
   optimizer:
@@ -82,7 +83,7 @@ evaluation:
   oamp_iterations: 10
   mrc_iterations: 10
   true_channel_detector: null
-  snr_db: [10.0]
+  snr_db: [17.0]
   frames: 4
   precision: null
   min_frames: 256
