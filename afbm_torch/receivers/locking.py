@@ -17,7 +17,7 @@ _LEAST_PROBABILITY = 0.73
 _KNEE = 5.5
 _OWN_MODULATION_NATS = 12.0
 _RIVALS = ("qpsk", "16qam", "64qam")
-_PRECISION_FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0, 16.0)
+_PRECISION_FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 # A fade leaves an SNR below 3 dB, and more energy than the noise alone would have by chance.
 _FADE_SNR, _STANDARD_DEVIATIONS = 2.0, 2.5
 

@@ -82,6 +82,12 @@ def _layers_over_start(source: Source, layers: list[Layer], allowed: Allowed) ->
     """`layers` over `stored_layer`. A subclass that they name keeps the stored one's arguments."""
     given = config.stacked(layers)
     stored, chosen = stored_layer(source, given), lookup(given, "detector", "type")
+    rounds, former = stored["detector"].get("rounds"), former_name(source)
+    require(
+        not former or lookup(given, "detector", "rounds") in (None, rounds),
+        f"{source} now has the weights of general-joint, with {rounds} rounds. Remove your "
+        f"detector's settings, or start from {former}.",
+    )
     base = DETECTORS.get(stored["detector"].get("type"))
     if chosen and base:
         cls = find_class(chosen, DETECTORS, allowed, nn.Module)

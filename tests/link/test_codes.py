@@ -183,7 +183,7 @@ def test_a_code_is_outside_the_training_only_of_a_receiver_with_feedback():
         at.evaluate("hermite-qpsk", at.Link(at.AFBM(), code_rate=0.5), snr_db=[12], **settings)
     link = at.Link(at.AFBM(), domain="time", pilot_share=0.08, code_rate=0.7, decoder_iterations=30)
     with pytest.warns(at.TrainingRangeWarning, match=r"in code_rate \(was 0.5, now 0.7\)\."):
-        at.evaluate("hermite-qpsk-coded", link, snr_db=[6], **settings)
+        at.evaluate("hermite-qpsk-coded-0.3.0", link, snr_db=[6], **settings)
 
 
 def test_detect_writes_the_decoded_bits(afbm):

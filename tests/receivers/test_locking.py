@@ -6,9 +6,12 @@ import torch
 
 import afbm_torch as at
 from afbm_torch.reports.printing import rate_text
+from afbm_torch.resources import shipped_files
+from afbm_torch.settings.former_weights import former_name
 
 pytestmark = pytest.mark.filterwarnings("ignore::afbm_torch.link.link.LinkWarning")
 GENERAL = {"general-qpsk-joint": 20, "general-16qam-joint": 27, "general-joint": 20}
+RENEWED = list(filter(former_name, shipped_files("checkpoints", ".safetensors")))
 
 
 def errors(estimate, frames):
@@ -99,11 +102,12 @@ def test_detect_decodes_a_frame_that_is_cut_late_and_counts_those_that_fail(afbm
     assert (found["bits"][:2] != frames.bits[:2].numpy()).mean() < 2e-3
 
 
-@pytest.mark.parametrize("name", ["phydyas-qpsk-joint", "hermite-16qam-joint"])
-def test_these_names_have_the_general_weights(name):
-    own = at.load_receiver(name)
-    general = at.load_receiver(f"general-{own.modulation}-joint")
+@pytest.mark.parametrize("name", RENEWED)
+def test_a_name_with_the_general_weights_keeps_its_link(name):
+    own, former, general = map(at.load_receiver, (name, former_name(name), "general-joint"))
     assert all(map(torch.equal, own.parameters(), general.parameters()))
+    assert (own.link.describe(), own.modulation) == (former.link.describe(), former.modulation)
+    assert torch.equal(own.link.pilot.sequence, former.link.pilot.sequence)
 
 
 @pytest.mark.parametrize(

@@ -87,10 +87,12 @@ def test_a_run_from_a_shipped_name_goes_on_from_the_weights_that_the_name_had(af
     shutil.copytree(stored, "run")
     afbm("train", "--out", "run", "--resume", "--steps", 2)
     afbm("train", "--config", stored / "config.yaml", "--steps", 2, "--out", "again")
-    assert_near(*(at.load_receiver(run).coefficients() for run in ("run", "again")), 2e-2)
+    start = at.load_receiver("general-16qam-joint-0.3.0").coefficients()
+    for run in ("run", "again"):  # Each step of Adam moves a weight by about 0.03 at most.
+        assert 0.03 < (at.load_receiver(run).coefficients() - start).abs().max() < 0.07
     then, now = (read_rows(f"{run}/results.csv")[-1] for run in (stored, "run"))
-    assert now["detector"] == "joint_start"
-    assert float(now["ber"]) == pytest.approx(float(then["ber"]), rel=0.1)
+    assert (now["detector"], now["layers"]) == ("joint_start", "8")
+    assert int(now["bit_errors"]) == pytest.approx(int(then["bit_errors"]), rel=0.02)
 
 
 def test_former_settings_over_a_name_with_new_weights_are_told_of_the_former_ones(afbm):
