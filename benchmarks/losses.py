@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from receiver_links import OFFSETS, STREET
+from receiver_links import STREET
 from studies import parsed, sweep
 
 import afbm_torch as at
@@ -37,10 +37,6 @@ class Case(NamedTuple):
 CASES = {
     "three-paths": Case("qpsk", {}, {"pilot_share": 0.08}, [14, 16], 1024),
     "tdl-c": Case("qpsk", TDL_C, RICH, [15, 17, 18, 20], 1536),
-    "three-paths-16qam": Case("16qam", {}, {"pilot_share": 0.08}, [21, 23.5], 512),
-    "offsets": Case(
-        "qpsk", OFFSETS, {"pilot_share": 0.08}, [14, 17], 512, {"estimate_noise": True}
-    ),
     # No training has met these three.
     "tdl-a": Case("qpsk", TDL_C | {"profile": "tdl-a"}, RICH, [15.5, 17.5, 19.5], 512),
     "eva": Case("qpsk", {"profile": "eva", "fractional_delays": True}, RICH, [14, 16, 18.5], 512),

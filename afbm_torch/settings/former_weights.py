@@ -1,4 +1,4 @@
-"""Some shipped names took the weights of general-joint in 0.4.0. Their own ship as NAME-0.3.0.
+"""Some shipped names took the weights of general-joint after 0.3.0. Their own ship as NAME-0.3.0.
 
 A run keeps only the name that it started from, so a stored one must find the former weights.
 """

@@ -221,10 +221,6 @@ def test_some_contenders_run_only_in_some_scenarios_and_stored_weights_take_feed
     config = read_config("against-5g")
     config["comparison"] |= {"speeds_kmh": [30], "rates": [1.7], "most_values": 2}
     config["comparison"]["antennas"].pop(0)
-    with_feedback = {"start_from": "general-16qam-joint-0.3.0", "feedback": [0, 0, 4, 4, 4, 4, 4]}
-    for one in config["comparison"]["contenders"]:
-        if one["receiver"] == "general-joint":
-            one["receiver"] = ["general-qpsk-joint", with_feedback]
     plan, entries = lineup(config)
     with pytest.warns(UserWarning, match="does not run"):
         plan.warn_of_idle_contenders()
