@@ -241,7 +241,7 @@ def strong_step(row: Row) -> None:
 
 def joint_step(row: Row) -> None:
     name = "general-joint"
-    training(row, from_samples, at.load_receiver(name), at.load_link(name), f"--from {name}", 256)
+    training(row, from_samples, at.load_receiver(name), at.load_link(name), f"--from {name}", 64)
 
 
 ROWS = {row.__name__: row for row in (gabp, gabp_step, strong_step, ep, joint, joint_step)}
