@@ -7,12 +7,12 @@ import argparse
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from receiver_links import STREET
+from receiver_links import ROWS
 from studies import parsed, sweep
 
 import afbm_torch as at
 
-TDL_C = {"profile": "tdl-c", "fractional_delays": True, "sinusoids": 20}
+TDL_C = ROWS["tdl-c"].channel
 FAST = TDL_C | {"speed_kmh": 500}
 RICH = {"pilot_share": 0.12}
 CODED = RICH | {"code_rate": 0.5, "decoder_iterations": 80}
@@ -38,9 +38,9 @@ CASES = {
     "three-paths": Case("qpsk", {}, {"pilot_share": 0.08}, [14, 16], 1024),
     "tdl-c": Case("qpsk", TDL_C, RICH, [15, 17, 18, 20], 1536),
     # No training has met these three.
-    "tdl-a": Case("qpsk", TDL_C | {"profile": "tdl-a"}, RICH, [15.5, 17.5, 19.5], 512),
-    "eva": Case("qpsk", {"profile": "eva", "fractional_delays": True}, RICH, [14, 16, 18.5], 512),
-    "street": Case("qpsk", STREET, RICH, [14, 20, 26], 360),
+    "tdl-a": Case("qpsk", ROWS["tdl-a"].channel, RICH, [15.5, 17.5, 19.5], 512),
+    "eva": Case("qpsk", ROWS["eva"].channel, RICH, [14, 16, 18.5], 512),
+    "street": Case("qpsk", ROWS["street"].channel, RICH, [14, 20, 26], 360),
     "coded-qpsk": Case("qpsk", FAST, CODED, [5.25, 6, 7], 768),
     "coded-16qam": Case("16qam", FAST, CODED, [10.5, 11.25, 12.5], 768),
     "coded-64qam": Case("64qam", FAST, CODED, [15, 16, 17.5], 768),

@@ -1,4 +1,4 @@
-"""The listed links on which the receiver's flag is tested."""
+"""The listed links on which the receiver's flag is tested. `losses.py` takes channels from them."""
 
 import warnings
 from collections.abc import Callable

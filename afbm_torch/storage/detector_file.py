@@ -82,8 +82,8 @@ class DetectorFile:
 
     def run_config(self) -> Layer:
         """The config of the run that made it, where that is shipped or lies beside it."""
-        if self.shipped_name:
-            return config.shipped_config(config_name(self.shipped_name))
+        if name := self.shipped_name:
+            return config.shipped_config(config_name(name))
         beside = self.path.with_name(config.FILE_NAME)
         is_of_run = beside.is_file() and self.path.name in (FILE_NAME, BEST_NAME)
         return config.read_config(beside) if is_of_run else {}
