@@ -184,7 +184,7 @@ class Constellation:
         return torch.view_as_real(mean), variance
 
     def posterior(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`denoise` for a complex U, and the evidence ln Σ_a exp(2·Re(a*·U) − |a|²·P)."""
+        """`denoise` for a complex U, and the `evidence`."""
         levels, logits = self._axes_logits(weighted_mean, precision)
         peak = logits.detach().amax(0)
         odds = (logits - peak).clamp(min=-60).exp()  # Denormal numbers would be slow.
@@ -192,6 +192,10 @@ class Constellation:
         mean, square = ((odds * moment).sum(0) / total for moment in (levels, levels.square()))
         variance = (square - mean.square()).sum(0).clamp(min=0)
         return torch.complex(*mean), variance, (peak + total.log()).sum(0)
+
+    def evidence(self, weighted_mean: Tensor, precision: Tensor) -> Tensor:
+        """ln Σ_a exp(2·Re(a*·U) − |a|²·P), for a complex U."""
+        return _log_sum_exp(self._axes_logits(weighted_mean, precision)[1]).sum(0)
 
     def llr(self, weighted_mean: Tensor, precision: Tensor) -> Tensor:
         """log Pr(1)/Pr(0) for each bit, [..., bits per symbol], under a belief as in `denoise`.
@@ -405,6 +409,9 @@ class Points(Constellation):
     def posterior(self, weighted_mean: Tensor, precision: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         means, variances, evidence = self._by_axis(weighted_mean, precision)
         return torch.complex(*means), variances[0] + variances[1], evidence
+
+    def evidence(self, weighted_mean: Tensor, precision: Tensor) -> Tensor:
+        return self._by_axis(weighted_mean, precision)[2]
 
     def llr(self, weighted_mean: Tensor, precision: Tensor) -> Tensor:
         _, logits = self._point_logits(weighted_mean, precision)

@@ -59,7 +59,7 @@ def lock_evidence(
     of_pilot = ((2 * (echo.conj() * r).real - power(echo)) / level).sum(1)
 
     U, P = belief
-    of_points = known.constellation.posterior(U, P)[2] - known.constellation.bits * math.log(2)
+    of_points = known.constellation.evidence(U, P) - known.constellation.bits * math.log(2)
     of_gaussian = power(U) / (1 + P) - P.log1p()
 
     is_faded = torch.zeros_like(of_pilot, dtype=torch.bool)
@@ -111,10 +111,11 @@ def other_modulation(known: Knowledge, belief: Belief) -> Tensor:
     scale = torch.cat([sizes[:2].to(z), sizes[2:] * turn]) @ segments.T.to(z)
     scale = scale if known.constellation.is_square else scale[:2]
     data = z - scale * pilot
+    scaled = Belief(precision * scale.conj() * data, precision * power(scale))
+    of_noise = factors.log() - precision * power(data)
 
     def evidence(points: Constellation) -> Tensor:
-        of_points = points.posterior(precision * scale.conj() * data, precision * power(scale))[2]
-        each = factors.log() - precision * power(data) + of_points - points.bits * math.log(2)
+        each = of_noise + points.evidence(*scaled) - points.bits * math.log(2)
         return each.sum(-1).amax((0, 1))
 
     own = known.constellation

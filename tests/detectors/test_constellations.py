@@ -47,6 +47,16 @@ def test_detectors_equal_the_dense_reference(modulation, has_prior):
         assert_near(detector(y, H, 0.2, prior_llr=prior)[0], expected, 1e-5)
 
 
+@pytest.mark.parametrize("modulation", ["qpsk", "8psk", "64qam"])
+def test_the_evidence_is_the_sum_over_all_points(modulation):
+    points = at.constellation(modulation)
+    U, P = torch.complex(*normal(2, 5).double()), torch.linspace(0, 30, 5).double()
+    a = points.points[:, None]
+    expected = (2 * (a.conj() * U).real - a.abs() ** 2 * P).logsumexp(0)
+    assert_near(points.evidence(U, P), expected, 1e-6)
+    assert_near(points.posterior(U, P)[2], expected, 1e-6)
+
+
 def test_qam_point_by_point_gives_what_its_axes_give():
     own = at.Constellation.of_points(3 * at.constellation("16qam").points)
     frames = small_link("16qam").frames(range(2), dtype=torch.complex128)
