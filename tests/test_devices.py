@@ -373,7 +373,7 @@ def gpu_of_one_gb(monkeypatch):
     figures |= dict.fromkeys(["memory_allocated", "memory_reserved", "reset_peak_memory_stats"], 0)
     for name, value in figures.items():
         monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
-    link = at.Link(at.AFBM())
+    link = at.Link(at.AFBM(), pilot_share=0.1)
     monkeypatch.setattr(at.AFBM, "device", CUDA)
     return link
 
@@ -389,6 +389,15 @@ def test_the_memory_check_counts_the_temporaries_of_a_gpus_whole_batch(gpu_of_on
     budget.require_fit(gpu_of_one_gb, in_torch, 2)
     with pytest.raises(at.InputError, match=r"GPU's memory, and 1\.0 GB is free"):
         budget.require_fit(gpu_of_one_gb, in_torch, 8)
+
+
+def test_a_receiver_trains_on_more_frames_where_the_taps_have_a_kernel(gpu_of_one_gb, monkeypatch):
+    job = gpu_of_one_gb, at.JointReceiver(), 8
+    monkeypatch.setattr(budget.CudaBackEnd, "is_installed", True)
+    budget.require_fit(*job, training=True)
+    monkeypatch.setattr(budget.CudaBackEnd, "is_installed", False)
+    with pytest.raises(at.InputError, match="GPU's memory"):
+        budget.require_fit(*job, training=True)
 
 
 def test_a_cpus_batch_shrinks_to_what_is_free(monkeypatch):

@@ -9,11 +9,12 @@ import torch
 from afbm_torch import processes
 from afbm_torch.detectors.base import Workload
 from afbm_torch.errors import InputError, require
+from afbm_torch.kernels.choice import CudaBackEnd
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
 from afbm_torch.resources import require_memory
 
-# Training a receiver in torch holds 1.9 to 2.9 times its own estimate, on the paper's link.
+# Without a kernel for the taps, training a receiver holds up to 2.9 times its own estimate.
 _IN_TORCH = 3
 
 
@@ -87,5 +88,12 @@ def receiver_memory(
     if device.type == "cpu":
         return receiver.memory(link, work)  # type: ignore[arg-type]
     one_frame = replace(work, frames=1, device=device.type)
-    growth = _IN_TORCH if work.training and not receiver.is_given_channel else 1
+    learns_taps = work.training and not receiver.is_given_channel
+    growth = _IN_TORCH if learns_taps and not (link and _has_taps_kernel(link)) else 1
     return growth * work.frames * receiver.memory(link, one_frame)  # type: ignore[arg-type]
+
+
+def _has_taps_kernel(link: Link) -> bool:
+    """A GPU's leaves tails, and taps that may outlast a prefix, to torch."""
+    is_plain = not link.channel.exact_delays and link.waveform.prefix().length is None
+    return CudaBackEnd.is_installed and is_plain
