@@ -556,4 +556,4 @@ def _checked_points(given: Any) -> list[complex]:
     return list(map(complex, values if abs(size - 1) < 1e-12 else values / size))
 
 
-copied_by_kernel(__name__, digest="b93e88e6")
+copied_by_kernel(__name__, digest="722c34bb")
