@@ -33,7 +33,8 @@ from afbm_torch.training.folder import require_run
 from afbm_torch.training.settings import RunSettings, defaults_for
 from afbm_torch.training.start import configured_run
 
-_WIDTH, _MORE_FRAMES, _REPORT = 100, 4, "results.txt"
+_WIDTH, _REPORT = 100, "results.txt"
+_MORE_FRAMES, _MORE_DB = 4, 6
 _FLAGS = {
     "--from": "training.start_from",
     "--detector": "detector.type",
@@ -105,13 +106,26 @@ def _program() -> list[str]:
 
 def _closing(results: Results, detector: nn.Module, folder: Path, resume: list[str]) -> str:
     sentences = textwrap.fill(conclusion(results, approximation(detector)), _WIDTH)
-    frames = _MORE_FRAMES * max(row["frames"] for row in results.rows)
-    longer = shell_line([*resume, "--frames", str(frames)])
+    step, flags = _next_test(results)
     return (
         f"\n{brief_text(results.rows, results.summary, results.gains)}\n\n{sentences}\n\n"
         f"The detector, tables and figures are in {folder}. Its {_REPORT} has the error rates."
-        f"\nNext, narrow the intervals by testing on more frames:\n  {longer}"
+        f"\nNext, {step}:\n  {shell_line([*resume, *flags])}"
     )
+
+
+def _next_test(results: Results) -> tuple[str, list[str]]:
+    """More frames cannot help a curve that stays on one side of the target."""
+    first, target = results.summary[0]["detector"], results.target
+    own = [row for row in results.rows if row["detector"] == first]
+    own = [row for row in own if row.get(target.metric) is not None]
+    snrs, rates = sorted({row["snr_db"] for row in own}), [row[target.metric] for row in own]
+    if min(rates) >= target.rate:
+        return "add a higher SNR", ["--snr", *(f"{x:g}" for x in [*snrs, snrs[-1] + _MORE_DB])]
+    if max(rates) < target.rate:
+        return "add a lower SNR", ["--snr", *(f"{x:g}" for x in [snrs[0] - _MORE_DB, *snrs])]
+    frames = _MORE_FRAMES * max(row["frames"] for row in results.rows)
+    return "narrow the intervals by testing on more frames", ["--frames", str(frames)]
 
 
 def _train(

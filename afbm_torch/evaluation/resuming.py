@@ -150,7 +150,7 @@ def _changed_settings(cases: Sequence[Case], stored: Record, record: Record) -> 
     key = WEIGHT if stored.version >= NAMED_SINCE else UNNAMED
     done = max(point.counted([key]) for points in stored.points.values() for point in points)
     if done > cases[0].settings.frames:
-        changed["frames"] = f"evaluation.frames ({done} are already run)"
+        changed["frames"] = f"frames ({done} are already run, so ask for at least that many)"
     return list(changed.values())
 
 

@@ -1,5 +1,6 @@
 """A comparison's results: its files, its printed table and its conclusion."""
 
+import math
 import os
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -20,7 +21,6 @@ from afbm_torch.reports.stored import read_rows
 
 FORMAT_VERSION = 2
 """Of the CSV files, in their column `format_version`. Version 1 had only the net gain's columns."""
-_ROUGH_DB = 1.0
 STEM = "comparison"
 _STEMS = {"gain": STEM, "bler": "bler", "goodput": "goodput"}
 
@@ -80,7 +80,13 @@ def comparison_text(
             remarks = (row.get(key) for key in ("problem", "chosen"))
             text += [f"  {row['waveform']}: {remark}" for remark in remarks if remark]
         text.append("")
-        conclusions.append(f"{where}: {_conclusion(some, references['gain'], target)}")
+        conclusions.append(f"{where}: {_conclusion(some, references['gain'])}")
+    if any(0 < (row["frames"] or 0) * target < FEWEST_TO_RESAMPLE for row in rows):
+        conclusions.append(
+            f"A limit shown as ? is unknown. Intervals take {FEWEST_TO_RESAMPLE} block errors at "
+            f"the target, or {math.ceil(FEWEST_TO_RESAMPLE / target):,} frames. Raise --frames "
+            "before you quote a figure."
+        )
     wrapper = textwrap.TextWrapper(100, "- ", "  ", break_on_hyphens=False)
     text += ["Conclusion", *map(wrapper.fill, conclusions), "", "Assumptions"]
     return "\n".join([*text, *map(wrapper.fill, notes)])
@@ -111,21 +117,20 @@ def _figure(row: Row, name: str, style: str) -> str:
     return "none" if values[0] is None else f"{value} [{low}, {high}]"
 
 
-def _conclusion(rows: Sequence[Row], references: list[str], target: float) -> str:
+def _conclusion(rows: Sequence[Row], references: list[str]) -> str:
     """It names no winner, as the best of several noisy figures would flatter."""
     reference = next((row for row in rows if row["waveform"] == row["reference"]), None)
     if reference is None:
         return f"There is no gain, as there is no figure for {' or '.join(references)}."
     found: dict[str, list[str]] = {"Ahead": [], "Too close to tell": [], "Behind": []}
-    # On a few block errors, the resamples take few values and their interval is too narrow.
-    clear_db = _ROUGH_DB * (reference["frames"] * target < FEWEST_TO_RESAMPLE)
     for row in sorted(rows, key=lambda row: -(row["gain_db"] or 0)):
         gain, low, high = (row[f"gain_{part}"] for part in ("db", "low", "high"))
         if gain is None:
             found.setdefault("Without a figure", []).append(row["waveform"])
         elif row is not reference:
-            verdict = "Behind" if (high or 0) < -clear_db else "Too close to tell"
-            verdict = "Ahead" if (low or 0) > clear_db else verdict
+            verdict = "Behind" if (high or 0) < 0 else "Too close to tell"
+            verdict = "Ahead" if (low or 0) > 0 else verdict
+            verdict = "Too few frames to tell" if low is None and high is None else verdict
             if row[KNOWLEDGE] != reference[KNOWLEDGE]:
                 is_given = row[KNOWLEDGE] != "estimated"
                 verdict = "Limits, given the channel" if is_given else f"{verdict}, without it"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from afbm_torch.evaluation.baselines import BOUND, TRUE_CHANNEL
 from afbm_torch.evaluation.results import Tables
-from afbm_torch.evaluation.rows import Row, given_channel, grouped
+from afbm_torch.evaluation.rows import KNOWLEDGE, Row, given_channel, grouped
 from afbm_torch.reports.printing import depth_text, scientific, target_text
 
 _RIVALS = {
@@ -16,7 +16,7 @@ _RIVALS = {
     "mrc": "MRC",
     "pilot_wiener": "Wiener estimation from the same pilot",
     "pilot_peaks": "peak estimation from the same pilot",
-    TRUE_CHANNEL: "a detector that is given the channel",
+    TRUE_CHANNEL: "the baseline with the true channel",
 }
 
 
@@ -47,7 +47,9 @@ def _gained(results: Tables, name: str, rivals: dict[str, str]) -> str:
     links, goal = len(grouped(results.rows, ["waveform"])), target_text(results.target)
     own = (g for g in results.gains if g["detector"] == name and g["reference"] in rivals)
     by_rival = grouped(own, ["reference"])
-    better, worse, unclear = [], [], []
+    estimates = any(r["detector"] == name and r.get(KNOWLEDGE) == "estimated" for r in results.rows)
+    trained = "trained receiver" if estimates else "trained detector"
+    better, worse, unclear, unknown = [], [], [], []
     for (rival,), gains in by_rival.items():
         wins = [gain for gain in gains if (gain["gain_low"] or 0) > 0]
         losses = [gain for gain in gains if (gain["gain_high"] or 0) < 0]
@@ -55,14 +57,20 @@ def _gained(results: Tables, name: str, rivals: dict[str, str]) -> str:
             better.append(_clause(wins, f"over {rivals[rival]}", links))
         if losses:
             worse.append(_clause(losses, f"to {rivals[rival]}", links))
-        if not wins and not losses:
+        if all(gain["gain_low"] is None and gain["gain_high"] is None for gain in gains):
+            unknown.append(rivals[rival])
+        elif not wins and not losses:
             unclear.append(rivals[rival])
     verbs = (("gains", better), ("loses", worse))
     changes = ", but ".join(f"{verb} {_listed(some, 'and')}" for verb, some in verbs if some)
-    findings = [f"the trained detector {changes}"] if changes else []
-    if unclear:
-        subject = "it" if changes else "the trained detector"
-        findings.append(f"this test cannot tell {subject} from {_listed(unclear, 'or')}")
+    findings = [f"the {trained} {changes}"] if changes else []
+    for words, some in (
+        ("this test cannot tell {} from", unclear),
+        ("too few frames have errors to compare {} with", unknown),
+    ):
+        if some:
+            subject = "it" if findings else f"the {trained}"
+            findings.append(f"{words.format(subject)} {_listed(some, 'or')}")
     # A rival may be left out because it is so good that it starts below the target.
     lacking = [text for one, text in rivals.items() if len(by_rival.get((one,), [])) < links]
     if findings and lacking:
@@ -71,9 +79,7 @@ def _gained(results: Tables, name: str, rivals: dict[str, str]) -> str:
         )
     if findings:
         return f"At {goal}, {'; '.join(findings)}."
-    return (
-        f"The trained detector's gain in dB is unknown: it and a baseline must both cross {goal}."
-    )
+    return f"The {trained}'s gain in dB is unknown: it and a baseline must both cross {goal}."
 
 
 def _clause(gains: Sequence[Row], against: str, links: int) -> str:

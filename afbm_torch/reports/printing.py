@@ -77,9 +77,9 @@ def pilot_notes(rows: Sequence[Row]) -> list[str]:
     """A gain over a rival that is held to our pilot flatters us."""
     held = distinct([r for r in rows if (r.get("kind") or "").startswith("pilot_")], "detector")
     note = (
-        f"{' and '.join(map(str, held))}: held to the link's own pilot, which need not be the best "
-        "for them, and never is if it is superimposed. `afbm compare` gives each rival its own "
-        "pilot, at equal rate."
+        f"{' and '.join(map(str, held))} must use this link's pilot. A superimposed one does not "
+        "suit a receiver that estimates once. `afbm compare` gives each rival its own pilot, at "
+        "equal rate."
     )
     return [note] if held else []
 

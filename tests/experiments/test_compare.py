@@ -168,6 +168,8 @@ def test_a_stored_comparison_is_drawn_resumed_and_extended(afbm, tmp_path, monke
     next(folder.glob("links/long*/test*")).unlink()  # As after an interruption.
     with monkeypatch.context() as patch:
         patch.setattr(choice, "best_trial", None)
+        # The stored tables have intervals on few errors, which show that each frame is the same.
+        patch.setattr("afbm_torch.experiments.compare.settings.Comparison.is_rough", False)
         afbm("compare", "--config", config, "--out", folder)
         for name in ("comparison.csv", "bler.csv", "goodput.csv"):
             assert read_rows(folder / name) == read_rows(STORED / name)
@@ -221,6 +223,10 @@ def test_some_contenders_run_only_in_some_scenarios_and_stored_weights_take_feed
     config = read_config("against-5g")
     config["comparison"] |= {"speeds_kmh": [30], "rates": [1.7], "most_values": 2}
     config["comparison"]["antennas"].pop(0)
+    with_feedback = {"start_from": "general-16qam-joint-0.3.0", "feedback": [0, 0, 4, 4, 4, 4, 4]}
+    for one in config["comparison"]["contenders"]:
+        if one["receiver"] == "general-joint":
+            one["receiver"] = ["general-qpsk-joint", with_feedback]
     plan, entries = lineup(config)
     with pytest.warns(UserWarning, match="does not run"):
         plan.warn_of_idle_contenders()
@@ -231,6 +237,16 @@ def test_some_contenders_run_only_in_some_scenarios_and_stored_weights_take_feed
     assert by_modulation["16qam"].decoder_iterations == 20
     stored = at.load_receiver("general-16qam-joint-0.3.0").state_dict()
     assert all(torch.equal(weights[name], value) for name, value in stored.items())
+
+
+def test_a_few_block_errors_give_no_interval_and_no_verdict(tmp_path):
+    found = at.compare(small_config(), goodput_frames=0, progress=False, out=tmp_path)
+    piloted = found.rows[1]
+    assert piloted["gain_db"] < -1
+    assert {piloted[f"{name}_{end}"] for name in ("gain", "snr") for end in ("low", "high")} == {
+        None
+    }
+    assert "Behind" not in found.text and "or 40 frames" in " ".join(found.text.split())
 
 
 def test_guards_that_fill_a_frame_leave_out_only_that_candidate():

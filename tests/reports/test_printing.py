@@ -55,6 +55,11 @@ def test_the_conclusion_names_a_rival_that_it_could_not_compare():
     assert "do not suffice to compare it fully with LMMSE." in said
 
 
+def test_a_gain_without_limits_is_no_tie():
+    said = conclusion(tables({"lmmse": [(-2.6, None, None)] * 2}))
+    assert "too few frames have errors to compare the trained detector with LMMSE" in said
+
+
 def test_without_crossings_the_conclusion_claims_no_gain():
     assert conclusion(tables({})).startswith("The trained detector's gain in dB is unknown")
 
@@ -136,10 +141,15 @@ def test_links_of_unequal_rates_show_them(snr_db):
     )
 
 
-def test_a_training_ends_with_a_command_that_tests_it_on_more_frames(afbm):
-    said = afbm("train", *TINY, "--steps", 2, "--out", "my run")
+@pytest.mark.parametrize(
+    ("snrs", "then", "frames"), [([-5, 10], {-5, 10}, 64), ([-9], {-9, -3}, 16), ([4], {-2, 4}, 16)]
+)
+def test_a_training_ends_with_the_test_that_helps_most(afbm, snrs, then, frames):
+    test = "--snr", *snrs, "--evaluation.target_ber", 0.25
+    said = afbm("train", *TINY, *test, "--steps", 2, "--out", "my run")
     afbm(*shlex.split(said.splitlines()[-1])[1:])
-    assert {row["frames"] for row in at.load_results("my run").rows} == {64}
+    rows = at.load_results("my run").rows
+    assert {(row["snr_db"], row["frames"]) for row in rows} == {(snr, frames) for snr in then}
 
 
 def test_a_training_prints_one_table_once_its_detector_crosses_the_target(afbm):

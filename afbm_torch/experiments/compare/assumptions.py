@@ -1,6 +1,5 @@
 """What a reader of a comparison's figures must know."""
 
-from afbm_torch.evaluation.statistics import FEWEST_TO_RESAMPLE
 from afbm_torch.experiments.compare.settings import Comparison
 from afbm_torch.experiments.compare.tuning import POOL
 from afbm_torch.link.linearity import ACLR_LIMIT_DB, EDGE_WINDOW, EVM_LIMITS, OCCUPANCY
@@ -37,11 +36,6 @@ def assumptions(plan: Comparison, link: Link, shared: Layer) -> list[str]:
         )
     if plan.most_values:
         found.append(f"Only the first {plan.most_values} values of each list are tried.")
-    if plan.frames * plan.target_bler < FEWEST_TO_RESAMPLE:
-        found.append(
-            f"With fewer than {FEWEST_TO_RESAMPLE} block errors at the target, the intervals may "
-            "be too narrow. Raise frames before you quote any figure."
-        )
     return found + plan.notes
 
 

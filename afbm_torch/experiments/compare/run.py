@@ -80,6 +80,8 @@ class Run:
         (driven, counter), plan = self._prepared(entry, chosen.candidate), self.plan
         counts = counter.around(plan.target_bler, chosen.esn0_db, plan.frames)
         esn0_db, link = crossings(counts, plan.target_bler), driven.link
+        if plan.is_rough:  # The resamples take few values, and their interval is too narrow.
+            esn0_db[1:] = np.nan
         snr_db = needs_db = esn0_db + driven.power_db
         assert link.code is not None
         bits = link.code.information_bits

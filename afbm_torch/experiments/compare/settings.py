@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from afbm_torch.channels.base import CARRIER_HZ
 from afbm_torch.errors import require, require_integer, require_positive, suggest
+from afbm_torch.evaluation.statistics import FEWEST_TO_RESAMPLE
 from afbm_torch.settings.building import build, section
 from afbm_torch.settings.layers import Layer, lookup
 
@@ -151,6 +152,11 @@ class Comparison:
     def chips(self) -> int:
         """A frame's length in units of 1/bandwidth, with its prefixes and tails."""
         return round(self.bandwidth_hz * self.frame_seconds)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the target has too few block errors for an interval."""
+        return self.frames * self.target_bler < FEWEST_TO_RESAMPLE
 
     def message(self, scenario: Scenario) -> int:
         """One user's information bits in a frame."""
