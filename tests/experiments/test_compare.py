@@ -165,11 +165,11 @@ def test_a_stored_comparison_is_drawn_resumed_and_extended(afbm, tmp_path, monke
     assert line.get_xydata().tolist() == [[-9, 0], [6, 0.25]]
     assert "no rate 1" in afbm("plot", folder, "--where", "rate", 1, "--out", "a.png", fails=True)
 
+    # The stored tables have intervals on few errors, which show that each frame is the same.
+    monkeypatch.setattr(Comparison, "is_rough", False)
     next(folder.glob("links/long*/test*")).unlink()  # As after an interruption.
     with monkeypatch.context() as patch:
         patch.setattr(choice, "best_trial", None)
-        # The stored tables have intervals on few errors, which show that each frame is the same.
-        patch.setattr("afbm_torch.experiments.compare.settings.Comparison.is_rough", False)
         afbm("compare", "--config", config, "--out", folder)
         for name in ("comparison.csv", "bler.csv", "goodput.csv"):
             assert read_rows(folder / name) == read_rows(STORED / name)

@@ -110,7 +110,7 @@ def test_a_stored_study_resumes_to_the_same_table(small, afbm, tmp_path, monkeyp
     folder = shutil.copytree(STORED, tmp_path / "runs" / "net-gain-quick")
     monkeypatch.setattr(choice, "best_trial", None)
     # The stored tables have intervals on few errors, which show that each frame is the same.
-    monkeypatch.setattr("afbm_torch.experiments.compare.settings.Comparison.is_rough", False)
+    monkeypatch.setattr(Comparison, "is_rough", False)
     monkeypatch.setattr(reproduce, "compare", lambda _, **keys: at.compare(small, **keys))
     text = afbm("reproduce", "net-gain", "--out", "runs")
     for name in ("net-gain.csv", "bler.csv"):
