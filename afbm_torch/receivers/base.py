@@ -223,8 +223,8 @@ class Receiver(RemembersArguments, nn.Module):
         own, sent = self.modulation, link.constellation.modulation
         require(
             own == sent or self.any_modulation,
-            f"{name} is built for {own}, but the link sends {sent}. Build it and any detector "
-            f"inside it with the modulation {sent}, or set the link's to {own}.",
+            f"{name} is built for {own}, but the link sends {sent}. Take one that is built for "
+            f"{sent}, with any detector inside it, or set the link's modulation to {own}.",
         )
 
     def observation(

@@ -243,7 +243,8 @@ def require_pilot(name: str, link: Link) -> Pilot:
     if link.pilot is None:
         raise InputError(
             f"{name} estimates the channel, and needs a link with a waveform and a pilot. Set "
-            "pilot_share, such as 0.1, or a pilot_layout."
+            "pilot_share, such as 0.1, or a pilot_layout. Outside a comparison, the flag "
+            "--pilot-share sets it too."
         )
     return link.pilot
 
