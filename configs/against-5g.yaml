@@ -62,49 +62,70 @@ comparison:
       pilot_share: *embedded_shares
       receiver: *once
     - name: OFDM, DMRS, joint
-      only: {users: 1}
+      only: *whole_list
       waveform: *ofdm
       timing_offset: 2
       pilot_layout: &fewer_dmrs {type: dmrs, symbols: [4, 3, 2, 1]}
-      receiver: &joint
-        - hermite-qpsk-coded-0.3.0
-        - {start_from: general-16qam-joint-0.3.0, feedback: &feedback [0, 0, 4, 4, 4, 4, 4]}
+      receiver: general-joint
     - name: OFDM, DMRS, untrained joint
       only: *whole_list
       waveform: *ofdm
       timing_offset: 2
       pilot_layout: *fewer_dmrs
+      # The settings of general-joint, whose networks give 0 before training.
       receiver:
         type: joint
-        rounds: 8
-        layers: [1, 1, 2, 2, 2, 2, 3, 8]
-        detector_options: {steps: [5, 5, 5, 5, 5, 6, 6, 10]}
-        feedback: *feedback
+        rounds: 16
+        layers: [1, 1, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 5]
+        detector_options:
+          steps: [5, 5, 6, 6, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 8, 14]
+          residual_weight: [15, 15, 15, 15, 15, 15, 15, 15, 15, 15, 15, 15, 15, 15, 15, 150]
+          antenna_steps: 0
+        slots: 10
+        feedback: auto
+        memory: true
+        tolerance: 0.001
     # These two are our best at 500 km/h, in the mean over both rates. So they run everywhere.
     - name: OFDM, superimposed, joint
+      only: {users: 1}
       waveform: *ofdm
       timing_offset: 2
       pilot_share: [0.12, 0.07, 0.18, 0.04]
-      receiver: *joint
-    - name: AFDM, superimposed, joint
-      waveform: afdm
-      pilot_share: &shares [0.12, 0.07, 0.18]
-      receiver: *joint
+      receiver: general-joint
     - name: OTFS, superimposed, joint
+      only: {users: 1}
+      waveform: &otfs {type: otfs, doppler_bins: 14}
+      pilot_share: &shares [0.12, 0.07, 0.18]
+      receiver: general-joint
+    # With two users, trying a share takes minutes. On validation frames of OFDM at 500 km/h and
+    # the higher rate, this one is as good as 0.04, and ahead of 0.12 and 0.18.
+    - name: OFDM, superimposed, joint, two users
+      only: {users: 2}
+      waveform: *ofdm
+      timing_offset: 2
+      pilot_share: 0.07
+      receiver: general-joint
+    - name: OTFS, superimposed, joint, two users
+      only: {users: 2}
+      waveform: *otfs
+      pilot_share: 0.07
+      receiver: general-joint
+    - name: AFDM, superimposed, joint
       only: *whole_list
-      waveform: {type: otfs, doppler_bins: 14}
+      waveform: afdm
       pilot_share: *shares
-      receiver: *joint
+      receiver: general-joint
     - name: AFBM, superimposed, joint
       only: *whole_list
       waveform: {type: afbm, prototype: hermite, chirp_size: 132}
       pilot_share: *shares
-      receiver: *joint
+      receiver: general-joint
   notes:
     - The DMRS has the standard's powers. A true channel's link still sends the DMRS that is best
       for `wiener` at 500 km/h, which is four symbols for OFDM and three for DFT-s-OFDM.
     - The Wiener estimator knows the channel's delay profile and Doppler spectrum. The joint
-      receiver knows only the largest delay and Doppler, and was not trained for these links.
+      receiver knows only the largest delay and Doppler. It was trained on links drawn at random,
+      among which are TDL-C channels.
     - The joint receiver feeds the decoder's output back, and the others detect once.
     - AFBM is a burst, whose tails take time.
 quick:
