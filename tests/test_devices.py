@@ -393,9 +393,9 @@ def test_the_memory_check_counts_the_temporaries_of_a_gpus_whole_batch(gpu_of_on
 
 def test_a_receiver_trains_on_more_frames_where_the_taps_have_a_kernel(gpu_of_one_gb, monkeypatch):
     job = gpu_of_one_gb, at.JointReceiver(), 8
-    monkeypatch.setattr(budget.CudaBackEnd, "is_installed", True)
+    monkeypatch.setattr(budget, "has_gpu_kernels", lambda: True)
     budget.require_fit(*job, training=True)
-    monkeypatch.setattr(budget.CudaBackEnd, "is_installed", False)
+    monkeypatch.setattr(budget, "has_gpu_kernels", lambda: False)
     with pytest.raises(at.InputError, match="GPU's memory"):
         budget.require_fit(*job, training=True)
 

@@ -40,6 +40,10 @@ def _is_one_wide_block(H: Operator) -> bool:
     return kernels is not None and kernels.factors.is_wide and kernels.factors.blocks == 1
 
 
+def has_gpu_kernels() -> bool:
+    return CudaBackEnd.is_installed
+
+
 class FastMatrix(DenseOperator):
     @cached
     def column_energy(self) -> Tensor:

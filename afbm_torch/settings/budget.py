@@ -9,7 +9,7 @@ import torch
 from afbm_torch import processes
 from afbm_torch.detectors.base import Workload
 from afbm_torch.errors import InputError, require
-from afbm_torch.kernels.choice import CudaBackEnd
+from afbm_torch.link.fast import has_gpu_kernels
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
 from afbm_torch.resources import require_memory
@@ -96,4 +96,4 @@ def receiver_memory(
 def _has_taps_kernel(link: Link) -> bool:
     """A GPU's leaves tails, and taps that may outlast a prefix, to torch."""
     is_plain = not link.channel.exact_delays and link.waveform.prefix().length is None
-    return CudaBackEnd.is_installed and is_plain
+    return has_gpu_kernels() and is_plain
