@@ -213,6 +213,11 @@ def can_resample(point: Weighted) -> np.ndarray:
     return np.array(counts) >= FEWEST_TO_RESAMPLE - 1e-9
 
 
+def has_few_errors(frames: int, rate: float) -> bool:
+    """Whether so many frames hold too few errors at this `rate` for a bootstrap."""
+    return frames * rate < FEWEST_TO_RESAMPLE
+
+
 def snr_at(snr_db: np.ndarray, ber: np.ndarray, target: float) -> np.ndarray:
     """Where each resampled curve [resamples, points] first falls through `target`, or NaN.
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from afbm_torch.errors import choose, require
 from afbm_torch.evaluation.rows import KNOWLEDGE, Row, given_channel, grouped
-from afbm_torch.evaluation.statistics import FEWEST_TO_RESAMPLE
+from afbm_torch.evaluation.statistics import FEWEST_TO_RESAMPLE, has_few_errors
 from afbm_torch.io.atomic import write_text
 from afbm_torch.io.tables import write_csv
 from afbm_torch.io.versions import require_version
@@ -81,7 +81,7 @@ def comparison_text(
             text += [f"  {row['waveform']}: {remark}" for remark in remarks if remark]
         text.append("")
         conclusions.append(f"{where}: {_conclusion(some, references['gain'])}")
-    if any(0 < (row["frames"] or 0) * target < FEWEST_TO_RESAMPLE for row in rows):
+    if any(has_few_errors(row["frames"], target) for row in rows if row["frames"]):
         conclusions.append(
             f"A limit shown as ? is unknown. Intervals take {FEWEST_TO_RESAMPLE} block errors at "
             f"the target, or {math.ceil(FEWEST_TO_RESAMPLE / target):,} frames. Raise --frames "

@@ -11,7 +11,7 @@ from afbm_torch import processes
 from afbm_torch.evaluation.case import Case
 from afbm_torch.evaluation.resuming import resumed_record
 from afbm_torch.evaluation.settings import Evaluation
-from afbm_torch.evaluation.statistics import FEWEST_TO_RESAMPLE, Weighted, resampled_means, snr_at
+from afbm_torch.evaluation.statistics import Weighted, has_few_errors, resampled_means, snr_at
 from afbm_torch.evaluation.sweep import Sweep
 from afbm_torch.link.link import Link
 from afbm_torch.receivers.base import Receiver
@@ -84,7 +84,7 @@ def _next_snr(counts: Counts, target: float) -> float | None:
         return snrs[after - 1] + max(gap // 2, 1)
     is_coarse = not has_errors or gap * math.log(bler[after - 1] / bler[after]) > _COARSEST
     # With few errors the resamples scatter widely, and fine steps would only spend frames.
-    is_rough = target * len(counts[snrs[0]].values) < FEWEST_TO_RESAMPLE
+    is_rough = has_few_errors(len(counts[snrs[0]].values), target)
     if is_coarse and gap > (4 * _FINEST_DB if is_rough else _FINEST_DB):
         return snrs[after - 1] + gap / 2
     is_open = np.isnan(snr_at(np.array(snrs), curves, target))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from afbm_torch.channels.base import CARRIER_HZ
 from afbm_torch.errors import require, require_integer, require_positive, suggest
-from afbm_torch.evaluation.statistics import FEWEST_TO_RESAMPLE
+from afbm_torch.evaluation.statistics import has_few_errors
 from afbm_torch.settings.building import build, section
 from afbm_torch.settings.layers import Layer, lookup
 
@@ -156,7 +156,7 @@ class Comparison:
     @property
     def is_rough(self) -> bool:
         """Whether the target has too few block errors for an interval."""
-        return self.frames * self.target_bler < FEWEST_TO_RESAMPLE
+        return has_few_errors(self.frames, self.target_bler)
 
     def message(self, scenario: Scenario) -> int:
         """One user's information bits in a frame."""
